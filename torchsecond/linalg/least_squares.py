@@ -1,0 +1,66 @@
+"""Gram matrices and QR factors of tall matrices that arrive in blocks of rows."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+# Narrower panels save more arithmetic but run the matrix product below its peak.
+_PANEL_WIDTH = 128
+
+
+def gram(blocks: Iterable[Tensor], size: int, like: Tensor) -> Tensor:
+    """The sum of BᵀB over the blocks, in the dtype of `like`.
+
+    torch has no symmetric product, so one triangle is computed in panels and mirrored.
+    """
+    total = like.new_zeros(size, size)
+    panels = max(1, min(8, round(size / _PANEL_WIDTH)))
+    width = max(1, -(-size // panels))
+    starts = range(0, size, width)
+    for block in blocks:
+        for start in starts:
+            total[start : start + width, start:] += block[:, start : start + width].mT @ block[:, start:]
+    for start in starts[1:]:
+        total[start:, start - width : start] = total[start - width : start, start:].mT
+    return total
+
+
+def triangular_factor(blocks: Iterable[Tensor], size: int, like: Tensor) -> Tensor:
+    """The square R of a QR factorisation of the stacked blocks."""
+    factor = like.new_zeros(0, size)
+    for block in blocks:
+        factor = torch.linalg.qr(torch.cat([factor, block]), mode="r").R
+    return torch.cat([factor, like.new_zeros(size - len(factor), size)])
+
+
+def least_squares_solver(matrix: Tensor, residual: Tensor) -> Callable[[Tensor, bool], Tensor]:
+    """Minimises ‖As + r‖²/2 + eᵀs, by QR, or by a truncated SVD if A is rank-deficient.
+
+    The function returned takes e, and whether to include r.
+    """
+    norms = matrix.norm(dim=0)
+    norms = torch.where(norms > 0, norms, 1)
+    both = torch.linalg.qr(torch.cat([matrix / norms, residual[:, None]], 1), mode="r").R[: len(norms)]
+    triangle, projection = both[:, :-1], both[:, -1:]
+    cutoff = 10 * torch.finfo(matrix.dtype).eps * len(norms) ** 0.5
+    if triangle.diagonal().abs().min() > 100 * cutoff:
+        inverse = torch.linalg.solve_triangular(triangle, torch.diag(torch.ones_like(norms)), upper=True)
+    else:
+        inverse = torch.linalg.pinv(triangle, rtol=cutoff)
+    return lambda linear, with_residual: (
+        -(inverse @ ((linear / norms) @ inverse + with_residual * projection[:, 0])) / norms
+    )
+
+
+def independent_columns(matrix: Tensor, thresholds: Tensor) -> list[int]:
+    """From the left, the columns farther than their threshold from the span of those kept before."""
+    basis = matrix.new_zeros(len(matrix), 0)
+    kept = []
+    for index, column in enumerate(matrix.mT):
+        for _ in range(2):  # Gram-Schmidt is orthogonal to rounding after a second pass.
+            column = column - basis @ (column @ basis)
+        if (distance := column.norm()) > thresholds[index]:
+            basis = torch.cat([basis, (column / distance)[:, None]], 1)
+            kept.append(index)
+    return kept
