@@ -1,0 +1,114 @@
+"""The trainable parameters as one flat real vector."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """The real dtype for arithmetic and state: the widest one given, and at least float32."""
+    return reduce(torch.promote_types, (dtype.to_real() for dtype in dtypes), torch.float32)
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def from_real(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The inverse of `as_real`."""
+    tensor = tensor.to(dtype.to_real())
+    return torch.complex(tensor[..., 0], tensor[..., 1]) if dtype.is_complex else tensor
+
+
+def refuse_sharded(parameter: Tensor) -> None:
+    if type(parameter).__name__ in ("DTensor", "FlatParameter") or hasattr(parameter, "_fsdp_flattened"):
+        raise ValueError(
+            "Sharded parameters (DTensor, FSDP) are not supported. Keep a whole copy of the model on "
+            "each rank and pass process_group=, with or without DistributedDataParallel."
+        )
+
+
+class FlatParameters:
+    """Maps between the user's tensors and one vector. A complex number takes two entries."""
+
+    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
+        listed = [(tensor, group) for group in groups for tensor in group["params"]]
+        trainable = {
+            id(tensor): (position, tensor, group)
+            for position, (tensor, group) in enumerate(listed)
+            if tensor.requires_grad and tensor.numel()
+        }.values()
+        self.tensors: list[Tensor] = [tensor for _, tensor, _ in trainable]
+        self.groups = [group for _, _, group in trainable]
+        self._check()
+        # Writing through .data leaves the version counters alone, so that the graph of an accepted
+        # point can be used again after a rejected trial has come and gone.
+        self._data = [as_real(tensor.data) for tensor in self.tensors]
+        self._shapes = [data.shape for data in self._data]
+        self.sizes = [data.numel() for data in self._data]
+        self.offsets = [0, *accumulate(self.sizes)]
+        self.size = self.offsets[-1]
+        self.layout = [[position, size] for (position, _, _), size in zip(trainable, self.sizes)]
+        self.device = self.tensors[0].device
+        dtypes = {data.dtype for data in self._data}
+        self.dtype = working_dtype(*dtypes)
+        self.coarsest = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+        self._uniform = dtypes == {self.dtype}
+        self._any_complex = any(tensor.is_complex() for tensor in self.tensors)
+
+    def _check(self) -> None:
+        if not self.tensors:
+            raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to be fitted.")
+        for tensor in self.tensors:
+            refuse_sharded(tensor)
+            if tensor.layout != torch.strided:
+                raise ValueError("Sparse parameters are not supported; sparse gradients are. Use to_dense().")
+        if len(devices := {str(tensor.device) for tensor in self.tensors}) > 1:
+            raise ValueError(
+                f"The parameters lie on several devices ({', '.join(sorted(devices))}). "
+                "Move them to one device, or use one process per device with process_group=."
+            )
+        if len({tensor.data_ptr() for tensor in self.tensors}) < len(self.tensors):
+            raise ValueError(
+                "Two different parameters share their memory. Tie weights by using the same Parameter "
+                "object in both places."
+            )
+
+    def read(self) -> Tensor:
+        return self.flatten(self._data)
+
+    def write(self, x: Tensor) -> Tensor:
+        """Copy `x` into the parameters. Returns it as they hold it, after any rounding."""
+        pieces = [piece.view(shape) for piece, shape in zip(x.split_with_sizes(self.sizes), self._shapes)]
+        torch._foreach_copy_(self._data, pieces)
+        # An enclosing autocast block would go on using its cached casts of the old values.
+        torch.clear_autocast_cache()
+        return x if self._uniform else self.read()
+
+    def mark_changed(self) -> None:
+        """Let autograd refuse graphs that were built before the parameters moved."""
+        torch.autograd.graph.increment_version(self.tensors)
+
+    def flatten(self, tensors: Sequence[Tensor | None], batch: Sequence[int] = ()) -> Tensor:
+        """One vector, or a batch of them, from a tensor per parameter. None stands for zeros."""
+        pieces = []
+        for tensor, size in zip(tensors, self.sizes):
+            if tensor is None:
+                tensor = torch.zeros(*batch, size, dtype=self.dtype, device=self.device)
+            elif tensor.layout != torch.strided:
+                tensor = tensor.to_dense()
+            pieces.append((as_real(tensor) if self._any_complex else tensor).reshape(*batch, size))
+        flat = torch.cat(pieces, -1).to(self.dtype)
+        return flat.detach() if flat.requires_grad else flat
+
+    def split(self, vectors: Tensor) -> list[Tensor]:
+        """A tensor per parameter, in its shape and dtype, behind any batch dimension."""
+        batch = vectors.shape[:-1]
+        pieces = [piece.reshape(batch + s) for piece, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)]
+        if self._uniform and not self._any_complex:
+            return pieces
+        return [from_real(piece, tensor.dtype) for piece, tensor in zip(pieces, self.tensors)]

@@ -1,0 +1,141 @@
+"""The per-group options `weight_decay`, `l1`, `lower` and `upper`, on the flat vector."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.objective.parameters import FlatParameters, as_real
+
+NEUTRAL = {"weight_decay": 0.0, "l1": 0.0, "lower": -math.inf, "upper": math.inf}
+
+
+class Box(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+
+
+def is_set(group: dict[str, Any], name: str) -> bool:
+    value = group.get(name)
+    return value is not None and not (isinstance(value, int | float) and value == NEUTRAL[name])
+
+
+def spread(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
+    """A group's option for one of its parameters, in float64 and in that parameter's shape."""
+    value: Any = group.get(name)
+    if isinstance(value, Sequence) and any(entry is None or isinstance(entry, Tensor) for entry in value):
+        if len(value) != len(group["params"]):
+            raise ValueError(f"{name} lists {len(value)} entries for {len(group['params'])} parameters. Give one each.")
+        value = next(entry for entry, owner in zip(value, group["params"]) if owner is parameter)
+    value = NEUTRAL[name] if value is None else value
+    values = torch.as_tensor(value, dtype=torch.float64, device=parameter.device).detach()
+    try:
+        return values.expand(parameter.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} of shape {tuple(values.shape)} does not fit a parameter of shape "
+            f"{tuple(parameter.shape)}. Give a number, or a list with one tensor per parameter."
+        ) from None
+
+
+def bound(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
+    """A bound in the parameter's dtype, rounded inwards unless that would cross the other bound."""
+    lower, upper = spread(group, "lower", parameter), spread(group, "upper", parameter)
+    low, high = lower.to(parameter.dtype), upper.to(parameter.dtype)
+    infinity = torch.full_like(low, math.inf)
+    inner_low = torch.where(low < lower, torch.nextafter(low, infinity), low)
+    inner_high = torch.where(high > upper, torch.nextafter(high, -infinity), high)
+    return torch.where(inner_low > inner_high, low, inner_low if name == "lower" else inner_high)
+
+
+def check_penalties(group: dict[str, Any]) -> None:
+    """Raise a ValueError if the group's penalties or bounds make no sense."""
+    names = [name for name in NEUTRAL if is_set(group, name)]
+    for parameter in group["params"] if names else ():
+        if parameter.is_complex() and names != ["weight_decay"]:
+            raise ValueError(f"{names[-1]} needs real parameters. Put complex ones in a group of their own.")
+        for name in {"weight_decay", "l1"}.intersection(names):
+            if isinstance(group[name], int | float) and 0 <= group[name] < math.inf:
+                continue
+            values = spread(group, name, parameter)
+            if not ((values >= 0) & values.isfinite()).all():
+                raise ValueError(f"{name} must be finite and not negative, but is {group[name]}.")
+        if "lower" in names or "upper" in names:
+            lower, upper = spread(group, "lower", parameter), spread(group, "upper", parameter)
+            if (crossed := ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf))).any():
+                raise ValueError(
+                    f"The bounds are crossed or not numbers: lower {lower[crossed][0]:g} and upper "
+                    f"{upper[crossed][0]:g}. Give lower <= upper; equal bounds fix a value."
+                )
+
+
+class Penalties:
+    """What the groups add to the closure's loss. A part that no group uses is None."""
+
+    def __init__(self, parameters: FlatParameters) -> None:
+        owners = list(zip(parameters.groups, parameters.tensors))
+
+        def used(*names: str) -> bool:
+            return any(is_set(group, name) for group in parameters.groups for name in names)
+
+        def weights(name: str) -> Tensor | None:
+            if not used(name):
+                return None
+            values = [spread(group, name, tensor) for group, tensor in owners]
+            return parameters.flatten(
+                [as_real(v * (1 + 1j)) if tensor.is_complex() else v for v, (_, tensor) in zip(values, owners)]
+            )
+
+        def bounds(name: str) -> Tensor:
+            free = NEUTRAL[name]
+            return parameters.flatten(
+                [
+                    torch.full_like(as_real(tensor), free) if tensor.is_complex() else bound(group, name, tensor)
+                    for group, tensor in owners
+                ]
+            )
+
+        self.decay = weights("weight_decay")
+        self.l1 = weights("l1")
+        self.box = Box(bounds("lower"), bounds("upper")) if used("lower", "upper") else None
+        self.smooth = self.l1 is None and self.box is None
+
+    def project(self, x: Tensor) -> Tensor:
+        return x if self.box is None else x.clamp(*self.box)
+
+    def add_to(self, x: Tensor, loss: Tensor, gradient: Tensor) -> Tensor:
+        """The penalised loss. The gradient gains the smooth part, in place."""
+        if self.decay is not None:
+            pull = self.decay * x
+            gradient += pull
+            loss = loss + pull @ x / 2
+        return loss if self.l1 is None else loss + self.l1 @ x.abs()
+
+    def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The subgradient of least norm: zero exactly where x is optimal."""
+        if self.l1 is not None:
+            at_zero = gradient - gradient.clamp(-self.l1, self.l1)
+            gradient = torch.where(x == 0, at_zero, gradient + self.l1 * x.sign())
+        if self.box is not None:
+            blocked = ((x <= self.box.lower) & (gradient > 0)) | ((x >= self.box.upper) & (gradient < 0))
+            gradient = gradient.masked_fill(blocked, 0)
+        return gradient
+
+    def proximal(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """Soft-threshold by step·l1, then project."""
+        if self.l1 is not None:
+            threshold = step * self.l1
+            x = x - x.clamp(-threshold, threshold)
+        return self.project(x)
+
+    def orthant(self, x: Tensor, gradient: Tensor, subgradient: Tensor) -> tuple[Box, Tensor]:
+        """The downhill box around x in which the penalised loss is smooth, and its gradient there."""
+        lower, upper = self.box or (torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+        if self.l1 is None:
+            return Box(lower, upper), gradient
+        signs = torch.where(x == 0, -subgradient.sign(), x.sign())
+        lower = torch.where((self.l1 > 0) & (signs >= 0), lower.clamp_min(0), lower)
+        upper = torch.where((self.l1 > 0) & (signs <= 0), upper.clamp_max(0), upper)
+        return Box(lower, upper), gradient + self.l1 * signs
