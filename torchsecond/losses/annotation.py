@@ -1,0 +1,27 @@
+"""A note on a loss's autograd node that tells the Gauss-Newton methods what it is."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+_KEY = "torchsecond"
+
+
+class Annotation(NamedTuple):
+    output: Tensor
+    """The model's output, in which the loss is elementwise."""
+    information: Callable[[Tensor], Tensor]
+    """The loss's expected second derivative, as a function of that output."""
+
+
+def annotate(loss: Tensor, output: Tensor, information: Callable[[Tensor], Tensor]) -> Tensor:
+    if not torch.compiler.is_compiling() and loss.grad_fn is not None:
+        notes: Any = loss.grad_fn.metadata
+        notes[_KEY] = Annotation(output, information)
+    return loss
+
+
+def annotation_of(node: Any) -> Annotation | None:
+    return node.metadata.get(_KEY)
