@@ -1,0 +1,118 @@
+"""Chooses the first trial step, runs the chosen search, and remembers what the next one needs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchsecond.linalg.vectors import binary_scale, largest, norm
+from torchsecond.objective.objective import BudgetSpent, Objective, Point
+from torchsecond.search import scalar
+from torchsecond.search.paths import Line, ProximalPath
+from torchsecond.search.scalar import Ray, Trial
+from torchsecond.search.step import Memory, Step, first_length
+
+LINE_SEARCHES = (None, "armijo", "armijo_interpolation", "nonmonotone", "strong_wolfe", "exact")
+INITIAL_STEPS = ("last", "reset", "interpolate", "grow")
+
+# Grippo, Lampariello and Lucidi (1986) compare with the worst of ten losses.
+_NONMONOTONE_WINDOW = 10
+# With halving, this growth costs about one extra trial in four searches.
+_GROWTH = 1.2
+
+
+class LineSearch:
+    """The search named by `line_search_fn`. The keywords are the method's defaults for those options."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        options: Mapping[str, Any],
+        memory: Memory,
+        *,
+        c1: float,
+        c2: float,
+        initial_step: str,
+    ) -> None:
+        self.objective = objective
+        self.memory = memory
+        self.name = options["line_search_fn"]
+        self.lr = float(options["lr"])
+        self.c1 = options.get("c1") or c1
+        self.c2 = options.get("c2") or c2
+        self.shrink = options.get("shrink") or 0.5
+        self.initial_step = options.get("initial_step") or initial_step
+
+    def along(
+        self,
+        start: Point,
+        direction: Tensor,
+        *,
+        scaled: bool,
+        first: float | None = None,
+        active: Tensor | None = None,
+    ) -> Step | None:
+        """Search along a direction, or along its proximal path if there is an l1 penalty or a box.
+
+        Args:
+            scaled: a step of 1 is natural, as for Newton's direction.
+            first: the first trial step, if the method knows a good one.
+            active: the only coordinates that may move.
+        """
+        unit = 1.0 if scaled else binary_scale(largest(direction))
+        if self.objective.penalties.smooth:
+            return self.follow(Line(self.objective, start, direction, unit), scaled=scaled, first=first)
+        return self.follow(ProximalPath(self.objective, start, direction, unit, active), scaled=scaled, first=first)
+
+    def follow(self, path: Line, *, scaled: bool, first: float | None = None) -> Step | None:
+        """Search along any path."""
+        if not (math.isfinite(path.slope) and (path.slope < 0 or self.name is None)):
+            return None
+        step = self._first_step(path, scaled) if first is None else first * path.unit
+        step = self.memory.transient.pop("interrupted_step", step)
+        ray = Ray(path, path.start.loss, path.slope, self.objective.noise(path.start.loss))
+        try:
+            accepted = self._search(ray, step) if step > 0 else None
+        except BudgetSpent:
+            if not ray.decreases(accepted := ray.lowest, self.c1):
+                # Otherwise a small max_eval would repeat the same failing trials for ever.
+                self.memory.transient["interrupted_step"] = ray.latest_step
+                raise
+        if accepted is None:
+            return None
+        length = accepted.step / path.unit
+        self.memory.curvature.update(last_step=length, last_decrease=-ray.change(accepted), last_lr=self.lr)
+        return Step(accepted.point, length)
+
+    def _first_step(self, path: Line, scaled: bool) -> float:
+        last = self.memory.curvature
+        if self.name is None or (scaled and (self.initial_step == "reset" or "last_step" not in last)):
+            return self.lr * path.unit
+        if "last_step" not in last:
+            return self.lr * first_length(self.objective, path.start) / norm(path.direction)
+        if self.initial_step == "reset":
+            return self.lr * path.unit
+        step = last["last_step"] * path.unit * (_GROWTH if self.initial_step == "grow" else 1)
+        if self.initial_step == "interpolate" and last["last_decrease"] > 0:
+            # Nocedal and Wright (3.60); the 1.01 lets a scaled direction regain its unit step.
+            step = 2.02 * last["last_decrease"] / -path.slope
+        step *= self.lr / last["last_lr"]
+        return min(step, self.lr) if scaled else step
+
+    def _search(self, ray: Ray, step: float) -> Trial | None:
+        match self.name:
+            case "armijo":
+                return scalar.backtracking(ray, step, self.c1, self.shrink)
+            case "armijo_interpolation":
+                return scalar.backtracking(ray, step, self.c1, None)
+            case "nonmonotone":
+                recent = [*self.memory.transient.get("losses", []), ray.origin.value][-_NONMONOTONE_WINDOW:]
+                trial = scalar.backtracking(ray, step, self.c1, None, max(recent) - ray.origin.value)
+                self.memory.transient["losses"] = recent
+                return trial
+            case "strong_wolfe":
+                return scalar.strong_wolfe(ray, step, self.c1, self.c2)
+            case "exact":
+                return scalar.exact(ray, step, self.c1, math.sqrt(self.objective.epsilon))
+        return scalar.fixed_step(ray, step)

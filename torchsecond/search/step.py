@@ -1,0 +1,31 @@
+"""What every search takes and gives."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torchsecond.objective.objective import Objective, Point
+
+
+class Step(NamedTuple):
+    """An accepted move."""
+
+    point: Point
+    length: float
+
+
+@dataclass
+class Memory:
+    """What a method keeps between iterations: dictionaries of tensors and plain values."""
+
+    curvature: dict[str, Any] = field(default_factory=dict)
+    """Kept when the objective changes; dropped after a failed search."""
+    transient: dict[str, Any] = field(default_factory=dict)
+    """Dropped in both cases."""
+    lasting: dict[str, Any] = field(default_factory=dict)
+    """Kept in both cases."""
+
+
+def first_length(objective: Objective, point: Point) -> float:
+    """How far to move when nothing is known: 1, or more if the parameters would barely register that."""
+    return max(1.0, math.sqrt(objective.epsilon) * point.x_norm)
