@@ -1,0 +1,1 @@
+"""The base optimizer, the one iteration loop, stopping and results."""

@@ -1,0 +1,52 @@
+"""The saved form of an optimizer's state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMAT = 1
+# torch casts state that is filed under a parameter, and passes state under any other key through.
+KEY = "torchsecond"
+
+
+def map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of nested containers with each tensor changed, in types that `weights_only=True` loads."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, dict):
+        return {key: map_tensors(entry, change) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        entries = [map_tensors(entry, change) for entry in value]
+        return entries if isinstance(value, list) else tuple(entries)
+    if isinstance(value, np.ndarray):
+        return change(torch.tensor(value, device="cpu"))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def snapshot(value: Any) -> Any:
+    """A copy that later steps cannot change, and that holds no spare capacity."""
+    return map_tensors(value, lambda tensor: tensor.detach().clone())
+
+
+def copied_to(value: Any, device: torch.device) -> Any:
+    return map_tensors(value, lambda tensor: tensor.detach().to(device, copy=True))
+
+
+def check_loadable(state_dict: dict[str, Any], method: str, sizes: list[int]) -> None:
+    saved = state_dict.get("state", {}).get(KEY)
+    if saved is None:
+        raise ValueError(f"This state_dict was not saved by torchsecond. Load the model only, and make a new {method}.")
+    if saved["format"] > FORMAT:
+        raise ValueError(
+            f"This state_dict has format {saved['format']}; this release reads up to {FORMAT}. Upgrade torchsecond."
+        )
+    if saved["method"] != method:
+        raise ValueError(f"This state_dict was saved by {saved['method']}, not {method}. Load it into that class.")
+    if saved["sizes"] != sizes:
+        raise ValueError(
+            f"This state_dict is for parameters of sizes {saved['sizes']}, but this optimizer's are {sizes}. "
+            "Build the optimizer on the same model."
+        )

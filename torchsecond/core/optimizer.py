@@ -1,0 +1,221 @@
+"""The base of every optimizer."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchsecond.core import checkpoint
+from torchsecond.core.loop import Callback, Loop, Run
+from torchsecond.core.options import (
+    COMMON_DEFAULTS,
+    COMMON_RULES,
+    Params,
+    Rule,
+    check_agreement,
+    check_dense_size,
+    check_group,
+)
+from torchsecond.core.result import Record, Result
+from torchsecond.core.stopping import Monitor
+from torchsecond.objective.closure import Closure, Habits, Recording
+from torchsecond.objective.objective import Objective, Point
+from torchsecond.objective.parameters import FlatParameters, refuse_sharded
+from torchsecond.objective.ranks import Ranks
+from torchsecond.search.step import Memory, Step
+
+_MINIMIZE_MAX_ITER = 10_000
+
+
+class Optimizer(torch.optim.Optimizer):
+    """Options, state and the two entry points. A method adds `_advance`, and the class settings below."""
+
+    _name: ClassVar[str]
+    _rules: ClassVar[Mapping[str, Rule]] = COMMON_RULES
+    """Every option but the penalties, with the values it may take."""
+    _penalties: ClassVar[tuple[str, ...]] = ()
+    """Which of l1, lower and upper the method honours."""
+    _per_group: ClassVar[tuple[str, ...]] = ()
+    """Options that may differ between groups, besides the penalties."""
+    _instead_of_dense: ClassVar[str | None] = None
+    """For a method that keeps an n × n matrix, the one to name when that is too large."""
+    _replays_randomness: ClassVar[bool] = True
+    _known_options: ClassVar[frozenset[str]] = frozenset({*COMMON_DEFAULTS, "process_group", "preconditioner"})
+
+    def __init_subclass__(cls) -> None:
+        Optimizer._known_options |= frozenset(cls._rules)
+        if cls.__module__.startswith("torchsecond.methods."):
+            cls._name = cls.__name__
+
+    def __init__(
+        self, params: Params, options: dict[str, Any], common: Mapping[str, Any], function: Any = None
+    ) -> None:
+        """`function` is a user's preconditioner or the like, which a state_dict cannot hold."""
+        defaults = dict.fromkeys(self._rules) | COMMON_DEFAULTS | options
+        if unknown := sorted(common.keys() - defaults.keys() - {"process_group"}):
+            raise ValueError(f"{self._name} has no option {unknown[0]}. Its options are {', '.join(defaults)}.")
+        defaults.update(common)
+        self._ranks = Ranks(defaults.pop("process_group", None))
+        self._function = function
+        self._habits = Habits()
+        self.result: Result | None = None
+        self._built = False
+        super().__init__(params, defaults)
+        self._built = True
+
+    def _advance(self, run: Run, point: Point) -> Step | None:
+        """Take one step from `point`, or return None if there is none to take."""
+        raise NotImplementedError
+
+    def _negative_curvature(self, run: Run, point: Point) -> Tensor | None:
+        """A way down from a stationary point, for methods that can see one."""
+        return None
+
+    def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:
+        """What to keep of each closure call, for methods that need its graph."""
+        return None
+
+    def _check_combination(self, group: dict[str, Any]) -> None:
+        """Raise a ValueError for options that are each valid but do not go together."""
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Run up to `max_iter` iterations, and return the closure's first loss."""
+        with self._running(closure, self.param_groups[0]["max_eval"]) as loop:
+            self.result = loop.iterate(loop.run.options["max_iter"], None)
+        return loop.objective.first_loss
+
+    def minimize(
+        self,
+        closure: Closure | None = None,
+        *,
+        max_iter: int | None = None,
+        max_eval: int | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """Run to convergence.
+
+        Args:
+            closure: returns the loss.
+            max_iter: the most iterations: 10,000 if None, or no limit of its own if `max_eval` is given.
+            max_eval: the most closure calls; the optimizer's `max_eval` if None.
+            callback: called with the latest history record after each iteration, with the parameters at
+                the accepted point. It stops the run by returning True or raising StopIteration.
+            progress: show a progress bar.
+        """
+        for name, budget in (("max_iter", max_iter), ("max_eval", max_eval)):
+            COMMON_RULES[name].or_none().check(name, budget)
+        iterations = max_iter if max_iter is not None else max_eval or _MINIMIZE_MAX_ITER
+        with ExitStack() as stack:
+            loop = stack.enter_context(self._running(closure, max_eval or self.param_groups[0]["max_eval"]))
+            if progress:
+                callback = _showing(stack.enter_context(tqdm(total=max_iter, desc=self._name)), callback)
+            self.result = loop.iterate(iterations, callback)
+        return self.result
+
+    @contextmanager
+    def _running(self, closure: Closure | None, max_eval: int | None) -> Iterator[Loop]:
+        if closure is None or not callable(closure):
+            raise TypeError(
+                f"{self._name} needs a closure that returns the loss, as it evaluates it several times: call "
+                "step(closure). GradScaler.step() cannot pass one; use autocast with bfloat16 and no scaler."
+            )
+        self._check_groups()
+        parameters = FlatParameters(self.param_groups)
+        options = self.param_groups[0]
+        self._check_size(parameters.size, parameters.dtype.itemsize)
+        state = self._state_for(parameters)
+        memory = Memory(state["curvature"], state["transient"], state["lasting"])
+        objective = Objective(
+            closure,
+            parameters,
+            ranks=self._ranks,
+            habits=self._habits,
+            max_eval=max_eval,
+            recording=self._recording(options, memory),
+            replay_randomness=self._replays_randomness,
+        )
+        self.result = None
+        with objective.outside_autocast():
+            yield Loop(self, Run(objective, options, memory), Monitor(objective, options, state["progress"]))
+
+    def _state_for(self, parameters: FlatParameters) -> dict[str, Any]:
+        """The state, made anew if the set of trainable parameters has changed, and on their device."""
+        states: dict[Any, Any] = self.state
+        state = states[checkpoint.KEY]
+        place = [str(parameters.device), str(parameters.dtype), str(parameters.coarsest)]
+        if state.get("layout") != parameters.layout:
+            state.update(layout=parameters.layout, curvature={}, transient={}, lasting={}, progress={})
+            self._habits = Habits()
+        elif state["place"] != place:
+            state.update(checkpoint.map_tensors(state, lambda old: old.to(parameters.device, parameters.dtype)))
+            self._habits = Habits()
+        state["place"] = place
+        return state
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. Options that must agree default to the present ones, not the constructor's."""
+        if self._built and isinstance(param_group, dict):
+            param_group = {name: self.param_groups[0][name] for name in self._shared_options()} | param_group
+        super().add_param_group(param_group)
+        try:
+            for tensor in self.param_groups[-1]["params"]:
+                refuse_sharded(tensor)
+            self._check_groups(self.param_groups[-1:])
+            trainable = {id(p): p for p in self._all_parameters() if p.requires_grad}.values()
+            self._check_size(sum(p.numel() for p in trainable), max((p.element_size() for p in trainable), default=0))
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def _all_parameters(self) -> list[Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
+
+    def _shared_options(self) -> list[str]:
+        return [name for name in self._rules if name not in self._per_group]
+
+    def _check_groups(self, groups: list[dict[str, Any]] | None = None) -> None:
+        for group in groups or self.param_groups:
+            check_group(self._name, group, self._rules, self._penalties, self._known_options)
+            self._check_combination(group)
+        check_agreement(self._name, self.param_groups, self._shared_options())
+
+    def _check_size(self, size: int, itemsize: int) -> None:
+        if self._instead_of_dense is not None:
+            check_dense_size(self._name, size, itemsize, self.param_groups[0]["memory_limit"], self._instead_of_dense)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot that `torch.load(weights_only=True)` reads and that resumes bit for bit."""
+        saved = checkpoint.snapshot(super().state_dict())
+        sizes = [tensor.numel() for tensor in self._all_parameters()]
+        saved["state"].setdefault(checkpoint.KEY, {}).update(format=checkpoint.FORMAT, method=self._name, sizes=sizes)
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        parameters = self._all_parameters()
+        checkpoint.check_loadable(state_dict, self._name, [tensor.numel() for tensor in parameters])
+        super().load_state_dict(state_dict)
+        # torch has cast the state to each parameter's dtype, or kept the caller's own tensors.
+        states: dict[Any, Any] = self.state
+        owners = dict(zip((index for group in state_dict["param_groups"] for index in group["params"]), parameters))
+        for key, saved in state_dict["state"].items():
+            owner = owners.get(key)
+            device = (parameters[0] if owner is None else owner).device
+            states[key if owner is None else owner] = checkpoint.copied_to(saved, device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["state"] = type(self.state)(dict, {key: checkpoint.snapshot(value) for key, value in self.state.items()})
+        return state | {name: getattr(self, name) for name in ("_ranks", "_function", "_habits", "_built", "result")}
+
+
+def _showing(bar: tqdm, callback: Callback | None) -> Callback:
+    def show(record: Record) -> Any:
+        bar.set_postfix(loss=f"{record.loss:.6g}", grad_norm=f"{record.grad_norm:.2e}", refresh=False)
+        bar.update()
+        return callback is not None and callback(record)
+
+    return show

@@ -1,0 +1,136 @@
+"""The base of the optimizers that take a set step on whatever gradient they are given."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsecond.core.loop import Run
+from torchsecond.core.optimizer import Optimizer
+from torchsecond.linalg.vectors import norm
+from torchsecond.objective.closure import Closure, ensure_gradient
+from torchsecond.objective.objective import Point
+from torchsecond.objective.parameters import as_real
+from torchsecond.objective.penalties import bound, is_set
+from torchsecond.objective.tape import gradient_stamps
+from torchsecond.search.step import Step
+
+_SIXTEEN_BITS = (torch.float16, torch.bfloat16)
+
+
+class StochasticOptimizer(Optimizer):
+    """Works tensor by tensor, as torch's optimizers do, so options and devices may differ by group."""
+
+    _penalties = ("lower", "upper")
+    _replays_randomness = False
+    _consumed: list[tuple[int, int]] | None = None
+
+    def _update(
+        self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor], gradients: list[Tensor]
+    ) -> None:
+        """Change `values`, which are the parameters themselves or their float32 master copies."""
+        raise NotImplementedError
+
+    def _finish(self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor]) -> None:
+        """Called after the update and the projection onto the bounds."""
+
+    def _check_combination(self, group: dict[str, Any]) -> None:
+        if not isinstance(group["weight_decay"], int | float):
+            raise ValueError(f"{self._name} takes weight_decay as one number per group. Use more groups.")
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step on `.grad`, after calling the closure if there is one.
+
+        With `max_iter` or a tolerance set, run the loop that `minimize` runs instead.
+        """
+        options = self.param_groups[0]
+        if options["max_iter"] != 1 or options["tolerance_grad"] is not None or options["tolerance_change"] is not None:
+            return super().step(closure)
+        self._check_groups()
+        self.result, parameters = None, self._all_parameters()
+        if self._ranks.group is not None and not self.state:
+            for parameter in parameters:
+                self._ranks.broadcast(parameter.data)
+        loss = None if closure is None else self._call(closure, parameters)
+        if self._ranks.group is not None:
+            for parameter in filter(lambda tensor: tensor.requires_grad, parameters):
+                local = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
+                parameter.grad = self._ranks.mean(local)
+        try:
+            _check_finite(parameters)
+            self._update_all()
+        finally:
+            if closure is not None:
+                # Held, so that no new gradient can be given the identity of an old one.
+                self._consumed_gradients = [parameter.grad for parameter in parameters]
+                self._consumed = gradient_stamps(parameters)
+        return loss
+
+    def _call(self, closure: Closure, parameters: list[Tensor]) -> Any:
+        # Gradients gathered since the last step are kept, as trainers accumulate them that way.
+        if self._consumed == gradient_stamps(parameters):
+            for parameter in parameters:
+                parameter.grad = None
+        self._consumed_gradients = []
+        for group in self.param_groups:
+            _clamp(group, group["params"], (parameter.data for parameter in group["params"]))
+        with torch.enable_grad():
+            loss = ensure_gradient(closure(), parameters)
+        return loss
+
+    def _advance(self, run: Run, point: Point) -> Step | None:
+        objective = run.objective
+        objective.rest_on(point)
+        objective.release()
+        self._update_all()
+        end = objective.evaluate(objective.parameters.read())
+        return Step(end, norm(end.x - point.x)) if end.finite else None
+
+    @torch.no_grad()
+    def _update_all(self) -> None:
+        for group in self.param_groups:
+            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+            values = [self._master(tensor) if tensor.dtype in _SIXTEEN_BITS else tensor for tensor in parameters]
+            gradients = [p.grad if p is value else p.grad.float() for p, value in zip(parameters, values)]
+            if parameters:
+                self._update(group, parameters, values, gradients)
+                _clamp(group, parameters, values)
+                self._finish(group, parameters, values)
+            for parameter, value in zip(parameters, values):
+                if value is not parameter:
+                    parameter.copy_(value)
+
+    def _master(self, parameter: Tensor) -> Tensor:
+        """A float32 copy that gathers steps too small for 16 bits, and follows the user's edits."""
+        state = self.state[parameter]
+        master = state.get("master", parameter)
+        state["master"] = torch.where(master.to(parameter.dtype) == parameter, master, parameter).float()
+        return state["master"]
+
+
+def _clamp(group: dict[str, Any], parameters: list[Tensor], values: Iterable[Tensor]) -> None:
+    for parameter, value in zip(parameters, values) if is_set(group, "lower") or is_set(group, "upper") else ():
+        if parameter.requires_grad:
+            value.clamp_(bound(group, "lower", parameter), bound(group, "upper", parameter))
+
+
+def _check_finite(parameters: list[Tensor]) -> None:
+    entries = {
+        index: as_real(gradient._values() if gradient.is_sparse else gradient)
+        for index, parameter in enumerate(parameters)
+        if (gradient := parameter.grad) is not None
+    }
+    # A sum is the cheapest pass that NaN and infinity survive. Only if it overflows is more asked.
+    sums: dict[torch.device, list[Tensor]] = {}
+    for values in entries.values():
+        sums.setdefault(values.device, []).append(values.sum())
+    if all(math.isfinite(torch.stack(parts).sum().item()) for parts in sums.values()):
+        return
+    for index, values in entries.items():
+        if not values.isfinite().all():
+            raise ValueError(
+                f"The gradient of parameter {index} is not finite (NaN or infinite), so no parameter was "
+                "changed. Lower lr, check the batch, or catch this error to skip the batch."
+            )
