@@ -1,0 +1,46 @@
+"""Classical optimizers for PyTorch: one closure, every method."""
+
+from torchsecond import losses
+from torchsecond.core.result import Result, Status
+from torchsecond.gradient_check import check_gradient
+from torchsecond.methods.adagrad import Adagrad
+from torchsecond.methods.barzilai_borwein import BarzilaiBorwein
+from torchsecond.methods.bfgs import BFGS
+from torchsecond.methods.coordinate_descent import CoordinateDescent
+from torchsecond.methods.diagonal_newton import DiagonalNewton
+from torchsecond.methods.fisher_scoring import FisherScoring
+from torchsecond.methods.gauss_newton import GaussNewton
+from torchsecond.methods.gradient_descent import GradientDescent
+from torchsecond.methods.hessian_free import HessianFree
+from torchsecond.methods.lbfgs import LBFGS
+from torchsecond.methods.levenberg_marquardt import LevenbergMarquardt
+from torchsecond.methods.nesterov import Nesterov
+from torchsecond.methods.newton import Newton
+from torchsecond.methods.nonlinear_cg import NonlinearCG
+from torchsecond.methods.sgd import SGD
+from torchsecond.methods.sr1 import SR1
+from torchsecond.plotting import plot_convergence
+
+__all__ = [
+    "BFGS",
+    "LBFGS",
+    "SGD",
+    "SR1",
+    "Adagrad",
+    "BarzilaiBorwein",
+    "CoordinateDescent",
+    "DiagonalNewton",
+    "FisherScoring",
+    "GaussNewton",
+    "GradientDescent",
+    "HessianFree",
+    "LevenbergMarquardt",
+    "Nesterov",
+    "Newton",
+    "NonlinearCG",
+    "Result",
+    "Status",
+    "check_gradient",
+    "losses",
+    "plot_convergence",
+]

@@ -1,0 +1,1 @@
+"""One file per optimizer: its direction rule and its choice of parts."""

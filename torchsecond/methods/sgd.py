@@ -1,0 +1,166 @@
+"""Stochastic gradient descent."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.sgd import sgd
+
+from torchsecond.core.options import (
+    COMMON_RULES,
+    FLAG,
+    NON_NEGATIVE,
+    POSITIVE,
+    Params,
+    one_of,
+)
+from torchsecond.core.stochastic_optimizer import StochasticOptimizer
+from torchsecond.objective.penalties import is_set
+
+_DECAY_POWERS = {None: 0.0, "inverse": 1.0, "inverse_sqrt": 0.5}
+_OWN_RULES = {
+    "momentum": NON_NEGATIVE,
+    "dampening": NON_NEGATIVE,
+    "nesterov": FLAG,
+    "lr_decay": one_of(*_DECAY_POWERS),
+    "average": FLAG,
+    "radius": POSITIVE.or_none(),
+    "lazy": FLAG,
+}
+
+
+class SGD(StochasticOptimizer):
+    """`torch.optim.SGD`, on its kernel, with decaying steps, averaging, projection and lazy updates.
+
+    Args:
+        params: parameters or parameter groups.
+        lr: the step, or the c of a decaying one.
+        momentum, dampening, weight_decay, nesterov: as in torch.
+        lr_decay: None, "inverse" for c/k, or "inverse_sqrt" for c/√k.
+        average: keep the mean of the iterates; see `averaged_parameters`.
+        radius: project each group onto the ball of this Euclidean radius.
+        lazy: touch only the rows of a sparse gradient. A row gets the weight decay that it missed when
+            it is next touched, or on `flush`; its momentum rests in between.
+    """
+
+    _rules = COMMON_RULES | _OWN_RULES
+    _per_group = ("lr", *_OWN_RULES)
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | Tensor = 1e-3,
+        momentum: float = 0.0,
+        dampening: float = 0.0,
+        weight_decay: float = 0.0,
+        nesterov: bool = False,
+        *,
+        lr_decay: str | None = None,
+        average: bool = False,
+        radius: float | None = None,
+        lazy: bool = False,
+        **options: Any,
+    ) -> None:
+        own = {
+            "lr": lr,
+            "momentum": momentum,
+            "dampening": dampening,
+            "weight_decay": weight_decay,
+            "nesterov": nesterov,
+        }
+        super().__init__(
+            params, own | {"lr_decay": lr_decay, "average": average, "radius": radius, "lazy": lazy}, options
+        )
+
+    def _check_combination(self, group: dict[str, Any]) -> None:
+        super()._check_combination(group)
+        boxed = is_set(group, "lower") or is_set(group, "upper")
+        if group["nesterov"] and (not group["momentum"] or group["dampening"]):
+            raise ValueError("nesterov=True needs momentum > 0 and dampening = 0.")
+        if group["radius"] is not None and boxed:
+            raise ValueError("A group cannot be projected onto both a ball and a box. Remove radius or the bounds.")
+        if group["lazy"] and (group["average"] or group["radius"] is not None or boxed):
+            raise ValueError("average, radius and bounds touch every row, so they cannot be lazy. Set lazy=False.")
+        if group["lazy"] and group["lr"] * group["weight_decay"] >= 1:
+            raise ValueError("lazy=True needs lr * weight_decay < 1. Lower one of them.")
+
+    def _update(
+        self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor], gradients: list[Tensor]
+    ) -> None:
+        states = [self.state[parameter] for parameter in parameters]
+        for state in states:
+            state["step"] = state.get("step", 0) + 1
+        lr = float(group["lr"]) / max(state["step"] for state in states) ** _DECAY_POWERS[group["lr_decay"]]
+        eager = []
+        for state, value, gradient in zip(states, values, gradients):
+            if gradient.is_sparse and group["lazy"]:
+                _update_rows(group, lr, state, value, gradient.coalesce())
+            else:
+                eager.append((state, value, gradient.to_dense() if group["weight_decay"] else gradient))
+        if eager:
+            buffers = [state.get("momentum_buffer") for state, _, _ in eager]
+            _kernel(group, lr, [value for _, value, _ in eager], [gradient for _, _, gradient in eager], buffers)
+            for (state, _, _), buffer in zip(eager, buffers) if group["momentum"] else ():
+                state["momentum_buffer"] = buffer
+
+    def _finish(self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor]) -> None:
+        if group["radius"] is not None:
+            moved = {id(parameter) for parameter in parameters}
+            values = values + [p for p in group["params"] if p.requires_grad and id(p) not in moved]
+            length = torch.stack([value.norm().to(values[0].device) for value in values]).norm()
+            for value in values:
+                value.mul_((group["radius"] / length).clamp_max(1).to(value.device))
+        for parameter, value in zip(parameters, values) if group["average"] else ():
+            state = self.state[parameter]
+            state["averaged"] = state.get("averaged", 0) + 1
+            state["average"] = torch.lerp(state.get("average", value), value, 1 / state["averaged"])
+
+    def averaged_parameters(self) -> list[Tensor]:
+        """The mean of each parameter's iterates; its present value in a group without `average`."""
+        if not any(group["average"] for group in self.param_groups):
+            raise ValueError("No average has been kept. Pass average=True.")
+        return [self.state.get(p, {}).get("average", p).detach().to(p.dtype, copy=True) for p in self._all_parameters()]
+
+    @torch.no_grad()
+    def flush(self) -> None:
+        """Apply the weight decay that lazy updates still owe. Call it before using the parameters."""
+        for parameter in self._all_parameters():
+            if "decay_paid" in (state := self.state.get(parameter, {})):
+                parameter.mul_(_collect_decay(state, slice(None), parameter.ndim))
+
+
+def _kernel(
+    group: dict[str, Any], lr: float, values: list[Tensor], gradients: list[Tensor], buffers: list[Any]
+) -> None:
+    sparse = any(gradient.is_sparse for gradient in gradients)
+    options = {name: group[name] for name in ("weight_decay", "momentum", "dampening", "nesterov")}
+    sgd(values, gradients, buffers, has_sparse_grad=sparse, lr=lr, maximize=False, **options)
+
+
+def _collect_decay(state: dict[str, Any], rows: Tensor | slice, ndim: int) -> Tensor:
+    """The factor by which some rows have yet to shrink. They count as paid up afterwards."""
+    owed = (state["decay_due"] - state["decay_paid"][rows]).exp()
+    state["decay_paid"][rows] = state["decay_due"]
+    return owed.view(-1, *[1] * (ndim - 1))
+
+
+def _update_rows(group: dict[str, Any], lr: float, state: dict[str, Any], value: Tensor, gradient: Tensor) -> None:
+    if gradient.sparse_dim() != 1:
+        raise ValueError("lazy=True needs gradients that are sparse by rows, as an Embedding's are. Set lazy=False.")
+    rows = gradient.indices()[0]
+    block = value[rows]
+    if group["weight_decay"]:
+        # Decay is a running product, kept as a logarithm so that it cannot underflow.
+        if "decay_paid" not in state:
+            state.update(decay_due=0.0, decay_paid=value.new_zeros(len(value), dtype=torch.float64))
+        block *= _collect_decay(state, rows, value.ndim)
+        state["decay_due"] += math.log1p(-lr * group["weight_decay"])
+        state["decay_paid"][rows] = state["decay_due"]
+    if group["momentum"] and "momentum_buffer" not in state:
+        state["momentum_buffer"] = torch.zeros_like(value)
+    buffers = [state["momentum_buffer"][rows] if group["momentum"] else None]
+    _kernel(group, lr, [block], [gradient.values()], buffers)
+    value[rows] = block
+    if group["momentum"]:
+        state["momentum_buffer"][rows] = buffers[0]
