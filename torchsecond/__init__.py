@@ -2,6 +2,7 @@
 
 from torchsecond import losses
 from torchsecond.core.result import Result, Status
+from torchsecond.glm.fit import fit_glm
 from torchsecond.gradient_check import check_gradient
 from torchsecond.methods.adagrad import Adagrad
 from torchsecond.methods.barzilai_borwein import BarzilaiBorwein
@@ -41,6 +42,7 @@ __all__ = [
     "Result",
     "Status",
     "check_gradient",
+    "fit_glm",
     "losses",
     "plot_convergence",
 ]

@@ -30,7 +30,7 @@ class Run:
 
 
 class Method(Protocol):
-    def _advance(self, run: Run, point: Point) -> Step | None: ...
+    def _advance(self, run: Run, point: Point) -> Step | Stop | None: ...
 
     def _negative_curvature(self, run: Run, point: Point) -> Tensor | None: ...
 
@@ -83,6 +83,8 @@ class Loop:
             step = self._next_step() if way_down is None else self._leave_saddle(way_down)
             if step is None:
                 continue
+            if isinstance(step, Stop):
+                return step
             self._accept(step)
             if callback is not None and self._asks_to_stop(callback):
                 return Stop(
@@ -105,7 +107,7 @@ class Loop:
             self._forget()
         return step
 
-    def _next_step(self) -> Step | None:
+    def _next_step(self) -> Step | Stop | None:
         step = self.method._advance(self.run, self.point)
         self.run.restarted = step is None and self.monitor.failed(self.point, self.run.restarted)
         if self.run.restarted:

@@ -19,7 +19,7 @@ from torchsecond.core.options import (
     check_dense_size,
     check_group,
 )
-from torchsecond.core.result import Record, Result
+from torchsecond.core.result import Record, Result, Stop
 from torchsecond.core.stopping import Monitor
 from torchsecond.objective.closure import Closure, Habits, Recording
 from torchsecond.objective.objective import Objective, Point
@@ -43,12 +43,15 @@ class Optimizer(torch.optim.Optimizer):
     _instead_of_dense: ClassVar[str | None] = None
     """For a method that keeps an n × n matrix, the one to name when that is too large."""
     _replays_randomness: ClassVar[bool] = True
+    _methods: ClassVar[dict[str, Any]] = {}
+    """The public optimizers, by name."""
     _known_options: ClassVar[frozenset[str]] = frozenset({*COMMON_DEFAULTS, "process_group", "preconditioner"})
 
     def __init_subclass__(cls) -> None:
         Optimizer._known_options |= frozenset(cls._rules)
         if cls.__module__.startswith("torchsecond.methods."):
             cls._name = cls.__name__
+            Optimizer._methods[cls._name] = cls
 
     def __init__(
         self, params: Params, options: dict[str, Any], common: Mapping[str, Any], function: Any = None
@@ -66,8 +69,8 @@ class Optimizer(torch.optim.Optimizer):
         super().__init__(params, defaults)
         self._built = True
 
-    def _advance(self, run: Run, point: Point) -> Step | None:
-        """Take one step from `point`, or return None if there is none to take."""
+    def _advance(self, run: Run, point: Point) -> Step | Stop | None:
+        """Take one step from `point`. None means that none was found; a Stop, that none is needed."""
         raise NotImplementedError
 
     def _negative_curvature(self, run: Run, point: Point) -> Tensor | None:

@@ -108,6 +108,8 @@ class Monitor:
         if point.grad_norm <= max(self.tolerance_grad or 0, 0):
             limit = "zero" if self.tolerance_grad is None else f"within tolerance_grad={self.tolerance_grad:g}"
             self._conclude(Status.CONVERGED, f"Converged: the gradient norm {point.grad_norm:.2e} is {limit}.")
+        elif state["stop"] is None and self._is_underflowing(point):
+            self._conclude_at_floor(point, f"the loss {point.loss:.2e} is about to underflow")
         elif state["stop"] is None and state["idle"] >= max(_PATIENCE, state["iterations"] // 4):
             self._judge(point)
         elif state["stop"] is None and due > state["probed"]:
@@ -117,6 +119,11 @@ class Monitor:
             self._check_floor(point, 3 * self._epsilon)
             state["routine_probe"] *= 2
         return None if state["stop"] is None else Stop(Status(state["stop"][0]), state["stop"][1])
+
+    def _is_underflowing(self, point: Point) -> bool:
+        limits, fall = torch.finfo(point.x.dtype), self.state["first_loss"] - point.loss
+        reachable = point.grad_norm * max(point.x_norm, 1)
+        return abs(point.loss) < limits.tiny / limits.eps**2 and reachable < self._epsilon * fall
 
     @property
     def confirmed(self) -> bool:
@@ -163,7 +170,9 @@ class Monitor:
         if sixteen_bits:
             return found
         if found.distance <= limit:
-            evidence = f"a relative change of {found.distance:.1e} in the parameters accounts for it (limit {limit:.1e})"
+            evidence = (
+                f"a relative change of {found.distance:.1e} in the parameters accounts for it (limit {limit:.1e})"
+            )
             self._conclude_at_floor(point, evidence)
         elif final and found.visible_distance <= limit:
             evidence = f"what it could still gain is within the loss's rounding, {self.objective.noise(point.loss):.1e}"
@@ -188,8 +197,6 @@ class Monitor:
         fall = state["first_loss"] - point.loss
         if point.loss < -limits.max * epsilon and fall > abs(state["first_loss"]) / epsilon:
             return self._conclude_unbounded(point)
-        if abs(point.loss) < min(limits.tiny / limits.eps**2, epsilon * fall):
-            return self._conclude_at_floor(point, f"the loss {point.loss:.2e} is about to underflow")
         limit = epsilon ** (2 / 3)
         found = self._check_floor(point, limit, final=True)
         if state["stop"] is not None:

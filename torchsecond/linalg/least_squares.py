@@ -9,18 +9,20 @@ from torch import Tensor
 _PANEL_WIDTH = 128
 
 
-def gram(blocks: Iterable[Tensor], size: int, like: Tensor) -> Tensor:
-    """The sum of BᵀB over the blocks, in the dtype of `like`.
+def gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None) -> Tensor:
+    """BᵀWB for the stacked blocks, summed in the dtype of `like`.
 
     torch has no symmetric product, so one triangle is computed in panels and mirrored.
     """
-    total = like.new_zeros(size, size)
+    total, done = like.new_zeros(size, size), 0
     panels = max(1, min(8, round(size / _PANEL_WIDTH)))
     width = max(1, -(-size // panels))
     starts = range(0, size, width)
     for block in blocks:
+        weighted = block if weights is None else block * weights[done : done + len(block), None]
+        done += len(block)
         for start in starts:
-            total[start : start + width, start:] += block[:, start : start + width].mT @ block[:, start:]
+            total[start : start + width, start:] += weighted[:, start : start + width].mT @ block[:, start:]
     for start in starts[1:]:
         total[start:, start - width : start] = total[start - width : start, start:].mT
     return total
@@ -55,12 +57,12 @@ def least_squares_solver(matrix: Tensor, residual: Tensor) -> Callable[[Tensor, 
 
 def independent_columns(matrix: Tensor, thresholds: Tensor) -> list[int]:
     """From the left, the columns farther than their threshold from the span of those kept before."""
-    basis = matrix.new_zeros(len(matrix), 0)
-    kept = []
+    basis = torch.empty_like(matrix.mT, memory_format=torch.contiguous_format)
+    kept: list[int] = []
     for index, column in enumerate(matrix.mT):
         for _ in range(2):  # Gram-Schmidt is orthogonal to rounding after a second pass.
-            column = column - basis @ (column @ basis)
+            column = column - (basis[: len(kept)] @ column) @ basis[: len(kept)]
         if (distance := column.norm()) > thresholds[index]:
-            basis = torch.cat([basis, (column / distance)[:, None]], 1)
+            basis[len(kept)] = column / distance
             kept.append(index)
     return kept

@@ -22,6 +22,11 @@ def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
 
 
+def inflation(matrix: Tensor, factor: Tensor) -> Tensor:
+    """The variance inflation factors: the inverse's diagonal, once the matrix is scaled to a unit one."""
+    return torch.cholesky_inverse(factor).diagonal() * matrix.diagonal()
+
+
 def plus_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
     total = matrix.clone()
     total.diagonal().add_(diagonal)
@@ -45,6 +50,13 @@ def modified_cholesky(matrix: Tensor, weights: Tensor, guess: float) -> tuple[Te
             return None if factor is None else (factor, shift)
         shift *= 4
     return None
+
+
+def mended_cholesky(matrix: Tensor) -> Tensor | None:
+    """The factor of a matrix that is positive semidefinite but for rounding."""
+    weights = matrix.diagonal().clamp_min(torch.finfo(matrix.dtype).tiny ** 0.5)
+    factored = modified_cholesky(matrix, weights, 10 * torch.finfo(matrix.dtype).eps)
+    return None if factored is None else factored[0]
 
 
 def negative_curvature(matrix: Tensor, accuracy: float) -> Tensor | None:

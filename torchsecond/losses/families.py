@@ -58,6 +58,11 @@ def _binomial_loss(mu: Tensor, y: Tensor) -> Tensor:
     return -torch.xlogy(y, mu) - torch.xlogy(1 - y, 1 - mu)
 
 
+def _binomial_log_likelihood(mu: Tensor, y: Tensor, trials: Tensor, _: Tensor) -> Tensor:
+    orders = torch.lgamma(trials + 1) - torch.lgamma(trials * y + 1) - torch.lgamma(trials * (1 - y) + 1)
+    return orders - trials * _binomial_loss(mu, y)
+
+
 def _poisson_loss(mu: Tensor, y: Tensor) -> Tensor:
     return mu - torch.xlogy(y, mu)
 
@@ -106,6 +111,7 @@ FAMILIES = {
             "logit",
             lambda y: (y >= 0) & (y <= 1),
             "0/1, ±1, bool or proportions",
+            log_likelihood=_binomial_log_likelihood,
         ),
         Family(
             "poisson",
@@ -188,6 +194,11 @@ class Likelihood(NamedTuple):
         """Of the family and the link; empty for one that the user made, whatever it is called."""
         family, link = self.family.name, self.link.name
         return family if FAMILIES.get(family) is self.family else "", link if LINKS.get(link) is self.link else ""
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the expected and the observed curvature are known to be equal."""
+        return all(self.names) and self.family.link == self.link.name
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         if direct := _DIRECT_FORMS.get(self.names):

@@ -1,0 +1,66 @@
+"""Small problems with known answers, shared by the tests."""
+
+import torch
+from torch import nn
+
+
+def closure_for(optimizer, loss):
+    """The closure that users write for torch.optim.LBFGS. It counts its calls."""
+
+    def closure():
+        closure.calls += 1
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    closure.calls = 0
+    return closure
+
+
+def minimize(method, params, loss, max_iter=None, **options):
+    optimizer = method(params, **options)
+    return optimizer.minimize(closure_for(optimizer, loss), max_iter=max_iter)
+
+
+def flat(params):
+    return torch.cat([tensor.detach().flatten() for tensor in params])
+
+
+def rosenbrock(x, steepness=100):
+    return steepness * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+class LeastSquares:
+    """mean((Aw − b)²) in four unknowns, with a residual at its minimum."""
+
+    def __init__(self, dtype=torch.float64, device="cpu", rows=24):
+        generator = torch.Generator().manual_seed(1)
+        table = torch.randn(rows, 5, generator=generator, dtype=torch.float64, device="cpu").to(dtype)
+        table[:, -1] += table[:, :-1].sum(1)
+        exact = table.double()
+        self.solution = torch.linalg.lstsq(exact[:, :-1], exact[:, -1]).solution.to(device, dtype)
+        self.A, self.b = table[:, :-1].to(device), table[:, -1].to(device)
+        self.w = torch.zeros(4, dtype=dtype, device=device, requires_grad=True)
+
+    def __call__(self, w=None, rows=slice(None)):
+        return (self.A[rows] @ (self.w if w is None else w) - self.b[rows]).square().mean()
+
+    def assert_solved(self, w=None, expected=None):
+        w = self.w if w is None else w
+        tolerance = 2e-5 if self.A.dtype == torch.float32 else 1e-8
+        torch.testing.assert_close(w.detach(), self.solution if expected is None else expected, rtol=0, atol=tolerance)
+
+
+class SmallNet:
+    """A 2-3-1 tanh net on 20 points: not convex, and far from converged after a few iterations."""
+
+    def __init__(self, dtype=torch.float64, device="cpu"):
+        torch.manual_seed(2)
+        self.model = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1)).to(device, dtype)
+        self.x = torch.randn(20, 2).to(device, dtype)
+        self.y = (2 * self.x[:, :1]).sin() * self.x[:, 1:]
+        self.params = list(self.model.parameters())
+
+    def __call__(self):
+        return nn.functional.mse_loss(self.model(self.x), self.y)

@@ -1,0 +1,1 @@
+"""Generalised linear models, fitted by the optimizers of this package."""

@@ -1,0 +1,187 @@
+"""The design matrix Z = [(X − centre)/scale, 1/√n], applied without being formed."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsecond.glm.inputs import csr
+from torchsecond.linalg.least_squares import gram
+
+# A block of this many entries stays in the cache while it is worked on.
+_BLOCK_ENTRIES = 2**18
+_LEAST_BLOCK_ROWS = 16
+_MEDIAN_ROWS = 255
+
+
+class Design:
+    """Columns of unit norm, then the intercept's. Parameters θ are in these units until `coefficients`.
+
+    Args:
+        matrix: X, in float64, dense or CSR.
+        ridge: counted in each column's squared norm, so that scaling suits the penalised problem.
+        robust: centre on a median, so that one extreme row cannot round the others away.
+    """
+
+    def __init__(self, matrix: Tensor, intercept: bool, ridge: float = 0.0, robust: bool = True) -> None:
+        self.matrix, self.intercept = matrix, intercept
+        self.rows, self.columns = matrix.shape
+        self.size = self.columns + intercept
+        self.is_sparse = matrix.layout != torch.strided
+        self.is_small = self.rows * self.size < _BLOCK_ENTRIES
+        """Whether accuracy costs so little that nothing is gained by trading it for time."""
+        self._unit = 1 / math.sqrt(self.rows)
+        self.centre = torch.zeros(self.columns, dtype=matrix.dtype, device=matrix.device)
+        if intercept and not robust:
+            self.centre = self._transposed_matrix @ self.centre.new_full((self.rows,), 1 / self.rows)
+        elif intercept and not self.is_sparse:
+            self.centre = matrix[:: -(-self.rows // _MEDIAN_ROWS)].median(0).values
+        self.spread = self._centred_squares().sqrt()
+        scale = (self.spread.square() + ridge).sqrt()
+        self.scale = torch.where(scale > 0, scale, 1)
+        self._rough: Tensor | None = None
+
+    @property
+    def _height(self) -> int:
+        return max(_BLOCK_ENTRIES // self.size, _LEAST_BLOCK_ROWS)
+
+    def _centred_squares(self) -> Tensor:
+        total = torch.zeros_like(self.centre)
+        if self.is_sparse:
+            total.index_add_(0, self.matrix.col_indices(), self.matrix.values().square())
+            return (total - self.rows * self.centre.square()).clamp_min(0)
+        for block in self.matrix.split(self._height):
+            total += (block - self.centre).square_().sum(0)
+        return total
+
+    @cached_property
+    def _transposed_matrix(self) -> Tensor:
+        """Xᵀ. torch multiplies by a sparse transpose slowly, so that one is stored by rows too."""
+        matrix = self.matrix
+        if not self.is_sparse:
+            return matrix.mT
+        columns = matrix.col_indices()
+        if matrix.device.type == "cpu" and self.columns <= 2**16:
+            # NumPy sorts 16-bit keys in linear time.
+            order = torch.from_numpy(np.argsort(columns.numpy().astype(np.uint16), kind="stable"))
+        else:
+            order = columns.argsort(stable=True)
+        offsets = torch.nn.functional.pad(torch.bincount(columns, minlength=self.columns).cumsum(0), (1, 0))
+        return csr(offsets, self._row_of_entry[order], matrix.values()[order], matrix.shape[::-1])
+
+    @cached_property
+    def _row_of_entry(self) -> Tensor:
+        return torch.repeat_interleave(self.matrix.crow_indices().diff())
+
+    def coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients of X and the intercept, for θ or for each row of a matrix."""
+        slopes = theta[..., : self.columns] / self.scale
+        return slopes, theta[..., self.columns :].sum(-1) * self._unit - slopes @ self.centre
+
+    def parameters(self, slopes: Tensor, intercept: Tensor | float) -> Tensor:
+        """The inverse of `coefficients`."""
+        constant = (intercept + slopes @ self.centre)[None] / self._unit
+        return torch.cat([slopes * self.scale, constant])[: self.size]
+
+    def times(self, theta: Tensor, rough: bool = False) -> Tensor:
+        """Zθ, which autograd can differentiate any number of times."""
+        if rough:
+            return (self._rough_matrix() @ theta.float()).double()
+        slopes, intercept = self.coefficients(theta)
+        if self.is_sparse:
+            return _SparseProduct.apply(slopes, self.matrix, self._transposed_matrix) + intercept
+        return self.matrix @ slopes + intercept
+
+    def transposed(self, rows: Tensor, rough: bool = False) -> Tensor:
+        """Zᵀr."""
+        if rough:
+            return (rows.float() @ self._rough_matrix()).double()
+        total = rows.sum(0, keepdim=True)
+        slopes = (self._transposed_matrix @ rows - total * self.centre) / self.scale
+        return torch.cat([slopes, total * self._unit])[: self.size]
+
+    def blocks(self) -> Iterator[Tensor]:
+        """The rows of Z in order, dense, a bounded number at a time."""
+        for start in range(0, self.rows, self._height):
+            rows = self._dense_rows(start, min(start + self._height, self.rows))
+            block = rows.new_empty(len(rows), self.size)
+            torch.sub(rows, self.centre, out=block[:, : self.columns]).div_(self.scale)
+            block[:, self.columns :] = self._unit
+            yield block
+
+    def _dense_rows(self, start: int, stop: int) -> Tensor:
+        if not self.is_sparse:
+            return self.matrix[start:stop]
+        offsets = self.matrix.crow_indices()[start : stop + 1]
+        entries = slice(int(offsets[0]), int(offsets[-1]))
+        parts = offsets - offsets[0], self.matrix.col_indices()[entries], self.matrix.values()[entries]
+        return csr(*parts, (stop - start, self.columns)).to_dense()
+
+    def _rough_matrix(self) -> Tensor:
+        """Z in float32, which halves the time of a product that need not be exact."""
+        if self._rough is None:
+            self._rough = _empty_float32(self.rows, self.size, self.matrix.device)
+            for out, block in zip(self._rough.split(self._height), self.blocks()):
+                out.copy_(block)
+        return self._rough
+
+    def drop_rough_copy(self) -> None:
+        self._rough = None
+
+    def gram(self, weights: Tensor, rough: bool = False) -> Tensor:
+        """ZᵀWZ, for weights of either sign."""
+        if self.is_sparse:
+            return self._sparse_gram(weights)
+        blocks = self._rough_matrix().split(self._height) if rough else self.blocks()
+        peak = weights.abs().max().clamp_min(torch.finfo(weights.dtype).tiny)
+        shares = (weights / peak).to(torch.float32 if rough else weights.dtype)
+        return peak * gram(blocks, self.size, weights, shares)
+
+    def _sparse_gram(self, weights: Tensor) -> Tensor:
+        matrix, size = self.matrix, self.columns
+        values = matrix.values() * weights.index_select(0, self._row_of_entry)
+        weighted = csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
+        raw = weights.new_empty(size + 1, size + 1)
+        raw[:-1, :-1] = torch.addmm(weights.new_zeros(size, size), self._transposed_matrix, weighted)
+        raw[-1] = raw[:, -1] = torch.cat([self._transposed_matrix @ weights, weights.sum(0, keepdim=True)])
+        for _ in range(2):
+            slopes = (raw[:-1] - self.centre[:, None] * raw[-1]) / self.scale[:, None]
+            raw = torch.cat([slopes, raw[-1:] * self._unit]).mT
+        return raw[: self.size, : self.size]
+
+    def restricted(self, columns: list[int]) -> "Design":
+        """The design of just these columns of X."""
+        chosen = torch.tensor(columns, dtype=torch.int64, device=self.matrix.device)
+        return Design(select(self.matrix, 1, chosen), self.intercept)
+
+
+def select(matrix: Tensor, dim: int, indices: Tensor) -> Tensor:
+    """Some rows or columns of a dense or CSR matrix."""
+    if matrix.layout == torch.strided:
+        return matrix.index_select(dim, indices)
+    chosen = matrix.to_sparse().index_select(dim, indices).to_sparse_csr()
+    return csr(chosen.crow_indices(), chosen.col_indices(), chosen.values(), chosen.shape)
+
+
+def _empty_float32(rows: int, columns: int, device: torch.device) -> Tensor:
+    if device.type == "cpu":
+        # NumPy asks the system for huge pages, which are several times faster to touch for the first time.
+        return torch.from_numpy(np.empty((rows, columns), np.float32))
+    return torch.empty(rows, columns, dtype=torch.float32, device=device)
+
+
+class _SparseProduct(torch.autograd.Function):
+    """Av, given Aᵀ as well."""
+
+    @staticmethod
+    def forward(ctx: Any, vector: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
+        ctx.pair = transposed, matrix
+        return matrix @ vector
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _SparseProduct.apply(gradient.contiguous(), *ctx.pair), None, None

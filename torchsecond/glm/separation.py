@@ -1,0 +1,49 @@
+"""Detects separation: a direction along which the likelihood rises for ever."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.glm.model import Model
+
+# A fitted mean this near the end of its range no longer holds the coefficients in place.
+_SATURATED = 1e-8
+_NULL_EIGENVALUE = 1e-12
+_MOST_COLUMNS = 4000
+
+
+class Separation(NamedTuple):
+    rows: int
+    """How many are predicted perfectly."""
+    complete: bool
+    columns: list[int]
+    """Of X: those whose coefficients the other rows leave undetermined, if that is known."""
+
+
+def find_separation(model: Model, eta: Tensor, penalised: bool) -> Separation | None:
+    """Whether the rows that are not predicted perfectly leave some direction free."""
+    y, design = model.data.y, model.basis.original
+    at_end = (model.likelihood.family.variance(y) == 0) & model.likelihood.link.link(y).isinf()
+    saturated = at_end & ((model.likelihood.link.inverse(eta) - y).abs() < _SATURATED)
+    count = int(saturated.sum())
+    if penalised:  # Only the intercept is free to run away.
+        is_free = design.intercept and count == len(y) and bool((y == y[0]).all())
+        return Separation(count, True, []) if is_free else None
+    if count == len(y) and _points_away(model, eta):
+        return Separation(count, True, [])
+    if count == 0 or design.size > _MOST_COLUMNS:
+        return None
+    matrix = design.gram((~saturated).to(eta.dtype))
+    # Measured on the remaining rows alone, so that one extreme row cannot make a column look empty.
+    norms = matrix.diagonal().clamp_min(torch.finfo(eta.dtype).tiny).sqrt()
+    values, vectors = torch.linalg.eigh(matrix / norms / norms[:, None])
+    free = vectors[: design.columns, values < _NULL_EIGENVALUE]
+    if not free.shape[1]:
+        return None
+    return Separation(count, False, [model.basis.kept[index] for index in (free.norm(dim=1) > 1e-3).nonzero()[:, 0]])
+
+
+def _points_away(model: Model, eta: Tensor) -> bool:
+    """Whether the coefficients, and not just the offset, are what predicts the rows."""
+    return bool(((eta - model.data.offset) * eta > 0).any())
