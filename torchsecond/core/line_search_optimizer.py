@@ -28,7 +28,7 @@ _USED_BY = {
 
 class LineSearchOptimizer(Optimizer):
     _rules: ClassVar[Mapping[str, Rule]] = SEARCH_RULES
-    _search_defaults: ClassVar[dict[str, Any]] = {"c1": 1e-4, "c2": 0.9, "initial_step": "reset"}
+    _search_defaults: ClassVar[dict[str, Any]] = {"c1": 1e-4, "c2": 0.9}
 
     def _search(self, run: Run) -> LineSearch:
         return LineSearch(run.objective, run.options, run.memory, **self._search_defaults)

@@ -1,7 +1,7 @@
 """The base of the optimizers that take a set step on whatever gradient they are given."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -26,6 +26,7 @@ class StochasticOptimizer(Optimizer):
     _penalties = ("lower", "upper")
     _replays_randomness = False
     _consumed: list[tuple[int, int]] | None = None
+    _consumed_gradients: Sequence[Tensor | None] = ()
 
     def _update(
         self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor], gradients: list[Tensor]

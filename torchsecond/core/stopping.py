@@ -92,14 +92,16 @@ class Monitor:
             self._conclude_unbounded(after)
         elif after.loss - state["first_loss"] > max(abs(state["first_loss"]), state["first_change"]) / epsilon**2:
             self._conclude_diverged(after)
-        elif self.tolerance_change is not None:
-            for what, size in (("loss", change), ("parameters", largest(after.x - before.x))):
-                if size < self.tolerance_change:
-                    self._conclude(
-                        Status.CONVERGED,
-                        f"Converged: the {what} changed by {size:.2e}, below tolerance_change="
-                        f"{self.tolerance_change:g}. The gradient norm is {after.grad_norm:.2e}.",
-                    )
+        elif (tolerance := self.tolerance_change or 0) > 0:
+            # The change in the largest parameter is already known, and usually rules this test out.
+            near = abs(after.x_norm - before.x_norm) < tolerance
+            size, what = min((change, "loss"), (largest(after.x - before.x) if near else math.inf, "parameters"))
+            if size < tolerance:
+                self._conclude(
+                    Status.CONVERGED,
+                    f"Converged: the {what} changed by {size:.2e}, below tolerance_change={tolerance:g}. "
+                    f"The gradient norm is {after.grad_norm:.2e}.",
+                )
 
     def verdict(self, point: Point) -> Stop | None:
         """The reason to stop at `point`, if there is one."""

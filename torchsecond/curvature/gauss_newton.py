@@ -26,6 +26,8 @@ Solver = Callable[[Tensor | None], Tensor]
 
 # Up to this many parameters QR costs next to nothing, so it is used freely.
 _FEW_PARAMETERS = 100
+# Past this many, it costs so much more than Cholesky that raising the damping is the better remedy.
+_MOST_QR_PARAMETERS = 500
 _CG_TOLERANCE = 1e-2
 _CG_MAX_ITER = 250
 
@@ -135,7 +137,7 @@ class GaussNewtonMatrix:
         if not self._use_kernel:
             return self._gram_solver(shift, mask, masked=free is not None)
         solver = self._kernel_solver(shift, mask)
-        affordable = len(shift) <= 2 * len(self.residual) and len(shift) ** 2 <= self._room
+        affordable = len(shift) ** 2 <= self._room
         return self._qr_solver(shift, mask) if solver is None and affordable else solver
 
     def _gram_solver(self, shift: Tensor, mask: Tensor, masked: bool) -> Solver | None:
@@ -153,6 +155,8 @@ class GaussNewtonMatrix:
         return self.point.gradient if gradient is None else gradient
 
     def _qr_solver(self, shift: Tensor, mask: Tensor) -> Solver | None:
+        if len(shift) > _MOST_QR_PARAMETERS:
+            return None
         matrix = torch.cat([self.triangle[:-1, :-1] * mask, shift.sqrt().diag()])
         if not math.isfinite(largest(matrix)):
             return None

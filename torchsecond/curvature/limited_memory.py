@@ -33,60 +33,64 @@ class LimitedMemory:
     def __init__(self, state: dict[str, Any], capacity: int) -> None:
         self.state = state
         self.capacity = capacity
-        if "S" in state and len(state["T"]) != capacity:
+        if "S" in state and state["T"].shape[0] != capacity:
             del state["S"]
+        self.count: int = state["S"].shape[0] if "S" in state else 0
 
     def __len__(self) -> int:
-        return len(self.state.get("S", ()))
+        return self.count
+
+    def _small_factors(self) -> tuple[Tensor, Tensor]:
+        """T and D, for the pairs in use."""
+        inverse, diagonal, count = self.state["T"], self.state["D"], self.count
+        return (inverse, diagonal) if count == self.capacity else (inverse[:count, :count], diagonal[:count])
 
     def project(self, vector: Tensor) -> Tensor:
         """Sv: one of the four passes of `solve`, which callers may already have made."""
-        return self.state["S"] @ vector
+        return self.state["S"].mv(vector)
 
-    def solve(self, vector: Tensor, projection: Tensor | None = None) -> Tensor:
-        """Hv, reading S and Y twice each."""
-        state, count = self.state, len(self)
-        steps, changes, inverse = state["S"], state["Y"], state["T"][:count, :count]
-        weights = inverse @ (self.project(vector) if projection is None else projection)
-        result = torch.addmv(vector, changes.mT, weights, alpha=-1).mul_(state["gamma"])
-        correction = torch.addmv(state["D"][:count] * weights, changes, result, alpha=-1)
-        return result.addmv_(steps.mT, correction @ inverse)
+    def solve(self, vector: Tensor, projection: Tensor | None = None, sign: float = 1) -> Tensor:
+        """±Hv, reading S and Y twice each."""
+        steps, changes, gamma = self.state["S"], self.state["Y"], self.state["gamma"]
+        inverse, diagonal = self._small_factors()
+        weights = inverse.mv(self.project(vector) if projection is None else projection)
+        result = vector.addmv(changes.t(), weights, beta=gamma, alpha=-gamma)
+        correction = (diagonal * weights).addmv_(changes, result, alpha=-1)
+        return result.addmv_(steps.t(), inverse.t().mv(correction), beta=sign, alpha=sign)
 
     def update(self, step: Tensor, change: Tensor, size: float, cross: Tensor | None = None) -> int | None:
         """Add the pair (s, y) if its curvature is positive. Returns the slot that it took.
 
         Args:
+            change: y, which may be overwritten.
             size: about the size of y's entries.
             cross: Sy, if known.
         """
-        unit = binary_scale(size)
-        change = change / unit
-        curvature, change_square, step_square = read(step @ change, change @ change, step @ step)
-        limits = torch.finfo(step.dtype)
-        if (
-            not max(limits.eps * math.sqrt(change_square * step_square), limits.tiny / limits.eps)
-            < curvature
-            < math.inf
-        ):
+        limits, unit = torch.finfo(step.dtype), 1.0
+        if not limits.tiny**0.25 < size < limits.max**0.25:
+            change /= (unit := binary_scale(size))
+        curvature, change_square, step_square = read(step.dot(change), change.dot(change), step.dot(step))
+        least = max(limits.eps * math.sqrt(change_square * step_square), limits.tiny / limits.eps)
+        if not (least < curvature < math.inf and change_square > 0):
             return None
-        state, count = self.state, len(self)
-        if count == 0:
+        state = self.state
+        if self.count == 0:
             state.update(S=step.new_empty(0, len(step)), Y=step.new_empty(0, len(step)), added=0)
             state.update(T=step.new_zeros(self.capacity, self.capacity), D=step.new_zeros(self.capacity))
         slot = state["added"] % self.capacity
-        inverse = state["T"]
         # The oldest pair is first in the triangle, so dropping it leaves the rest of the inverse as it is.
-        inverse[slot].zero_()
-        if count:
-            cross = self.project(change) / -curvature if cross is None else cross / (-curvature * unit)
-            inverse[:count, slot] = inverse[:count, :count] @ cross
-        inverse[slot, slot] = 1 / curvature
-        for rows, row in ((state["S"], step), (state["Y"], change)):
-            if slot >= len(rows):
+        row = state["T"][slot].zero_()
+        if self.count:
+            column = self._small_factors()[0].mv(self.project(change) if cross is None else cross)
+            torch.mul(column, -1 / curvature / (1 if cross is None else unit), out=state["T"][: self.count, slot])
+        row[slot].fill_(1 / curvature)
+        if slot == self.count:
+            self.count += 1
+            for rows in (state["S"], state["Y"]):
                 # Room for all pairs is reserved once; the tensor shows only the rows in use.
-                rows.resize_(self.capacity, len(step)).resize_(slot + 1, len(step))
-            rows[slot] = row
-        state["D"][slot] = curvature / unit
+                rows.resize_(self.capacity, len(step)).resize_(self.count, len(step))
+        state["S"][slot], state["Y"][slot] = step, change
+        state["D"][slot].fill_(curvature / unit)
         state.update(gamma=curvature / change_square / unit, added=state["added"] + 1)
         return slot
 

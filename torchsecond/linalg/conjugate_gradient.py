@@ -19,8 +19,6 @@ class TruncatedSolution(NamedTuple):
     on_boundary: bool = False
     downhill: Tensor | None = None
     """A direction without positive curvature, if one ended a solve that had no radius."""
-    curvature: float = 0.0
-    """The Rayleigh quotient of `downhill`."""
 
 
 def conjugate_gradient(
@@ -61,7 +59,7 @@ def conjugate_gradient(
             break
         length = unit * descent / curvature if curvature > 0 else math.inf
         if math.isinf(length) and math.isinf(radius):
-            return TruncatedSolution(step, decrease, downhill=direction, curvature=curvature / square)
+            return TruncatedSolution(step, decrease, downhill=direction)
         next_square = step_square + length * (2 * overlap + length * square)
         leaves = math.isfinite(radius) and not next_square < radius * radius
         if leaves:

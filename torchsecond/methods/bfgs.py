@@ -18,6 +18,9 @@ from torchsecond.objective.objective import Point
 from torchsecond.search.paths import Line
 from torchsecond.search.step import Step
 
+# The first step meets mostly the highest curvature, and BFGS mends too large an inverse faster than too small.
+_FIRST_BOLDNESS = 10.0
+
 
 class BFGS(LineSearchOptimizer):
     """BFGS on a dense inverse Hessian.
@@ -32,6 +35,7 @@ class BFGS(LineSearchOptimizer):
 
     _rules = SEARCH_RULES | {"scaling": one_of(None, "ssbfgs", "ssbroyden"), "memory_limit": POSITIVE}
     _instead_of_dense = "LBFGS"
+    _search_defaults = LineSearchOptimizer._search_defaults | {"c2": 0.7}
 
     def __init__(
         self,
@@ -65,6 +69,6 @@ class BFGS(LineSearchOptimizer):
                 run.options["scaling"],
             )
         elif (curvature := mean_curvature(move, change)) > 0:
-            state["inverse"] = torch.full_like(move, 1 / curvature).diag()
+            state["inverse"] = torch.full_like(move, _FIRST_BOLDNESS / curvature).diag()
             broyden_update(state["inverse"], move, change, 0.0, None)
         return step

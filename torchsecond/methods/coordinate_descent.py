@@ -107,7 +107,7 @@ def _update_block(run: Run, point: Point, index: int, blocks: list[slice]) -> Po
     steps = run.memory.curvature.setdefault("steps", {})
     first = 1 / given[index % len(given)] if given else steps.get(index, first_length(run.objective, point) / steepness)
     options = {"lr": lr, "line_search_fn": None if given else "armijo_interpolation"}
-    search = LineSearch(run.objective, options, run.memory, c1=0.1, c2=0.9, initial_step="reset")
+    search = LineSearch(run.objective, options, run.memory, c1=0.1, c2=0.9)
     step = search.along(point, -point.gradient * active, scaled=False, first=lr * first, active=active)
     if step is None:
         return point

@@ -40,7 +40,7 @@ class LBFGS(LineSearchOptimizer):
         history_size: the pairs kept: by default 100, or 20 with bounds or `l1`.
         line_search_fn: None takes torch's fixed steps.
         damping: treat a pair with too little curvature by Powell's damping (True) or by skipping it
-            (False). The default damps, except with fixed steps, where torch skips.
+            (False). The default damps after a search that does not ensure curvature, such as Armijo's.
     """
 
     _rules = SEARCH_RULES | {"history_size": at_least(1).or_none(), "damping": FLAG.or_none()}
@@ -83,7 +83,7 @@ class LBFGS(LineSearchOptimizer):
         # Sy is the difference of Sg at two iterates, so it costs no pass over the history of its own.
         before = run.memory.transient.pop("projection", None)
         before = pairs.project(point.gradient) if before is None else before
-        line = Line(run.objective, point, pairs.solve(point.gradient, before).neg_())
+        line = Line(run.objective, point, pairs.solve(point.gradient, before, sign=-1))
         step = self._search(run).follow(line, scaled=True)
         if step is None:
             return None
@@ -97,9 +97,8 @@ class LBFGS(LineSearchOptimizer):
                 torch.lerp(-length * point.gradient, change, weight),
                 torch.lerp(-length * before, cross, weight),
             )
-        slot = _learn(pairs, point, end, change, cross)
-        if slot is not None:
-            after = torch.cat([after[:slot], pairs.state["S"][slot : slot + 1] @ end.gradient, after[slot + 1 :]])
+        if (slot := _learn(pairs, point, end, change, cross)) is not None:
+            torch.dot(pairs.state["S"][slot], end.gradient, out=after.resize_(len(pairs))[slot])
         run.memory.transient["projection"] = after
         return step
 
@@ -122,7 +121,7 @@ class LBFGS(LineSearchOptimizer):
 
 def _damps(run: Run) -> bool:
     damping = run.options["damping"]
-    return run.options["line_search_fn"] is not None if damping is None else damping
+    return run.options["line_search_fn"] not in (None, "strong_wolfe") if damping is None else damping
 
 
 def _learn(pairs: LimitedMemory, start: Point, end: Point, change: Tensor, cross: Tensor | None = None) -> int | None:

@@ -25,7 +25,8 @@ from torchsecond.objective.objective import Point
 from torchsecond.search.damping import DampedSearch
 from torchsecond.search.step import Memory, Step
 
-INITIAL = 1e-3
+# Relative to the curvature, as Madsen, Nielsen and Tingleff advise for a start that may be poor.
+_FIRST_DAMPING = 1e-3
 
 
 class LevenbergMarquardt(Optimizer):
@@ -72,11 +73,11 @@ class LevenbergMarquardt(Optimizer):
         run.curvature = matrix.path
         if run.options["damping"] == "identity":
             scale = torch.ones_like(point.x)
-            state.setdefault("damping", INITIAL * matrix.typical_curvature) if "damping" not in state else None
+            state["damping"] = state.get("damping") or _FIRST_DAMPING * matrix.typical_curvature
         else:
             state["largest"] = torch.maximum(matrix.diagonal(state), state.get("largest", matrix.ridge))
             scale = torch.where(state["largest"] > 0, state["largest"], matrix.typical_curvature)
-            state.setdefault("damping", INITIAL)
+            state.setdefault("damping", _FIRST_DAMPING)
         return DampedSearch(run.objective, matrix, scale, state, run.options).step()
 
     def covariance(self, closure: Closure, *, absolute_sigma: bool = False) -> Tensor:

@@ -29,14 +29,14 @@ class NonlinearCG(LineSearchOptimizer):
     """
 
     _rules = SEARCH_RULES | {"variant": one_of(*_VARIANTS)}
-    _search_defaults = LineSearchOptimizer._search_defaults | {"c2": 0.1, "initial_step": "interpolate"}
+    _search_defaults = LineSearchOptimizer._search_defaults | {"c2": 0.4, "initial_step": "interpolate"}
 
     def __init__(
         self,
         params: Params,
         lr: float = 1.0,
         *,
-        variant: str = "hager_zhang",
+        variant: str = "polak_ribiere",
         preconditioner: Operator | None = None,
         line_search_fn: str | None = "strong_wolfe",
         **options: Unpack[SearchOptions],

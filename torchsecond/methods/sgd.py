@@ -100,6 +100,8 @@ class SGD(StochasticOptimizer):
                 eager.append((state, value, gradient.to_dense() if group["weight_decay"] else gradient))
         if eager:
             buffers = [state.get("momentum_buffer") for state, _, _ in eager]
+            if any(buffer is not None and buffer.is_sparse for buffer in buffers):
+                buffers = [b if b is None or g.is_sparse else b.to_dense() for b, (_, _, g) in zip(buffers, eager)]
             _kernel(group, lr, [value for _, value, _ in eager], [gradient for _, _, gradient in eager], buffers)
             for (state, _, _), buffer in zip(eager, buffers) if group["momentum"] else ():
                 state["momentum_buffer"] = buffer

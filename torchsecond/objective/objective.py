@@ -117,7 +117,7 @@ class Objective:
         subgradient = self.penalties.subgradient(x, gradient)
         if not self.penalties.smooth:
             loss = loss + (gradient * 0).sum()  # A bound must not hide a gradient that is not finite.
-        slopes = () if along is None else (gradient @ along,)
+        slopes = () if along is None else (gradient.dot(along),)
         value, *extremes = read(loss, *subgradient.aminmax(), *x.aminmax(), *slopes)
         grad_norm, x_norm = max(-extremes[0], extremes[1]), max(-extremes[2], extremes[3])
         finite = math.isfinite(value) and math.isfinite(grad_norm) and math.isfinite(x_norm)
@@ -139,7 +139,8 @@ class Objective:
             self.first_loss = returned
         gradient = parameters.flatten([tensor.grad for tensor in parameters.tensors])
         if isinstance(returned, Tensor):
-            loss = returned.to(parameters.device).reshape(())
+            as_needed = returned.ndim == 0 and returned.device == parameters.device
+            loss = returned if as_needed else returned.to(parameters.device).reshape(())
         else:
             loss = torch.tensor(float(returned), dtype=torch.float64, device=parameters.device)
         return (loss, gradient) if self.ranks.group is None else self._reduce(loss, gradient)

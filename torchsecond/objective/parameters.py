@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
@@ -30,6 +31,10 @@ def refuse_sharded(parameter: Tensor) -> None:
             "Sharded parameters (DTensor, FSDP) are not supported. Keep a whole copy of the model on "
             "each rank and pass process_group=, with or without DistributedDataParallel."
         )
+
+
+def _is_plain(tensor: Tensor | None) -> bool:
+    return tensor is not None and tensor.layout is torch.strided and not tensor.requires_grad
 
 
 class FlatParameters:
@@ -83,8 +88,7 @@ class FlatParameters:
 
     def write(self, x: Tensor) -> Tensor:
         """Copy `x` into the parameters. Returns it as they hold it, after any rounding."""
-        pieces = [piece.view(shape) for piece, shape in zip(x.split_with_sizes(self.sizes), self._shapes)]
-        torch._foreach_copy_(self._data, pieces)
+        torch._foreach_copy_(self._data, _unflatten_dense_tensors(x, self._data))
         # An enclosing autocast block would go on using its cached casts of the old values.
         torch.clear_autocast_cache()
         return x if self._uniform else self.read()
@@ -95,6 +99,9 @@ class FlatParameters:
 
     def flatten(self, tensors: Sequence[Tensor | None], batch: Sequence[int] = ()) -> Tensor:
         """One vector, or a batch of them, from a tensor per parameter. None stands for zeros."""
+        if not (batch or self._any_complex) and len(tensors) > 1 and all(map(_is_plain, tensors)):
+            flat = _flatten_dense_tensors(tensors)
+            return flat if flat.dtype is self.dtype else flat.to(self.dtype)
         pieces = []
         for tensor, size in zip(tensors, self.sizes):
             if tensor is None:
@@ -107,8 +114,10 @@ class FlatParameters:
 
     def split(self, vectors: Tensor) -> list[Tensor]:
         """A tensor per parameter, in its shape and dtype, behind any batch dimension."""
-        batch = vectors.shape[:-1]
-        pieces = [piece.reshape(batch + s) for piece, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)]
+        if batch := vectors.shape[:-1]:
+            pieces = [part.reshape(batch + s) for part, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)]
+        else:
+            pieces = list(_unflatten_dense_tensors(vectors.contiguous(), self._data))
         if self._uniform and not self._any_complex:
             return pieces
         return [from_real(piece, tensor.dtype) for piece, tensor in zip(pieces, self.tensors)]

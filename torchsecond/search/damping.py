@@ -53,7 +53,7 @@ class DampedSearch:
                 if not has_moved(start, end):
                     break
                 if (gain := self._gain(end, predicted)) > _LEAST_GAIN:
-                    state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, SHRINK)
+                    state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, 1 / 3)
                     return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
             growth *= 2
@@ -114,6 +114,3 @@ class DampedSearch:
             solver, pinned = narrower, inside * ~free
             velocity = pinned + solver(start.gradient + self.matrix.product(pinned))
         return velocity.clamp(*limits), solver
-
-
-SHRINK = 1 / 3

@@ -20,6 +20,10 @@ INITIAL_STEPS = ("last", "reset", "interpolate", "grow")
 _NONMONOTONE_WINDOW = 10
 # With halving, this growth costs about one extra trial in four searches.
 _GROWTH = 1.2
+# Coming off an exponential wall, the last decrease would call for a leap onto any plateau beyond.
+_MOST_GROWTH = 100.0
+# Steps along gradients and along Newton-like directions have different units, so each recalls its own kind.
+_LAST = {False: "last_descent", True: "last_scaled"}
 
 
 class LineSearch:
@@ -33,7 +37,7 @@ class LineSearch:
         *,
         c1: float,
         c2: float,
-        initial_step: str,
+        initial_step: str | None = None,
     ) -> None:
         self.objective = objective
         self.memory = memory
@@ -82,22 +86,22 @@ class LineSearch:
         if accepted is None:
             return None
         length = accepted.step / path.unit
-        self.memory.curvature.update(last_step=length, last_decrease=-ray.change(accepted), last_lr=self.lr)
+        self.memory.curvature[_LAST[scaled]] = [length, -ray.change(accepted), self.lr]
         return Step(accepted.point, length)
 
     def _first_step(self, path: Line, scaled: bool) -> float:
-        last = self.memory.curvature
-        if self.name is None or (scaled and (self.initial_step == "reset" or "last_step" not in last)):
-            return self.lr * path.unit
-        if "last_step" not in last:
+        last = self.memory.curvature.get(_LAST[scaled])
+        rule = self.initial_step or ("reset" if scaled else "grow")
+        if self.name is not None and last is None and not scaled:
             return self.lr * first_length(self.objective, path.start) / norm(path.direction)
-        if self.initial_step == "reset":
+        if self.name is None or last is None or rule == "reset":
             return self.lr * path.unit
-        step = last["last_step"] * path.unit * (_GROWTH if self.initial_step == "grow" else 1)
-        if self.initial_step == "interpolate" and last["last_decrease"] > 0:
+        length, decrease, lr = last
+        step = length * path.unit * (_GROWTH if rule == "grow" else 1)
+        if rule == "interpolate" and decrease > 0:
             # Nocedal and Wright (3.60); the 1.01 lets a scaled direction regain its unit step.
-            step = 2.02 * last["last_decrease"] / -path.slope
-        step *= self.lr / last["last_lr"]
+            step = min(2.02 * decrease / -path.slope, _MOST_GROWTH * step)
+        step *= self.lr / lr
         return min(step, self.lr) if scaled else step
 
     def _search(self, ray: Ray, step: float) -> Trial | None:

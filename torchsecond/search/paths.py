@@ -35,7 +35,7 @@ class Line:
         self.slope = self._initial_slope()
 
     def _initial_slope(self) -> float:
-        return float(self.start.subgradient @ self.direction)
+        return self.start.subgradient.dot(self.direction).item()
 
     def __call__(self, step: float) -> Trial:
         if step < torch.finfo(self.direction.dtype).max:
