@@ -43,12 +43,12 @@ class BoxModel:
         projected = (cauchy + move).clamp(lower, upper)
         room = (torch.where(move > 0, upper, lower) - cauchy) / move
         truncated = cauchy + move * room.masked_fill(move == 0, 1).min().clamp(0, 1)
-        values = [self.gradient @ step + step @ self._product(step) / 2 for step in (projected, truncated, cauchy)]
+        after_projection, after_truncation, at_cauchy = (
+            self.gradient @ step + step @ self._product(step) / 2 for step in (projected, truncated, cauchy)
+        )
         # Projection fixes many coordinates at once, but may undo the decrease.
-        after_projection, after_truncation, at_cauchy = read(*values)
-        if after_projection <= at_cauchy:
-            return projected
-        return truncated if after_truncation <= at_cauchy else cauchy
+        cautious = torch.where(after_truncation <= at_cauchy, truncated, cauchy)
+        return torch.where(after_projection <= at_cauchy, projected, cautious)
 
     def _cauchy_step(self, lower: Tensor, upper: Tensor) -> Tensor:
         """The first local minimiser of the model along the projected steepest-descent path."""

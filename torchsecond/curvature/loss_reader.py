@@ -5,6 +5,7 @@ arrives at each is its weight, whatever sums, means and factors lay on the way.
 """
 
 import inspect
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -69,7 +70,7 @@ class LossReader:
             hosts = [node for node in found if nodes.role(node) in (Role.CONVEX, Role.LOGSUMEXP)]
             found, strange = self._descend({_key(self.graph.live_inputs(node)[0]) for node in hosts})
             self.exact = False
-        for node in strange:
+        for node in sorted(strange, key=lambda node: nodes.role(node) is Role.LEAF):
             if nodes.role(node) is Role.LEAF:
                 refuse("a parameter enters the loss linearly")
             rewrite = [_REWRITES[nodes.role(node)]] if nodes.role(node) in _REWRITES else []
@@ -82,9 +83,9 @@ class LossReader:
 
     def _descend(self, stops: set[tuple[Node, int]]) -> tuple[list[Node], list[Node]]:
         found, strange, seen = [], [], set()
-        pending = [root for root in self._roots if root.node in self.graph.inputs]
+        pending = deque(root for root in self._roots if root.node in self.graph.inputs)
         while pending:
-            edge = pending.pop()
+            edge = pending.popleft()  # Breadth first, so that an error names the outermost operation.
             if _key(edge) in stops or (node := edge.node) in seen:
                 continue
             seen.add(node)
@@ -165,6 +166,9 @@ class LossReader:
     def _square(self, z: Tensor, curvature: Tensor) -> Term:
         """The term Σ curvature·|z|²/2, looking through any abs or 2-norm that made z."""
         node, role = z.grad_fn, nodes.role(z.grad_fn)
+        if role is Role.DISTANCE and nodes.saved(node, "p") == 2:
+            with torch.enable_grad():
+                return self._square((nodes.saved(node, "self") - nodes.saved(node, "other")).abs(), curvature)
         if role is Role.ABS or (role is Role.NORM and nodes.saved(node, "ord", "p") in (2, None)):
             z = nodes.saved(node, "self")
             curvature = _unreduced(node, curvature, z) if role is Role.NORM else curvature

@@ -32,6 +32,7 @@ class Role(Enum):
     SQRT = auto()
     ABS = auto()
     NORM = auto()
+    DISTANCE = auto()
     EXP = auto()
     LOG = auto()
     LOGSUMEXP = auto()
@@ -62,6 +63,7 @@ _NAMES = {
     Role.SQRT: "Sqrt",
     Role.ABS: "Abs",
     Role.NORM: "LinalgVectorNorm Norm",
+    Role.DISTANCE: "Dist",
     Role.EXP: "Exp",
     Role.LOG: "Log Log1P",
     Role.LOGSUMEXP: "Logsumexp",

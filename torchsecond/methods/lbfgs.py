@@ -91,7 +91,7 @@ class LBFGS(LineSearchOptimizer):
         change, after = end.gradient - point.gradient, pairs.project(end.gradient)
         cross = after - before
         # Here Bs = −α·g, so both curvatures follow from the slopes.
-        weight = powell_weight(end.slope - line.slope, -length * line.slope) if _damps(run) else 1.0
+        weight = powell_weight(end.measured[0] - line.slope, -length * line.slope) if _damps(run) else 1.0
         if weight < 1:
             change, cross = (
                 torch.lerp(-length * point.gradient, change, weight),

@@ -78,7 +78,11 @@ class LevenbergMarquardt(Optimizer):
             state["largest"] = torch.maximum(matrix.diagonal(state), state.get("largest", matrix.ridge))
             scale = torch.where(state["largest"] > 0, state["largest"], matrix.typical_curvature)
             state.setdefault("damping", _FIRST_DAMPING)
-        return DampedSearch(run.objective, matrix, scale, state, run.options).step()
+        search = DampedSearch(run.objective, matrix, scale, state, run.options)
+        if not run.memory.transient.get("reviewed"):
+            search.review_on_new_objective()
+            run.memory.transient["reviewed"] = True
+        return search.step()
 
     def covariance(self, closure: Closure, *, absolute_sigma: bool = False) -> Tensor:
         """The covariance of the flattened parameters at their present values, as `curve_fit` gives it.

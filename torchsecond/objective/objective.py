@@ -1,6 +1,7 @@
 """The function being minimised: closure, penalties and ranks together."""
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.tape import GraphNotRetainable, Tape
+
+Measure = Callable[[Tensor, Tensor], Sequence[Tensor]]
 
 
 class BudgetSpent(Exception):
@@ -32,8 +35,8 @@ class Point:
     """The gradient as l1 and bounds leave it; zero at a minimiser."""
     grad_norm: float
     x_norm: float
-    slope: float
-    """The gradient along the direction given to `evaluate`."""
+    measured: list[float]
+    """What the `measure` given to `evaluate` found."""
     finite: bool
 
 
@@ -103,8 +106,13 @@ class Objective:
             raise BudgetSpent
         self._written = self._latest = self._tape = None
 
-    def evaluate(self, x: Tensor, along: Tensor | None = None, record: bool = True) -> Point:
-        """Move the parameters to `x` and call the closure. Reads the device once."""
+    def evaluate(self, x: Tensor, measure: Measure | None = None, record: bool = True) -> Point:
+        """Move the parameters to `x` and call the closure. Reads the device once.
+
+        Args:
+            measure: gives, from x and the gradient, more scalars to bring along in that read.
+            record: keep the graph, if the method needs it.
+        """
         self.release()
         self._written = x = self.parameters.write(x)
         self.evaluations += 1
@@ -112,16 +120,16 @@ class Objective:
             loss, gradient = self._loss_and_gradient(self.recording if record else None)
         except GraphNotRetainable:
             self.recording = None
-            return self.evaluate(x, along)
+            return self.evaluate(x, measure)
         loss = self.penalties.add_to(x, loss, gradient)
         subgradient = self.penalties.subgradient(x, gradient)
         if not self.penalties.smooth:
             loss = loss + (gradient * 0).sum()  # A bound must not hide a gradient that is not finite.
-        slopes = () if along is None else (gradient.dot(along),)
-        value, *extremes = read(loss, *subgradient.aminmax(), *x.aminmax(), *slopes)
+        extras = () if measure is None else measure(x, gradient)
+        value, *extremes = read(loss, *subgradient.aminmax(), *x.aminmax(), *extras)
         grad_norm, x_norm = max(-extremes[0], extremes[1]), max(-extremes[2], extremes[3])
         finite = math.isfinite(value) and math.isfinite(grad_norm) and math.isfinite(x_norm)
-        self._latest = Point(x, value, gradient, subgradient, grad_norm, x_norm, extremes[-1], finite)
+        self._latest = Point(x, value, gradient, subgradient, grad_norm, x_norm, extremes[4:], finite)
         return self._latest
 
     def _loss_and_gradient(self, recording: Recording | None) -> tuple[Tensor, Tensor]:

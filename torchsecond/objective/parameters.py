@@ -115,7 +115,9 @@ class FlatParameters:
     def split(self, vectors: Tensor) -> list[Tensor]:
         """A tensor per parameter, in its shape and dtype, behind any batch dimension."""
         if batch := vectors.shape[:-1]:
-            pieces = [part.reshape(batch + s) for part, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)]
+            pieces = [
+                part.reshape(batch + s) for part, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)
+            ]
         else:
             pieces = list(_unflatten_dense_tensors(vectors.contiguous(), self._data))
         if self._uniform and not self._any_complex:

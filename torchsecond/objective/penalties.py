@@ -50,6 +50,12 @@ def bound(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
     return torch.where(inner_low > inner_high, low, inner_low if name == "lower" else inner_high)
 
 
+def _plainly_ordered(group: dict[str, Any]) -> bool:
+    """Whether the bounds are numbers in order, which can be told without reading the device."""
+    lower, upper = (group[name] if is_set(group, name) else NEUTRAL[name] for name in ("lower", "upper"))
+    return isinstance(lower, int | float) and isinstance(upper, int | float) and lower < upper
+
+
 def check_penalties(group: dict[str, Any]) -> None:
     """Raise a ValueError if the group's penalties or bounds make no sense."""
     names = [name for name in NEUTRAL if is_set(group, name)]
@@ -62,7 +68,7 @@ def check_penalties(group: dict[str, Any]) -> None:
             values = spread(group, name, parameter)
             if not ((values >= 0) & values.isfinite()).all():
                 raise ValueError(f"{name} must be finite and not negative, but is {group[name]}.")
-        if "lower" in names or "upper" in names:
+        if ("lower" in names or "upper" in names) and not _plainly_ordered(group):
             lower, upper = spread(group, "lower", parameter), spread(group, "upper", parameter)
             if (crossed := ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf))).any():
                 raise ValueError(

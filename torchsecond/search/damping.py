@@ -17,6 +17,7 @@ from torchsecond.search.step import Step
 # The damping grows by 2, 4, 8, ..., so this many trials span sixty orders of magnitude.
 _MAX_TRIALS = 20
 _LEAST_GAIN = 1e-4
+_FASTEST_DECAY = 1 / 3
 # Transtrum and Sethna (2012) accept an acceleration up to this multiple of half the velocity.
 _MOST_ACCELERATION = 0.75
 _MAX_PINNING_ROUNDS = 4
@@ -41,6 +42,18 @@ class DampedSearch:
         self.lr = float(options["lr"])
         self.geodesic = options["geodesic"]
 
+    def review_on_new_objective(self) -> None:
+        """Raise the damping if the move made on the last objective, by this one's model, did harm.
+
+        On its own mini-batch nearly any step looks good, so the gain ratio alone would end all damping.
+        """
+        state, start = self.state, self.start
+        if "anchor" in state:
+            move = start.x - state["anchor"]
+            if float(start.gradient @ move) > self.matrix.curvature_along(move) / 2:
+                state["damping"] = max(state["damping"], state["anchor_damping"] / _FASTEST_DECAY)
+        state.update(anchor=start.x, anchor_damping=state["damping"])
+
     def step(self) -> Step | None:
         start, state, growth = self.start, self.state, 2.0
         before = state["damping"]
@@ -53,7 +66,7 @@ class DampedSearch:
                 if not has_moved(start, end):
                     break
                 if (gain := self._gain(end, predicted)) > _LEAST_GAIN:
-                    state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, 1 / 3)
+                    state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, _FASTEST_DECAY)
                     return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
             growth *= 2

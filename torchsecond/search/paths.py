@@ -45,24 +45,24 @@ class Line:
         return Trial(step, math.inf, math.nan, step * self.slope, math.nan)
 
     def _try(self, step: float) -> Trial:
-        end = self.objective.evaluate(self.start.x.add(self.direction, alpha=step), along=self.direction)
-        trapezoid = step * (self.slope + end.slope) / 2
-        return Trial(step, end.loss, end.slope, step * self.slope, trapezoid, False, has_moved(self.start, end), end)
+        x = self.start.x.add(self.direction, alpha=step)
+        end = self.objective.evaluate(x, lambda _, gradient: [gradient.dot(self.direction)])
+        (slope,) = end.measured
+        trapezoid = step * (self.slope + slope) / 2
+        return Trial(step, end.loss, slope, step * self.slope, trapezoid, False, has_moved(self.start, end), end)
 
-    def _try_bent(self, step: float, x: Tensor, velocity: Tensor, bent: Tensor) -> Trial:
-        """The trial at `x`, where the path is heading along `velocity`."""
+    def _try_bent(self, step: float, target: Tensor, velocity: Tensor, bent: Tensor) -> Trial:
+        """The trial at `target`, where the path is heading along `velocity`."""
         start, l1 = self.start, self.objective.penalties.l1
-        end = self.objective.evaluate(x)
-        move = end.x - start.x
-        kink = move.new_zeros(()) if l1 is None else l1 @ (end.x.abs() - start.x.abs())
-        gradient = end.gradient if l1 is None else end.gradient + l1 * end.x.sign()
-        slope, before, after, bends, moves = read(
-            gradient @ velocity,
-            start.gradient @ move + kink,
-            end.gradient @ move + kink,
-            bent.any(),
-            move.any(),
-        )
+
+        def measure(x: Tensor, gradient: Tensor) -> list[Tensor]:
+            move = x - start.x
+            kink = 0 if l1 is None else l1 @ (x.abs() - start.x.abs())
+            slope = (gradient if l1 is None else gradient + l1 * x.sign()) @ velocity
+            return [slope, start.gradient @ move + kink, gradient @ move + kink, bent.any(), move.any()]
+
+        end = self.objective.evaluate(target, measure)
+        slope, before, after, bends, moves = end.measured
         return Trial(step, end.loss, slope, before, (before + after) / 2, bool(bends), bool(moves), end)
 
 

@@ -1,0 +1,56 @@
+"""Two gloo processes on loopback, against the answer of one."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from tests.capabilities import EVERY
+from tests.conftest import ROOT
+from tests.integration.two_ranks import STYLES, three_steps
+from tests.problems import LeastSquares, SmallNet
+
+pytestmark = pytest.mark.xdist_group("distributed")
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, "-m", "tests.integration.two_ranks"]
+    processes = [subprocess.Popen([*command, rank, folder], cwd=ROOT, env=environment) for rank in "01"]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    first, second = (torch.load(folder / f"{rank}.pt") for rank in "01")
+    return {name: (first[name], second[name]) for name in first}
+
+
+@pytest.mark.parametrize("method", EVERY, ids=str)
+def test_ranks_agree_with_each_other_and_with_one_process(ranks, method):
+    expected = three_steps(method, SmallNet())
+    for style in STYLES:
+        first, second = ranks[f"{method} {style}"]
+        assert torch.equal(first, second), style
+        torch.testing.assert_close(first, expected, msg=lambda text, style=style: f"{style}: {text}")
+    (first, converged, calls), (second, *outcome) = ranks[f"{method} converged"]
+    assert torch.equal(first, second) and converged and outcome == [converged, calls]
+    LeastSquares().assert_solved(first)
+
+
+def test_a_nan_on_one_rank_is_a_rejected_trial_on_both(ranks):
+    (end, trials), second = ranks["nan"]
+    assert (end, trials) == second and min(trials) < 0 and end == pytest.approx(1)
+
+
+def test_an_exception_or_a_callback_on_one_rank_stops_both(ranks):
+    assert "by zero" in ranks["exception"][0] and "another rank" in ranks["exception"][1]
+    assert ranks["callback"] == (1, 1)
+
+
+def test_sharded_parameters_are_refused_by_name(ranks):
+    assert all("DTensor" in message for message in ranks["sharded"])

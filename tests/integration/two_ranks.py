@@ -1,0 +1,71 @@
+"""What each of two gloo processes runs for test_distributed: `python -m ... RANK FOLDER`."""
+
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+import torchsecond as ts
+from tests.capabilities import EVERY
+from tests.problems import LeastSquares, SmallNet, closure_for, flat, minimize
+
+STYLES = ("group", "ddp and group", "ddp alone")
+OPTIONS = {"weight_decay": 0.01, "max_iter": 1}
+
+
+def three_steps(method, net, **options):
+    optimizer = method(net.params, **OPTIONS, **options)
+    for _ in range(3):
+        optimizer.step(closure_for(optimizer, net))
+    return flat(net.params)
+
+
+def error_of(action):
+    try:
+        action()
+    except Exception as error:
+        return str(error)
+
+
+def scenarios(rank):
+    world, half = {"process_group": dist.group.WORLD}, slice(rank, None, 2)
+    for method in EVERY:
+        for style in STYLES:
+            net = SmallNet()
+            net.x, net.y = net.x[half], net.y[half]
+            net.params[0].data += rank  # The first rank's start counts.
+            if "ddp" in style:
+                net.model = DistributedDataParallel(net.model)
+            yield f"{method} {style}", three_steps(method, net, **(world if "group" in style else {}))
+
+        problem = LeastSquares()
+        result = minimize(method, [problem.w], lambda problem=problem: problem(rows=half), **world)
+        yield f"{method} converged", (problem.w.detach(), result.converged, result.evaluations)
+
+    x, trials = torch.tensor([50.0], requires_grad=True), []
+
+    def undefined_on_one_rank():
+        trials.append(x.item())
+        return (x - 2 * x.log() if rank else x).sum()
+
+    minimize(ts.LBFGS, [x], undefined_on_one_rank, **world)
+    yield "nan", (x.item(), trials)
+    yield "exception", error_of(lambda: minimize(ts.LBFGS, [x], lambda: x.sum() / (1 // rank), **world))
+    yield "callback", ts.LBFGS([x], **world).minimize(lambda: x.cos().sum(), callback=lambda _: rank).iterations
+
+    from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
+
+    sharded = torch.nn.Parameter(distribute_tensor(torch.zeros(4), init_device_mesh("cpu", (2,)), [Shard(0)]))
+    yield "sharded", error_of(lambda: ts.LBFGS([sharded]))
+
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+    torch.set_num_threads(1)
+    address = (folder / "store").as_uri()
+    dist.init_process_group("gloo", address, timedelta(seconds=60), world_size=2, rank=rank)
+    torch.save(dict(scenarios(rank)), folder / f"{rank}.pt")
+    dist.destroy_process_group()

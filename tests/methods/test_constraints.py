@@ -1,0 +1,72 @@
+"""l1 penalties and bounds."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import lsq_linear
+from sklearn.linear_model import ElasticNet
+
+import torchsecond as ts
+from benchmarks.problems.mgh import PROBLEMS
+from benchmarks.problems.tracing import trace_scipy
+from tests.capabilities import EVERY
+from tests.problems import LeastSquares, minimize
+
+pytestmark = pytest.mark.usefixtures("float64")
+sparse = pytest.mark.parametrize("method", [method for method in EVERY if method.l1], ids=str)
+bounded = pytest.mark.parametrize("method", [method for method in EVERY if method.bounds], ids=str)
+
+
+@sparse
+@pytest.mark.parametrize(("decay", "positive"), [(0.0, False), (0.1, True)])
+@pytest.mark.parametrize("scale", [1.0, 1e-12])
+def test_the_lasso_has_scikit_learns_exact_zeros(method, decay, positive, scale):
+    X, w, b = torch.randn(50, 8), torch.randn(8, requires_grad=True), torch.zeros((), requires_grad=True)
+    y = X[:, :3] @ torch.tensor([2, -1, 0.5]) + 3 + torch.randn(50) / 3
+    penalised = {"params": [w], "l1": 0.1 * scale, "weight_decay": decay * scale, "lower": 0 if positive else None}
+    result = minimize(method, [penalised, {"params": [b]}], lambda: scale * (X @ w + b - y).square().mean() / 2)
+    peer = ElasticNet(0.1 + decay, l1_ratio=0.1 / (0.1 + decay), positive=positive, tol=1e-14).fit(X, y)
+    assert result.converged, result.message
+    assert (w == 0).any()
+    np.testing.assert_allclose([*w.tolist(), b.item()], [*peer.coef_, peer.intercept_], rtol=1e-8)
+
+
+@bounded
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_closure_never_sees_a_point_outside_the_box(method, dtype):
+    problem = LeastSquares(dtype)
+    lower, upper = torch.tensor([1.7, -np.inf, 0.25, -3]), torch.tensor([5, 0.1, 0.25, np.inf])
+
+    def loss():
+        assert ((lower <= problem.w.double()) & (problem.w.double() <= upper)).all()
+        return problem()
+
+    optimizer = method([problem.w], lower=lower, upper=upper)
+    optimizer.step(loss)
+    assert optimizer.minimize(loss).converged
+    limits = lower, upper.nextafter(torch.tensor(np.inf))
+    expected = lsq_linear(problem.A.double().numpy(), problem.b.double().numpy(), limits, method="bvls", tol=1e-14).x
+    problem.assert_solved(expected=torch.tensor(expected, dtype=dtype))
+    assert problem.w[2] == 0.25
+
+
+@bounded
+def test_crossed_bounds_are_an_error(method):
+    with pytest.raises(ValueError, match="crossed"):
+        method([torch.zeros(2, requires_grad=True)], lower=torch.tensor([0, 2.0]), upper=1.0)
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.LevenbergMarquardt])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_bounded_problems_reach_scipys_minimum(method, name):
+    """In turn, a coordinate is cut short of its best value, bounded exactly there, or left free."""
+    problem = PROBLEMS[name]
+    x, first = torch.tensor(problem.start, dtype=torch.float64, requires_grad=True), np.array(problem.start, float)
+    minimize(ts.LevenbergMarquardt, [x], lambda: problem.loss(x), max_iter=30)
+    travel = x.detach().numpy() - first
+    wall = first + travel * np.resize([0.8, 1, 1e3], len(first))
+    lower, upper = np.where(travel < 0, wall, -np.inf), np.where(travel >= 0, wall, np.inf)
+    expected, _ = trace_scipy("L-BFGS-B", problem.loss, first, bounds=list(zip(lower, upper)))
+    x = torch.tensor(first, requires_grad=True)
+    optimizer, target = method([x], lower=lower, upper=upper), expected * (1 + 1e-8) + 1e-14
+    assert optimizer.minimize(lambda: problem.loss(x), callback=lambda row: row.loss <= target).loss <= target

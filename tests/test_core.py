@@ -1,0 +1,99 @@
+"""Results, statuses, checkpoints and the two diagnostic tools."""
+
+import pytest
+import torch
+
+import torchsecond as ts
+from tests.problems import LeastSquares, SmallNet, closure_for, minimize, rosenbrock
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def test_the_history_prints_as_a_table_and_the_bar_counts(capsys):
+    net = SmallNet()
+    result = ts.LBFGS(net.params).minimize(net, max_iter=3, progress=True)
+    header, *rows = str(result.history).splitlines()
+    assert header.split()[:2] == ["iteration", "evaluations"]
+    assert [float(row.split()[3]) for row in rows] == pytest.approx([record.loss for record in result.history])
+    assert len(rows) == 4 and "3/3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("scale", "what"), [(1e-3, "loss"), (1e12, "parameters")])
+def test_stopping_on_change(scale, what):
+    problem = LeastSquares()
+    result = minimize(ts.GradientDescent, [problem.w], lambda: scale * problem(), tolerance_change=1e-5)
+    assert result.converged and f"the {what} changed by" in result.message
+
+
+@pytest.mark.parametrize("method", [ts.GradientDescent, ts.LBFGS, ts.BFGS, ts.NonlinearCG, ts.SR1, ts.BarzilaiBorwein])
+def test_a_wrong_gradient_is_not_called_convergence(method):
+    x = torch.tensor([3.0, 4.0], requires_grad=True)
+
+    def closure():
+        x.grad = -2 * x.detach()
+        return x.detach().square().sum()
+
+    result = method([x]).minimize(closure)
+    assert result.status is ts.Status.SEARCH_FAILED and "check_gradient" in result.message
+    assert result.loss <= 25 * (1 + 1e-12)
+
+
+def test_a_closure_with_its_own_randomness_is_named():
+    problem, generator = LeastSquares(), torch.Generator()
+    result = minimize(ts.LBFGS, [problem.w], lambda: problem(rows=torch.randint(24, (6,), generator=generator)))
+    assert result.status is ts.Status.SEARCH_FAILED and "at the same point" in result.message
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.LevenbergMarquardt, ts.HessianFree, ts.BFGS])
+def test_a_singular_minimum_at_zero_ends_the_run(method):
+    x = torch.tensor([3.0, -1.0], requires_grad=True)
+    result = minimize(method, [x], lambda: (x[0] + x[1]) ** 2 + ((x[0] - x[1]) ** 2) ** 2, max_iter=1000)
+    assert result.converged, result.message
+    assert x.abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.BFGS, ts.FisherScoring])
+def test_a_loss_that_only_tends_to_zero_ends_the_run(method):
+    X, w = torch.randn(20, 2), torch.zeros(2, requires_grad=True)
+    result = minimize(method, [w], lambda: ts.losses.logistic(X @ w, X[:, 0] > 0), max_iter=3000)
+    assert result.status is not ts.Status.MAX_ITER and result.loss < 1e-15 and w.isfinite().all()
+
+
+def test_a_checkpoint_of_something_else_is_refused():
+    net = SmallNet()
+    optimizer = ts.LBFGS(net.params)
+    optimizer.step(closure_for(optimizer, net))
+    saved = optimizer.state_dict()
+    assert saved["state"]["torchsecond"]["format"] == 1
+    for other, state, words in [
+        (ts.BFGS(net.params), saved, "saved by LBFGS"),
+        (ts.LBFGS(net.params[1:]), saved, "sizes"),
+        (optimizer, torch.optim.LBFGS(net.params).state_dict(), "not saved by torchsecond"),
+        (optimizer, saved | {"state": {"torchsecond": {"format": 99}}}, "Upgrade"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            other.load_state_dict(state)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [3, 300])
+@pytest.mark.parametrize("error", [0.0, 0.05])
+def test_check_gradient(dtype, size, error):
+    x = torch.rand(size, dtype=dtype, requires_grad=True)
+    before = x.clone()
+
+    def by_hand():
+        x.grad = x.detach().cos() * (1 + error)
+        return x.sin().sum().item()
+
+    assert ts.check_gradient(by_hand, [x]).passed == (not error)
+    assert ts.check_gradient(lambda: rosenbrock(x), x)
+    assert torch.equal(x, before) and x.grad is None
+
+
+def test_plot_convergence(tmp_path):
+    problem = LeastSquares()
+    result = minimize(ts.LBFGS, [problem.w], problem)
+    axes = ts.plot_convergence({"ours": result}, minimum=0.1, path=tmp_path / "plot.png")
+    assert axes.lines[0].get_xydata().tolist() == [[row.evaluations, row.loss - 0.1] for row in result.history]
+    assert axes.get_yscale() == "log" and (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
