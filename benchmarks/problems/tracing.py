@@ -9,8 +9,6 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-import torchsecond as ts
-
 TIGHT = {
     "L-BFGS-B": {"ftol": 0, "gtol": 1e-14, "maxiter": 10_000, "maxfun": 50_000},
     "BFGS": {"gtol": 1e-14, "maxiter": 10_000},
@@ -18,12 +16,11 @@ TIGHT = {
     "trust-exact": {"gtol": 1e-14, "maxiter": 10_000},
     "Newton-CG": {"xtol": 1e-14, "maxiter": 10_000},
 }
+PEERS = {"LBFGS": "L-BFGS-B", "BFGS": "BFGS", "NonlinearCG": "CG", "Newton": "trust-exact", "HessianFree": "Newton-CG"}
 Function = Callable[[Tensor], Tensor]
 
 
-def trace_ours(
-    method: Any, function: Function, start: Sequence[float], **options: Any
-) -> tuple[ts.Result, list[float]]:
+def trace_ours(method: Any, function: Function, start: Sequence[float], **limits: Any) -> tuple[float, list[float]]:
     x = torch.tensor(start, dtype=torch.float64, requires_grad=True)
     losses = []
 
@@ -32,7 +29,7 @@ def trace_ours(
         losses.append(loss.item())
         return loss
 
-    return method([x], **options).minimize(closure), losses
+    return method([x]).minimize(closure, **limits).loss, losses
 
 
 def trace_scipy(method: str, function: Function, start: Sequence[float], **options: Any) -> tuple[float, list[float]]:

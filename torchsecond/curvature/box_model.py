@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchsecond.curvature.limited_memory import LimitedMemory
-from torchsecond.linalg.vectors import read
 
 
 class BoxModel:

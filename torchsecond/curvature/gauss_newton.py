@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchsecond.curvature.diagonal import estimate_diagonal
 from torchsecond.curvature.jacobian import AutogradJacobian
+from torchsecond.curvature.kernel import upper_kernel
 from torchsecond.curvature.loss_reader import LossReader, annotate_poisson
 from torchsecond.curvature.stored_jacobian import store_jacobian
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
-from torchsecond.linalg.least_squares import gram, least_squares_solver, triangular_factor
-from torchsecond.linalg.symmetric import cholesky, cholesky_solve, plus_diagonal
+from torchsecond.linalg.least_squares import least_squares_solver, triangular_factor, upper_gram
+from torchsecond.linalg.symmetric import cholesky_in_place, cholesky_solve, plus_diagonal
 from torchsecond.linalg.vectors import largest
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Objective, Point
@@ -99,7 +100,8 @@ class GaussNewtonMatrix:
 
     @cached_property
     def _gram(self) -> Tensor:
-        return self.ranks.mean(gram(self._blocks(), len(self.point.x), self.point.x))
+        """The upper triangle of JᵀJ."""
+        return self.ranks.mean(upper_gram(self._blocks(), len(self.point.x), self.point.x))
 
     def _blocks(self) -> Iterator[Tensor]:
         assert self._stored is not None
@@ -142,9 +144,8 @@ class GaussNewtonMatrix:
 
     def _gram_solver(self, shift: Tensor, mask: Tensor, masked: bool) -> Solver | None:
         matrix = plus_diagonal(self._gram * mask * mask[:, None] if masked else self._gram, shift)
-        diagonal = matrix.diagonal()
-        diagonal.masked_fill_(diagonal == 0, 1)
-        if (factor := cholesky(matrix)) is not None:
+        diagonal = matrix.diagonal().masked_fill_(matrix.diagonal() == 0, 1).clone()
+        if (factor := cholesky_in_place(matrix)) is not None:
             epsilon = torch.finfo(shift.dtype).eps
             least_pivot = math.sqrt(epsilon) if len(shift) <= _FEW_PARAMETERS else 30 * epsilon
             if (factor.diagonal().square() / diagonal).min() >= least_pivot:
@@ -174,8 +175,8 @@ class GaussNewtonMatrix:
             shift = shift + least
         weights = least / shift * mask
         if self._kernel is None or not torch.allclose(self._kernel[0], weights, 4 * torch.finfo(shift.dtype).eps, 0):
-            self._kernel = weights, jacobian.kernel(weights)
-        if (factor := cholesky(plus_diagonal(self._kernel[1], least))) is None:
+            self._kernel = weights, upper_kernel(jacobian, weights)
+        if (factor := cholesky_in_place(plus_diagonal(self._kernel[1], least))) is None:
             return None
 
         def solve(gradient: Tensor | None) -> Tensor:

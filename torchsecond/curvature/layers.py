@@ -26,9 +26,8 @@ class Factors(NamedTuple):
     left: Tensor
     right: Tensor
 
-    @property
-    def outputs(self) -> int:
-        return max(self.left.shape[1], self.right.shape[1])
+    def of_samples(self, samples: slice) -> "Factors":
+        return Factors(self.left[samples], self.right[samples])
 
     def times(self, vector: Tensor) -> Tensor:
         matrix = vector.view(self.left.shape[-1], -1)
@@ -39,17 +38,17 @@ class Factors(NamedTuple):
     def transposed(self, rows: Tensor) -> Tensor:
         left, right = self
         rows = rows.view(len(left), -1, 1, 1)
-        if right.shape[1] == 1:
+        if left.shape[1] == right.shape[1]:
+            left, right = (left * rows, right) if left.shape[-1] < right.shape[-1] else (left, right * rows)
+        elif right.shape[1] == 1:
             left = (left * rows).sum(1, keepdim=True)
-        elif left.shape[1] == 1:
-            right = (right * rows).sum(1, keepdim=True)
         else:
-            left = left * rows
+            right = (right * rows).sum(1, keepdim=True)
         return (left.flatten(0, 2).mT @ right.flatten(0, 2)).flatten()
 
-    def write(self, out: Tensor, samples: slice = slice(None)) -> None:
+    def write(self, out: Tensor) -> None:
         """Fill `out`, of shape (samples, outputs, parameter entries), with the rows themselves."""
-        left, right = self.left[samples].mT, self.right[samples]
+        left, right = self.left.mT, self.right
         out = out.unflatten(-1, (left.shape[-2], -1))
         if right.shape[-2] == 1:
             torch.mul(left, right, out=out)

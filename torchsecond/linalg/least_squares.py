@@ -9,23 +9,31 @@ from torch import Tensor
 _PANEL_WIDTH = 128
 
 
-def gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None) -> Tensor:
-    """BᵀWB for the stacked blocks, summed in the dtype of `like`.
+def panels(size: int, width: int = _PANEL_WIDTH) -> list[slice]:
+    """At most eight equal ranges that cover the size, each of about this width or more."""
+    width = max(1, -(-size // max(1, min(8, round(size / width)))))
+    return [slice(start, start + width) for start in range(0, size, width)]
 
-    torch has no symmetric product, so one triangle is computed in panels and mirrored.
+
+def upper_gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None) -> Tensor:
+    """BᵀWB for the stacked blocks, summed in the dtype of `like`. Only its upper triangle is right.
+
+    torch has no symmetric product, so the triangle is covered by panels.
     """
     total, done = like.new_zeros(size, size), 0
-    panels = max(1, min(8, round(size / _PANEL_WIDTH)))
-    width = max(1, -(-size // panels))
-    starts = range(0, size, width)
     for block in blocks:
         weighted = block if weights is None else block * weights[done : done + len(block), None]
         done += len(block)
-        for start in starts:
-            total[start : start + width, start:] += weighted[:, start : start + width].mT @ block[:, start:]
-    for start in starts[1:]:
-        total[start:, start - width : start] = total[start - width : start, start:].mT
+        for panel in panels(size):
+            out, left, right = total[panel, panel.start :], weighted[:, panel].mT, block[:, panel.start :]
+            out.addmm_(left, right) if block.dtype == out.dtype else out.add_(left @ right)
     return total
+
+
+def gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The whole of BᵀWB."""
+    upper = upper_gram(blocks, size, like, weights).triu_()
+    return upper + upper.triu(1).mT
 
 
 def triangular_factor(blocks: Iterable[Tensor], size: int, like: Tensor) -> Tensor:

@@ -16,6 +16,13 @@ def cholesky(matrix: Tensor) -> Tensor | None:
     return None if failed else factor
 
 
+def cholesky_in_place(upper: Tensor) -> Tensor | None:
+    """As `cholesky`, from a row-major upper triangle: LAPACK's own layout, so nothing is copied."""
+    failed = upper.new_empty((), dtype=torch.int32)
+    torch.linalg.cholesky_ex(upper.mT, out=(upper.mT, failed))
+    return None if failed else upper.mT
+
+
 def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
     # Two triangular solves, as torch.cholesky_solve copies the factor.
     half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix, Solver
-from torchsecond.linalg.vectors import norm
+from torchsecond.linalg.vectors import norm, read
 from torchsecond.objective.objective import Objective, Point
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.scalar import resolved_change
@@ -90,7 +90,10 @@ class DampedSearch:
             return None
         velocity, solver = solved
         move = velocity if self.lr == 1 else self.lr * velocity
-        predicted = -float(start.gradient @ move) - self.matrix.curvature_along(move) / 2
+        descent, damped = read(-start.gradient @ move, (damping * move) @ move)
+        # Unless bounds have changed it, the step solves (G + D)v = −g, which gives vᵀGv for nothing.
+        curvature = max(self.lr * descent - damped, 0) if box is None else self.matrix.curvature_along(move)
+        predicted = descent - curvature / 2
         if not 0 < predicted < math.inf:
             return None
         if self.geodesic:

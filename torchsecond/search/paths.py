@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchsecond.linalg.vectors import read
 from torchsecond.objective.objective import Objective, Point
 from torchsecond.objective.penalties import Box
 from torchsecond.search.scalar import Trial

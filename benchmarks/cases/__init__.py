@@ -1,0 +1,1 @@
+"""One module per group of comparisons. Each has a `run(settings)` that yields rows."""

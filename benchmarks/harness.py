@@ -1,0 +1,117 @@
+"""Timing, peak memory, and the rows that they fill."""
+
+import gc
+import math
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import accumulate
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+import torch
+
+
+@dataclass(frozen=True)
+class Settings:
+    device: str
+    quick: bool
+    data: Path
+    output: Path
+
+    def choose(self, full: Any, quick: Any) -> Any:
+        return quick if self.quick else full
+
+    def reference(self, *parts: str) -> Path | None:
+        if (path := self.data.joinpath(*parts)).exists():
+            return path
+        print(f"Skipping what needs {path}; pass --data FOLDER.")
+        return None
+
+
+class Row(NamedTuple):
+    """One comparison. A ratio above 1 is in our favour; `target` is the least that is aimed for."""
+
+    case: str
+    against: str
+    ours: float
+    theirs: float
+    unit: str
+    ratio: float
+    target: float | None = None
+
+    @classmethod
+    def lower_wins(cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None) -> "Row":
+        return cls(case, against, ours, theirs, unit, theirs / ours, target)
+
+    @classmethod
+    def higher_wins(cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None) -> "Row":
+        return cls(case, against, ours, theirs, unit, ours / theirs if theirs else math.inf, target)
+
+
+def now() -> float:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def seconds(action: Callable[[], Any]) -> float:
+    gc.collect()
+    began = now()
+    action()
+    return now() - began
+
+
+class Finished(Exception):
+    """Raised from a loss function, to stop any library's optimizer at the same moment."""
+
+
+def seconds_to_loss(solve: Callable[[Callable[[Any], Any]], Any], target: float, patience: float) -> float:
+    """How long `solve(watch)` takes to pass `watch` a loss at the target; infinite if over `patience`."""
+    taken = math.inf
+
+    def watch(loss: Any) -> Any:
+        nonlocal taken
+        if loss.item() <= target:
+            taken = now() - began
+        if taken < math.inf or now() - began > patience:
+            raise Finished
+        return loss
+
+    gc.collect()
+    began = now()
+    with suppress(Finished):
+        solve(watch)
+    return taken
+
+
+def race(
+    case: str,
+    ours: Callable[[], float],
+    peers: Mapping[str, Callable[[], float]],
+    rounds: int,
+    targets: Mapping[str, float] | float | None = None,
+    warm_up: bool = True,
+) -> Iterator[Row]:
+    """Run the entrants in turn, each returning its seconds. A ratio is the median over the rounds."""
+    times = [[entrant() for entrant in (ours, *peers.values())] for _ in range(rounds + warm_up)][warm_up:]
+    for index, peer in enumerate(peers, 1):
+        mine, theirs = (1e3 * median(lap[column] for lap in times) for column in (0, index))
+        target = targets.get(peer) if isinstance(targets, Mapping) else targets
+        yield Row(case, peer, mine, theirs, "ms", median(lap[index] / lap[0] for lap in times), target)
+
+
+def peak_megabytes(action: Callable[[], Any], numpy_too: bool = False) -> float:
+    """The most that `action` holds at once, from torch's allocator and, if asked, from NumPy's."""
+    gc.collect()
+    if numpy_too:
+        tracemalloc.start()
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        action()
+    events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
+    outside = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return (max(accumulate(size for _, size in events)) + outside) / 1e6

@@ -1,0 +1,96 @@
+"""Seeded nets and data sets, in float64."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def tanh_net(*widths: int, device: str = "cpu", seed: int = 0) -> nn.Sequential:
+    torch.manual_seed(seed)
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.Tanh())]
+    return nn.Sequential(*layers[:-1]).to(device, torch.float64)
+
+
+def closure_of(optimizer: Any, loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    """The closure that torch.optim.LBFGS needs, which every entrant that can take it gets."""
+
+    def closure(backward: bool = True) -> Tensor:  # torchzero passes the flag.
+        value = loss()
+        if backward:
+            optimizer.zero_grad()
+            value.backward()
+        return value
+
+    return closure
+
+
+def torch_lbfgs(params: Any, max_iter: int, history_size: int = 100) -> torch.optim.LBFGS:
+    """At its best: strong Wolfe, no tolerances, and a budget that never starves the search."""
+    return torch.optim.LBFGS(params, 1, max_iter, 25 * max_iter, 0, 0, history_size, "strong_wolfe")
+
+
+class Surface:
+    """A 2-w-w-1 tanh net fitted to sin 3x · cos 2y."""
+
+    def __init__(self, width: int, rows: int, device: str) -> None:
+        self.model = tanh_net(2, width, width, 1, device=device)
+        self.params = list(self.model.parameters())
+        self.x = (2 * torch.rand(rows, 2, dtype=torch.float64) - 1).to(device)
+        self.y = (3 * self.x[:, :1]).sin() * (2 * self.x[:, 1:]).cos()
+
+    def __call__(self) -> Tensor:
+        return nn.functional.mse_loss(self.model(self.x), self.y)
+
+
+class Poisson:
+    """−Δu = 2π²·sin πx·sin πy on the unit square with u = 0 on its edge, at 1,000 + 100 points."""
+
+    def __init__(self, device: str) -> None:
+        self.model = tanh_net(2, 20, 20, 20, 1, device=device)
+        self.params = list(self.model.parameters())
+        self.inside = torch.quasirandom.SobolEngine(2, True, 0).draw(1000).to(device, torch.float64).requires_grad_()
+        self.source = 2 * math.pi**2 * self.exact(self.inside.detach())
+        along = torch.arange(25, dtype=torch.float64, device=device) / 25
+        sides = [(along, 0 * along), (1 + 0 * along, along), (1 - along, 1 + 0 * along), (0 * along, 1 - along)]
+        self.edge = torch.cat([torch.stack(side, 1) for side in sides])
+
+    @staticmethod
+    def exact(points: Tensor) -> Tensor:
+        return (math.pi * points).sin().prod(1)
+
+    def __call__(self) -> Tensor:
+        (slope,) = torch.autograd.grad(self.model(self.inside).sum(), self.inside, create_graph=True)
+        bends = [torch.autograd.grad(slope[:, k].sum(), self.inside, create_graph=True)[0][:, k] for k in range(2)]
+        return (bends[0] + bends[1] + self.source).square().mean() + self.model(self.edge).square().mean()
+
+    @torch.no_grad()
+    def error(self) -> float:
+        """Relative, in the L2 norm over a 101 × 101 grid."""
+        grid = torch.cartesian_prod(*[torch.linspace(0, 1, 101).to(self.edge)] * 2)
+        return float((self.model(grid)[:, 0] - self.exact(grid)).norm() / self.exact(grid).norm())
+
+
+def correlated_logistic(rows: int, columns: int) -> tuple[Tensor, Tensor]:
+    """Features correlated as 0.99^|i − j|, and labels of ±1 drawn from a logistic model."""
+    torch.manual_seed(0)
+    index = torch.arange(columns, dtype=torch.float64)
+    X = (
+        torch.randn(rows, columns, dtype=torch.float64)
+        @ torch.linalg.cholesky(0.99 ** (index - index[:, None]).abs()).T
+    )
+    return X, 2 * torch.bernoulli((X @ torch.randn_like(index) * 2 / columns**0.5).sigmoid()) - 1
+
+
+def flipped_logistic(rows: int, columns: int) -> tuple[Tensor, Tensor]:
+    """Gaussian features, and labels of ±1 from a hyperplane with a tenth of them flipped."""
+    torch.manual_seed(0)
+    X = torch.randn(rows, columns, dtype=torch.float64)
+    return X, (X @ torch.randn_like(X[0])).sign() * (torch.rand(rows) - 0.1).sign()
+
+
+def ridge_logistic(X: Tensor, y: Tensor, w: Tensor) -> Tensor:
+    return -nn.functional.logsigmoid(y * (X @ w)).sum() + w.square().sum() / 2

@@ -1,0 +1,102 @@
+"""JJᵀ, the smaller system when there are more parameters than rows."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement, product
+
+import torch
+from torch import Tensor
+
+from torchsecond.curvature.layers import Factors
+from torchsecond.curvature.stored_jacobian import BLOCK_ENTRIES, StoredJacobian
+from torchsecond.linalg.least_squares import panels, upper_gram
+from torchsecond.linalg.vectors import read
+
+Uses = dict[int, Factors]
+"""A layer's factors, by term."""
+
+# The elementwise product of two kernels costs about as much as this many more columns.
+_PRODUCT_COST = 32
+
+
+def upper_kernel(jacobian: StoredJacobian, weights: Tensor) -> Tensor:
+    """The upper triangle of J·diag(weights)·Jᵀ. A wide layer never has its columns formed."""
+    wide = [(indices, uses) for indices, uses in _layers(jacobian, weights) if _factors_are_cheaper(uses)]
+    done = {index for indices, _ in wide for index in indices}
+    narrow = [index for index in jacobian.layered if index not in done]
+    kernel = upper_gram(_column_blocks(jacobian, narrow, weights), jacobian.rows, weights)
+    for _, uses in wide:
+        for first, second in combinations_with_replacement(sorted(uses), 2):
+            block = kernel[jacobian.row_spans[first], jacobian.row_spans[second]]
+            split = block.unflatten(1, jacobian.shapes[second]).unflatten(0, jacobian.shapes[first])
+            for rows in panels(len(split), max(1, 128 // split.shape[1])):
+                columns = slice(rows.start if first == second else 0, None)
+                _add_kernel(split[rows, :, columns], uses[first].of_samples(rows), uses[second].of_samples(columns))
+    return kernel
+
+
+def _uses(jacobian: StoredJacobian, index: int) -> Uses:
+    return {term: factors[index] for term, factors in enumerate(jacobian.factors) if index in factors}
+
+
+def _layers(jacobian: StoredJacobian, weights: Tensor) -> Iterator[tuple[list[int], Uses]]:
+    """The parameters that have one weight throughout, each merged with any that shares its left factor.
+
+    So a weight and its bias give (GGᵀ) ∘ (AAᵀ + 1) in one go.
+    """
+    layered = jacobian.layered
+    merged: dict[object, list[tuple[int, float, Uses]]] = {}
+    extremes = read(*(end for index in layered for end in weights[jacobian.spans[index]].aminmax())) if layered else []
+    for index, low, high in zip(layered, extremes[::2], extremes[1::2]):
+        if low == high:
+            uses = _uses(jacobian, index)
+            key = tuple((term, g.data_ptr(), g.shape, g.stride(), a.shape[:3]) for term, (g, a) in uses.items())
+            merged.setdefault(key, []).append((index, low**0.5, uses))
+    for members in merged.values():
+        indices, roots, parts = zip(*members)
+        yield (
+            list(indices),
+            {
+                term: Factors(left, torch.cat([root * part[term].right for root, part in zip(roots, parts)], -1))
+                for term, (left, _) in parts[0].items()
+            },
+        )
+
+
+def _factors_are_cheaper(uses: Uses) -> bool:
+    positions = max(use.left.shape[2] for use in uses.values())
+    left, right = (factor.shape[-1] for factor in next(iter(uses.values())))
+    return positions**2 * (left + right + _PRODUCT_COST) < left * right
+
+
+def _column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Tensor) -> Iterator[Tensor]:
+    """Weighted columns of J as rows, gathered into blocks that are worth a matrix product."""
+    roots, width = weights.sqrt(), max(8 * BLOCK_ENTRIES // jacobian.rows, 1)
+    waiting = [] if jacobian.free is None else [jacobian.columns * roots[jacobian.free]]
+    for index in parameters:
+        uses = _uses(jacobian, index)
+        scales = roots[jacobian.spans[index]].view(next(iter(uses.values())).left.shape[-1], -1)
+        count = max(width // scales.shape[1], 1)
+        for start in range(0, len(scales), count):
+            scale = scales[start : start + count].flatten()
+            columns = weights.new_zeros(jacobian.rows, len(scale))
+            for term, (left, right) in uses.items():
+                out = columns[jacobian.row_spans[term]].unflatten(0, jacobian.shapes[term])
+                Factors(left[..., start : start + count], right).write(out)
+            waiting.append(columns.mul_(scale))
+            if sum(part.shape[1] for part in waiting) >= width:
+                yield torch.cat(waiting, 1).mT
+                waiting = []
+    if waiting:
+        yield torch.cat(waiting, 1).mT
+
+
+def _add_kernel(block: Tensor, first: Factors, second: Factors) -> None:
+    """Add (GGᵀ) ∘ (AAᵀ), summed over all pairs of positions."""
+
+    def inner(one: Tensor, other: Tensor) -> Tensor:
+        return (one.flatten(0, 1) @ other.flatten(0, 1).mT).view(*one.shape[:2], *other.shape[:2])
+
+    for t, u in product(range(first.left.shape[2]), range(second.left.shape[2])):
+        block.addcmul_(
+            inner(first.left[:, :, t], second.left[:, :, u]), inner(first.right[:, :, t], second.right[:, :, u])
+        )
