@@ -61,13 +61,13 @@ def test_a_rank_deficient_jacobian():
 
 def test_geodesic_acceleration_shortens_a_curved_valley():
     counts = []
-    for geodesic in (False, True):
+    for geodesic in (False, True, None):
         x = torch.tensor([-1.2, 1], requires_grad=True)
         counts.append(
             minimize(ts.LevenbergMarquardt, [x], lambda x=x: rosenbrock(x, 1e6), geodesic=geodesic).iterations
         )
         assert x.tolist() == pytest.approx([1, 1])
-    assert counts[1] < counts[0] / 2
+    assert max(counts[1:]) < counts[0] / 2
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -98,6 +98,16 @@ class GaussNewtonMatrix:
         """Jᵀr″, with r″ the residuals' second derivative along the velocity."""
         return self.ranks.mean(self.jacobian.transposed(self.exact_jacobian.second_derivative(velocity)))
 
+    def model_error_gradient(self, end: Point) -> Tensor | None:
+        """Jᵀe, with e the residuals at `end` less their linear model. None unless J is stored and r is plain."""
+        if self._stored is None or self.ranks.any(not all(term.is_square for term in self.terms), end.x):
+            return None
+        residual = GaussNewtonMatrix(self.objective, end, memory_limit=0).residual
+        if self.ranks.any(residual.shape != self.residual.shape, end.x):
+            return None
+        error = residual - self.residual - self._stored.times(end.x - self.point.x)
+        return self.ranks.mean(self._stored.transposed(error))
+
     @cached_property
     def _gram(self) -> Tensor:
         """The upper triangle of JᵀJ."""

@@ -51,6 +51,8 @@ class Factors(NamedTuple):
         left, right = self.left.mT, self.right
         out = out.unflatten(-1, (left.shape[-2], -1))
         if right.shape[-2] == 1:
+            if out.stride(0) == 1:
+                left, right = (factor.movedim(0, -1).contiguous().movedim(-1, 0) for factor in (left, right))
             torch.mul(left, right, out=out)
         else:
             out.copy_(left @ right)

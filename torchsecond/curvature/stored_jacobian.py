@@ -98,7 +98,11 @@ class StoredJacobian:
             for start in range(0, samples, count):
                 chosen = slice(start, min(start + count, samples))
                 allocate = self._x.new_empty if len(factors) == len(self.spans) else self._x.new_zeros
-                block = allocate(chosen.stop - start, outputs, size)
+                if outputs == 1 and all(factor.left.shape[2] == 1 for factor in factors.values()):
+                    # Outer products are written fastest with the samples innermost.
+                    block = allocate(size, chosen.stop - start).mT[:, None]
+                else:
+                    block = allocate(chosen.stop - start, outputs, size)
                 for index, factor in factors.items():
                     factor.of_samples(chosen).write(block[..., self.spans[index]])
                 if self.free is not None:

@@ -38,15 +38,16 @@ class LevenbergMarquardt(Optimizer):
         params: parameters or parameter groups.
         lr: the share of the damped step to take.
         damping: "identity" for λI, or "diagonal" for λ times the largest diag(JᵀJ) seen (Moré 1978).
-        geodesic: add the geodesic acceleration (Transtrum and Sethna 2012), at three more backward
-            passes a trial. It speeds the way along narrow, curved valleys.
+        geodesic: the acceleration (Transtrum and Sethna 2012) that bends steps along curved valleys. By
+            default it is measured from a poor trial's residuals, at one more closure call, once a sum
+            of squares has shown such a valley. True takes it from autograd in every trial; False omits it.
         memory_limit: the most bytes for the Jacobian's factors, and for JᵀJ or JJᵀ. Past it, the
             system is solved by conjugate gradients on autograd products.
     """
 
     _rules = COMMON_RULES | {
         "damping": one_of("identity", "diagonal"),
-        "geodesic": FLAG,
+        "geodesic": FLAG.or_none(),
         "memory_limit": NON_NEGATIVE,
     }
     _penalties = ("lower", "upper")
@@ -57,7 +58,7 @@ class LevenbergMarquardt(Optimizer):
         lr: float = 1.0,
         *,
         damping: str = "identity",
-        geodesic: bool = False,
+        geodesic: bool | None = None,
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
         **options: Unpack[CommonOptions],
     ) -> None:

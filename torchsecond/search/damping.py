@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix, Solver
 from torchsecond.linalg.vectors import norm, read
-from torchsecond.objective.objective import Objective, Point
+from torchsecond.objective.objective import BudgetSpent, Objective, Point
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.scalar import resolved_change
 from torchsecond.search.step import Step
@@ -20,7 +20,18 @@ _LEAST_GAIN = 1e-4
 _FASTEST_DECAY = 1 / 3
 # Transtrum and Sethna (2012) accept an acceleration up to this multiple of half the velocity.
 _MOST_ACCELERATION = 0.75
+_MOST_CORRECTION = 0.5
+_GOOD_GAIN = 0.75
+# A few poor gains just set the damping. More mean a curved valley, where a correction earns its cost.
+_STEPS_BEFORE_CORRECTING = 4
 _MAX_PINNING_ROUNDS = 4
+
+
+class _Proposal(NamedTuple):
+    move: Tensor
+    predicted: float
+    """The decrease in the model."""
+    solver: Solver
 
 
 class DampedSearch:
@@ -61,17 +72,44 @@ class DampedSearch:
             if state["damping"] > torch.finfo(self.scale.dtype).max:
                 break
             if (proposal := self._propose(state["damping"] * self.scale)) is not None:
-                x, predicted = proposal
-                end = self.objective.evaluate(x)
+                end = self.objective.evaluate(self._destination(proposal.move))
                 if not has_moved(start, end):
                     break
-                if (gain := self._gain(end, predicted)) > _LEAST_GAIN:
+                if (gain := self._gain(end, proposal.predicted)) < _GOOD_GAIN and self._measures_acceleration:
+                    gain, end = self._corrected(proposal, end, gain)
+                if gain > _LEAST_GAIN:
                     state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, _FASTEST_DECAY)
+                    state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
                     return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
             growth *= 2
         state["damping"] = before
         return None
+
+    @property
+    def _measures_acceleration(self) -> bool:
+        return self.geodesic is None and self.state.get("held_back", 0) >= _STEPS_BEFORE_CORRECTING
+
+    def _corrected(self, proposal: _Proposal, end: Point, gain: float) -> tuple[float, Point]:
+        """The better of a trial and its second-order correction, with its gain.
+
+        The trial's residuals miss the model's by half their second derivative along the move. So the
+        geodesic acceleration comes for one more closure call, on the factorisation already made.
+        """
+        measurable = end.finite and proposal.predicted > self.objective.noise(self.start.loss)
+        error = self.matrix.model_error_gradient(end) if measurable else None
+        if error is None or not self._is_modest(correction := proposal.solver(error), proposal.move, _MOST_CORRECTION):
+            return gain, end
+        try:
+            bent = self.objective.evaluate(self._destination(proposal.move + correction))
+        except BudgetSpent:
+            return gain, end
+        bent_gain = self._gain(bent, proposal.predicted)
+        return (bent_gain, bent) if bent_gain > gain else (gain, end)
+
+    def _is_modest(self, correction: Tensor, move: Tensor, share: float) -> bool:
+        weights = self.scale.sqrt()
+        return norm(correction * weights) <= share * norm(move * weights)
 
     def _gain(self, end: Point, predicted: float) -> float:
         """The decrease achieved over that predicted. Even a rise within rounding counts as none."""
@@ -82,8 +120,7 @@ class DampedSearch:
             measured = resolved_change(measured, float(trapezoid_change(self.objective, self.start, end)), noise)
         return -measured / predicted
 
-    def _propose(self, damping: Tensor) -> tuple[Tensor, float] | None:
-        """A trial point and the decrease that the model predicts for it."""
+    def _propose(self, damping: Tensor) -> _Proposal | None:
         start, box = self.start, self.objective.penalties.box
         solved = self._velocity(damping)
         if solved is None:
@@ -97,17 +134,19 @@ class DampedSearch:
         if not 0 < predicted < math.inf:
             return None
         if self.geodesic:
-            acceleration, weights = solver(self.matrix.acceleration_gradient(move)), self.scale.sqrt()
-            if not 2 * norm(acceleration * weights) <= _MOST_ACCELERATION * norm(move * weights):
+            acceleration = solver(self.matrix.acceleration_gradient(move))
+            if not self._is_modest(2 * acceleration, move, _MOST_ACCELERATION):
                 return None
             move = move + acceleration / 2
-        x = start.x + move
-        if box is not None:
-            # x + (bound − x) may round to either side of the bound.
-            x = torch.where(
-                move <= box.lower - start.x, box.lower, torch.where(move >= box.upper - start.x, box.upper, x)
-            )
-        return self.objective.penalties.project(x), predicted
+        return _Proposal(move, predicted, solver)
+
+    def _destination(self, move: Tensor) -> Tensor:
+        x, box = self.start.x, self.objective.penalties.box
+        if box is None:
+            return x + move
+        # x + (bound − x) may round to either side of the bound.
+        inside = torch.where(move >= box.upper - x, box.upper, (x + move).clamp(*box))
+        return torch.where(move <= box.lower - x, box.lower, inside)
 
     def _velocity(self, damping: Tensor) -> tuple[Tensor, Solver] | None:
         """The damped step. A coordinate that would leave the box is pinned to it, and the rest solved again."""
