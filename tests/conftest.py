@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 
 ROOT = Path(__file__).parent.parent
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
 def pytest_addoption(parser):

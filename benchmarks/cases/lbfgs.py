@@ -8,7 +8,7 @@ import torchzero as tz
 
 import torchsecond as ts
 from benchmarks.harness import Row, Settings, peak_megabytes, race, seconds
-from benchmarks.problems.models import Surface, closure_of, torch_lbfgs
+from benchmarks.problems.models import Surface, closure_of, flattened, torch_lbfgs
 
 TORCH = "torch.optim.LBFGS"
 
@@ -19,7 +19,13 @@ def _prepared(library: str, problem: Surface, history: int, iterations: int) -> 
 
     if library == "pytorch-minimize":
         options = {"history_size": history, "gtol": 0, "xtol": 0, "gtd_tol": 0}
-        return partial(torchmin.Minimizer(problem.params, "l-bfgs", max_iter=iterations, options=options).step, loss)
+        of_flat, start = flattened(lambda *weights: 1e6 * problem.at(*weights), problem.params)
+
+        def solve() -> None:
+            if torchmin.minimize(of_flat, start, "l-bfgs", max_iter=iterations, options=options).nit < iterations:
+                raise RuntimeError("pytorch-minimize stopped early, so its time per iteration would be false.")
+
+        return solve
     if library == "torchzero":
         optimizer = tz.Optimizer(problem.params, tz.m.LBFGS(history), tz.m.StrongWolfe())
         return lambda: [optimizer.step(closure_of(optimizer, loss)) for _ in range(iterations)]

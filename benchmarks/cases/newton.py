@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
-import torch.nn.functional as F
 import torchmin
 import torchzero as tz
 from torch import Tensor
 
 import torchsecond as ts
 from benchmarks.harness import Row, Settings, race, seconds_to_loss
-from benchmarks.problems.models import Surface, closure_of, correlated_logistic, ridge_logistic
+from benchmarks.problems.models import Surface, closure_of, correlated_logistic, flattened, ridge_logistic
 
 Problem = Callable[[], tuple[list[Tensor], Callable[..., Tensor]]]
 
@@ -21,12 +20,7 @@ def _timer(library: str, problem: Problem, target: float, patience: float) -> fl
 
     def solve(watch: Callable[[Tensor], Tensor]) -> None:
         if library == "pytorch-minimize":
-            # Its Minimizer class fails on second derivatives with this torch; its function takes a flat vector.
-            def of_flat(x: Tensor) -> Tensor:
-                pieces = x.split([param.numel() for param in params])
-                return watch(loss(*(piece.view_as(param) for piece, param in zip(pieces, params))))
-
-            start = torch.nn.utils.parameters_to_vector(params).detach()
+            of_flat, start = flattened(lambda *weights: watch(loss(*weights)), params)
             torchmin.minimize(of_flat, start, "newton-cg", max_iter=10**5, options={"xtol": 0})
         elif library == "torchzero":
             optimizer = tz.Optimizer(params, tz.m.NewtonCG(50, 1e-3, npc_terminate=True), tz.m.Backtracking())
@@ -47,12 +41,7 @@ def run(settings: Settings) -> Iterator[Row]:
 
     def net():
         surface = Surface(20, 500, settings.device)
-
-        def loss(*weights: Tensor) -> Tensor:
-            hidden = F.linear(F.linear(surface.x, *weights[:2]).tanh(), *weights[2:4]).tanh()
-            return F.mse_loss(F.linear(hidden, *weights[4:]), surface.y)
-
-        return surface.params, loss
+        return surface.params, surface.at
 
     least = ts.fit_glm(X, y, "binomial", l2=1, intercept=False).result.loss
     for case, problem, target in [

@@ -45,6 +45,19 @@ class Surface:
     def __call__(self) -> Tensor:
         return nn.functional.mse_loss(self.model(self.x), self.y)
 
+    def at(self, *weights: Tensor) -> Tensor:
+        """The same loss, as a function of the weights."""
+        linear = nn.functional.linear
+        hidden = linear(linear(self.x, *weights[:2]).tanh(), *weights[2:4]).tanh()
+        return nn.functional.mse_loss(linear(hidden, *weights[4:]), self.y)
+
+
+def flattened(loss: Callable[..., Tensor], params: list[Tensor]) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """A function of one vector, and its start, for pytorch-minimize, whose optimizer class fails on this torch."""
+    sizes = [param.numel() for param in params]
+    start = nn.utils.parameters_to_vector(params).detach()
+    return lambda x: loss(*(piece.view_as(param) for piece, param in zip(x.split(sizes), params))), start
+
 
 class Poisson:
     """−Δu = 2π²·sin πx·sin πy on the unit square with u = 0 on its edge, at 1,000 + 100 points."""

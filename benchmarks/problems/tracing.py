@@ -32,8 +32,14 @@ def trace_ours(method: Any, function: Function, start: Sequence[float], **limits
     return method([x]).minimize(closure, **limits).loss, losses
 
 
-def trace_scipy(method: str, function: Function, start: Sequence[float], **options: Any) -> tuple[float, list[float]]:
+def trace_scipy(
+    method: str, function: Function, start: Sequence[float], stop_at: float = -np.inf, **options: Any
+) -> tuple[float, list[float]]:
     losses = []
+
+    def callback(intermediate_result: Any) -> None:
+        if intermediate_result.fun <= stop_at:
+            raise StopIteration
 
     def value_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
         x = torch.tensor(point, requires_grad=True)
@@ -46,7 +52,13 @@ def trace_scipy(method: str, function: Function, start: Sequence[float], **optio
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = scipy.optimize.minimize(
-            value_and_gradient, np.array(start, float), jac=True, method=method, options=TIGHT[method], **options
+            value_and_gradient,
+            np.array(start, float),
+            jac=True,
+            method=method,
+            options=TIGHT[method],
+            callback=callback,
+            **options,
         )
     return float(found.fun), losses
 

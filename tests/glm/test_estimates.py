@@ -101,7 +101,7 @@ def test_a_wide_design(convert):
     rng = np.random.default_rng(0)
     X, y = rng.normal(3, rng.uniform(0.5, 2, 1200), (250, 1200)), rng.normal(size=250)
     fit, centred = ts.fit_glm(convert(X), y, l2=2), X - X.mean(0)
-    assert fit.result.curvature == "matrix-free"
+    assert fit.result.converged and fit.result.curvature is None
     assert_allclose(fit.coef, linear_model.Ridge(2).fit(X, y).coef_, atol=1e-7)
     variances = np.linalg.inv(centred.T @ centred + 2 * np.eye(1200)).diagonal()
     counts = ts.fit_glm(convert(X), y > 0, family="binomial", link="probit", l2=2)
@@ -117,6 +117,16 @@ def test_a_design_large_enough_for_float32_curvature(correlation):
     fit = ts.fit_glm(X, y, family="poisson")
     assert fit.result.converged
     assert_allclose([fit.coef, fit.std_errors], [theirs.params[1:], theirs.bse[1:]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_a_large_sparse_design_without_a_penalty(link):
+    rng = np.random.default_rng(0)
+    X = (rng.random((9000, 30)) < 0.05) * rng.normal(size=(9000, 30))
+    X[:, 0] = rng.normal(50, 1, 9000)
+    y = X[:, 1:].sum(1) + rng.logistic(size=9000) > 0
+    theirs = sm.GLM(y, sm.add_constant(X), sm.families.Binomial(LINKS[link]())).fit(tol=1e-12, tol_criterion="params")
+    assert_matches(ts.fit_glm(scipy.sparse.csr_array(X), y, family="binomial", link=link), theirs)
 
 
 @pytest.mark.parametrize("name", LIBSVM_MINIMA)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.capabilities import EVERY
-from tests.conftest import ROOT
+from tests.conftest import LOOPBACK, ROOT
 from tests.integration.two_ranks import STYLES, three_steps
 from tests.problems import LeastSquares, SmallNet
 
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.xdist_group("distributed")
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK}
     command = [sys.executable, "-m", "tests.integration.two_ranks"]
     processes = [subprocess.Popen([*command, rank, folder], cwd=ROOT, env=environment) for rank in "01"]
     try:

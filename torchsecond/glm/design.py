@@ -34,6 +34,7 @@ class Design:
         self.is_sparse = matrix.layout != torch.strided
         self.is_small = self.rows * self.size < _BLOCK_ENTRIES
         """Whether accuracy costs so little that nothing is gained by trading it for time."""
+        self.has_rough_form = not (self.is_small or self.is_sparse)
         self._unit = 1 / math.sqrt(self.rows)
         self.centre = torch.zeros(self.columns, dtype=matrix.dtype, device=matrix.device)
         if intercept and not robust:
@@ -52,10 +53,10 @@ class Design:
     def _centred_squares(self) -> Tensor:
         total = torch.zeros_like(self.centre)
         if self.is_sparse:
-            total.index_add_(0, self.matrix.col_indices(), self.matrix.values().square())
+            total = self._squares @ total.new_ones(self.rows)
             return (total - self.rows * self.centre.square()).clamp_min(0)
         for block in self.matrix.split(self._height):
-            total += (block - self.centre).square_().sum(0)
+            total += ((block - self.centre).square_() if self.intercept else block.square()).sum(0)
         return total
 
     @cached_property
@@ -71,7 +72,8 @@ class Design:
         else:
             order = columns.argsort(stable=True)
         offsets = torch.nn.functional.pad(torch.bincount(columns, minlength=self.columns).cumsum(0), (1, 0))
-        return csr(offsets, self._row_of_entry[order], matrix.values()[order], matrix.shape[::-1])
+        rows, values = (entries.index_select(0, order) for entries in (self._row_of_entry, matrix.values()))
+        return csr(offsets, rows, values, matrix.shape[::-1])
 
     @cached_property
     def _row_of_entry(self) -> Tensor:
@@ -87,19 +89,18 @@ class Design:
         constant = (intercept + slopes @ self.centre)[None] / self._unit
         return torch.cat([slopes * self.scale, constant])[: self.size]
 
-    def times(self, theta: Tensor, rough: bool = False) -> Tensor:
+    def times(self, theta: Tensor) -> Tensor:
         """Zθ, which autograd can differentiate any number of times."""
-        if rough:
-            return (self._rough_matrix() @ theta.float()).double()
         slopes, intercept = self.coefficients(theta)
-        if self.is_sparse:
+        if self.is_sparse and theta.requires_grad:
             return _SparseProduct.apply(slopes, self.matrix, self._transposed_matrix) + intercept
         return self.matrix @ slopes + intercept
 
-    def transposed(self, rows: Tensor, rough: bool = False) -> Tensor:
+    def rough_times(self, theta: Tensor) -> Tensor:
+        return (self._rough_matrix() @ theta.float()).double()
+
+    def transposed(self, rows: Tensor) -> Tensor:
         """Zᵀr."""
-        if rough:
-            return (rows.float() @ self._rough_matrix()).double()
         total = rows.sum(0, keepdim=True)
         slopes = (self._transposed_matrix @ rows - total * self.centre) / self.scale
         return torch.cat([slopes, total * self._unit])[: self.size]
@@ -109,7 +110,7 @@ class Design:
         for start in range(0, self.rows, self._height):
             rows = self._dense_rows(start, min(start + self._height, self.rows))
             block = rows.new_empty(len(rows), self.size)
-            torch.sub(rows, self.centre, out=block[:, : self.columns]).div_(self.scale)
+            torch.div(rows - self.centre if self.intercept else rows, self.scale, out=block[:, : self.columns])
             block[:, self.columns :] = self._unit
             yield block
 
@@ -140,6 +141,15 @@ class Design:
         peak = weights.abs().max().clamp_min(torch.finfo(weights.dtype).tiny)
         shares = (weights / peak).to(torch.float32 if rough else weights.dtype)
         return peak * gram(blocks, self.size, weights, shares)
+
+    def uncentred_diagonal(self, weights: Tensor) -> Tensor:
+        """The diagonal of a sparse design's ZᵀWZ, as it would be without centring."""
+        return torch.cat([self._squares @ weights / self.scale.square(), weights.mean(0, keepdim=True)])[: self.size]
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        matrix = self._transposed_matrix
+        return csr(matrix.crow_indices(), matrix.col_indices(), matrix.values().square(), matrix.shape)
 
     def _sparse_gram(self, weights: Tensor) -> Tensor:
         matrix, size = self.matrix, self.columns

@@ -19,11 +19,13 @@ from torchsecond.glm.inputs import Observations, Table, check_finite, read_obser
 from torchsecond.glm.model import Model
 from torchsecond.glm.scoring import Scoring
 from torchsecond.glm.separation import Separation, find_separation
+from torchsecond.glm.sparse_scoring import SparseScoring
+from torchsecond.glm.wide import WideLBFGS
 from torchsecond.losses.families import Family, Likelihood, Link
 from torchsecond.methods.lbfgs import LBFGS
 from torchsecond.objective.penalties import NEUTRAL, is_set
 
-# Past these widths, products beat forming ZᵀWZ. Without a penalty it is worth more: it shows collinearity.
+# Past these widths, L-BFGS beats forming ZᵀWZ. Without a penalty it is worth more: it shows collinearity.
 _WIDE_WITH_PENALTY = 1000
 _WIDE_WITHOUT_PENALTY = 4000
 _NEGLIGIBLE_GRADIENT = 1e-11
@@ -60,7 +62,7 @@ def fit_glm(
         l2, l1: penalties on the coefficients as they are, unscaled. The intercept is not penalised.
         intercept: whether to fit one.
         optimizer: an optimizer of this package, its name, or a function from parameters to one. By
-            default Fisher scoring, or `LBFGS` if `l1` is set.
+            default Fisher scoring, or `LBFGS` if the design is wide or `l1` is set.
         start: coefficients to start from, followed by the intercept if there is one.
         max_iter, callback, progress: as for `minimize`.
     """
@@ -76,23 +78,24 @@ def fit_glm(
         raise ValueError("There is nothing to fit: X has no columns and intercept is False.")
 
     wide = matrix.shape[1] > (_WIDE_WITH_PENALTY if l1 or l2 else _WIDE_WITHOUT_PENALTY)
-    scoring = optimizer is None and not l1
+    own_method = optimizer is None and not l1
     design = Design(matrix, intercept, l2 / float(data.weights.mean()), robust=not (wide or l1))
     basis = Basis.plain(design)
     if not (l1 or l2 or wide):
-        basis = independent_basis(design, table.epsilon, orthonormal=not (scoring or design.is_sparse))
+        basis = independent_basis(design, table.epsilon, orthonormal=not (own_method or design.is_sparse))
     model = Model(basis, data, likelihood, l2)
 
     theta = (model.start() if start is None else _read_start(start, basis, design)).clone().requires_grad_()
     if len(theta):
         group = {"params": [theta]} | ({"l1": model.per_parameter(l1, 1)} if l1 else {})
-        method = Scoring([group], model, wide) if scoring else _build(optimizer or LBFGS, group)
-        if not scoring:
+        method = _own_method(model.design, wide)([group], model) if own_method else _build(optimizer or LBFGS, group)
+        if not own_method:
             callback = _stopping_at_separation(model, theta, bool(l1 or l2), callback)
         result = method.minimize(lambda: model.loss(theta), max_iter=max_iter, callback=callback, progress=progress)
     else:
         message = "Converged: every column is zero, so there is nothing to fit."
         result = Result(float(model.loss(theta)), 0.0, Status.CONVERGED, message, 0, 1, 0, None, History())
+    model.anchor_at(None)
     model.design.drop_rough_copy()
 
     if separation := find_separation(model, model.predictor(theta.detach()), penalised=bool(l1 or l2)):
@@ -111,6 +114,10 @@ def _weighted_rows(matrix: Tensor, data: Observations) -> tuple[Tensor, Observat
         return matrix, data
     rows = data.weights.nonzero()[:, 0]
     return select(matrix, 0, rows), Observations(*(vector[rows] for vector in data))
+
+
+def _own_method(design: Design, wide: bool) -> Callable[..., Optimizer]:
+    return WideLBFGS if wide else SparseScoring if design.is_sparse and not design.is_small else Scoring
 
 
 def _stopping_at_separation(model: Model, theta: Tensor, penalised: bool, callback: Callback | None) -> Callback:

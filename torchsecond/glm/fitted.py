@@ -24,7 +24,6 @@ class GLMFit:
         names: of the columns.
         deviance: twice the loss above that of a perfect fit, without penalties.
         dispersion: Pearson's χ² over the residual degrees of freedom, or 1 if the family fixes it.
-        aic: −2·log-likelihood + 2·(coefficients fitted, or those not zero under `l1`).
         result: the optimizer's account.
     """
 
@@ -49,7 +48,11 @@ class GLMFit:
         self.dispersion = 1.0
         if model.likelihood.family.has_dispersion:
             self.dispersion = model.pearson(self._eta) / self._freedom if self._freedom > 0 else math.nan
-        self.aic = 2 * fitted - 2 * self._log_likelihood()
+
+    @cached_property
+    def aic(self) -> float:
+        """−2·log-likelihood + 2·(coefficients fitted, or those not zero under `l1`)."""
+        return 2 * (len(self._eta) - self._freedom) - 2 * self._log_likelihood()
 
     def _spread(self, values: Tensor, filler: float) -> Tensor:
         """One value for each column of X, from one for each column that was kept."""

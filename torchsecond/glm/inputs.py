@@ -132,7 +132,7 @@ def read_vector(values: Any, name: str, matrix: Tensor) -> Tensor:
         vector = values.detach().to_dense()
     else:
         vector = _shared(_numbers(_unmasked(values), name))
-    vector = vector.to(matrix.device, torch.float64)
+    vector = vector.to(matrix.device, torch.float64, copy=True)
     if vector.shape not in ((len(matrix),), (len(matrix), 1)):
         raise ValueError(
             f"{name} has shape {tuple(vector.shape)} but X has {len(matrix)} rows. Give one number for each row."

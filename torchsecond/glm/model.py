@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,14 @@ from torchsecond.linalg.compensated import accurate_product
 from torchsecond.linalg.symmetric import cholesky_solve, mended_cholesky, plus_diagonal
 from torchsecond.losses.annotation import annotate
 from torchsecond.losses.families import Likelihood
+
+
+class _Anchor(NamedTuple):
+    theta: Tensor
+    eta: Tensor
+    slopes: Tensor
+    """Of the loss in η."""
+    gradient: Tensor
 
 
 @dataclass
@@ -26,6 +35,7 @@ class Model:
 
     def __post_init__(self) -> None:
         self.design = self.basis.working
+        self._anchor: _Anchor | None = None
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def per_parameter(self, strength: float, power: int) -> Tensor:
@@ -37,11 +47,29 @@ class Model:
         return self.per_parameter(self.l2, 2)
 
     def loss(self, theta: Tensor) -> Tensor:
-        eta = self.design.times(theta) + self.data.offset
+        loss: Tensor | float = (self.ridge * theta.square()).sum() / 2 if self.l2 else 0.0
+        if (anchor := self._anchor) is None:
+            eta = self.design.times(theta) + self.data.offset
+        else:
+            move = self.design.rough_times(theta - anchor.theta)
+            # With the linear part exact, float32's error is of second order in the distance from the anchor.
+            eta, loss = anchor.eta + move, loss + anchor.gradient @ (theta - anchor.theta) - anchor.slopes @ move
         self._latest = theta.detach().clone(), eta.detach()
         losses = annotate(self.likelihood.loss(eta, self.data.y), eta, self.likelihood.information)
-        loss = (losses * self.data.weights).sum()
-        return loss + (self.ridge * theta.square()).sum() / 2 if self.l2 else loss
+        return (losses * self.data.weights).sum() + loss
+
+    def anchor_at(self, theta: Tensor | None) -> None:
+        """From now on evaluate roughly, in a way that is exact at θ. None goes back to exact evaluation."""
+        if self._anchor is not None:
+            self._anchor = self._latest = None
+        if theta is not None:
+            eta = self.predictor(theta)
+            slopes = self.data.weights * self._slopes(eta.detach().requires_grad_()).detach()
+            self._anchor = _Anchor(theta, eta, slopes, self.design.transposed(slopes))
+
+    @torch.enable_grad()
+    def _slopes(self, eta: Tensor) -> Tensor:
+        return torch.autograd.grad(self.likelihood.loss(eta, self.data.y).sum(), eta, create_graph=True)[0]
 
     def predictor(self, theta: Tensor) -> Tensor:
         """η, which costs nothing where the loss was last evaluated."""
@@ -55,8 +83,7 @@ class Model:
     @torch.enable_grad()
     def observed_curvature(self, eta: Tensor) -> Tensor:
         eta = eta.detach().requires_grad_()
-        (slope,) = torch.autograd.grad(self.likelihood.loss(eta, self.data.y).sum(), eta, create_graph=True)
-        return self.data.weights * torch.autograd.grad(slope.sum(), eta)[0]
+        return self.data.weights * torch.autograd.grad(self._slopes(eta).sum(), eta)[0]
 
     def pearson(self, eta: Tensor) -> float:
         """Pearson's χ²."""

@@ -24,15 +24,14 @@ class Separation(NamedTuple):
 def find_separation(model: Model, eta: Tensor, penalised: bool) -> Separation | None:
     """Whether the rows that are not predicted perfectly leave some direction free."""
     y, design = model.data.y, model.basis.original
+    if penalised and not (design.intercept and (y == y[0]).all()):  # Only the intercept could run away.
+        return None
     at_end = (model.likelihood.family.variance(y) == 0) & model.likelihood.link.link(y).isinf()
     saturated = at_end & ((model.likelihood.link.inverse(eta) - y).abs() < _SATURATED)
     count = int(saturated.sum())
-    if penalised:  # Only the intercept is free to run away.
-        is_free = design.intercept and count == len(y) and bool((y == y[0]).all())
-        return Separation(count, True, []) if is_free else None
     if count == len(y) and _points_away(model, eta):
         return Separation(count, True, [])
-    if count == 0 or design.size > _MOST_COLUMNS:
+    if count == 0 or penalised or design.size > _MOST_COLUMNS:
         return None
     matrix = design.gram((~saturated).to(eta.dtype))
     # Measured on the remaining rows alone, so that one extreme row cannot make a column look empty.

@@ -145,19 +145,20 @@ def strong_wolfe(ray: Ray, step: float, c1: float, c2: float) -> Trial | None:
     low, high = ray.origin, None
     polishing = expansions = 0
     for _ in range(_MAX_TRIALS):
-        trial, previous = ray(step), low
+        # Only the best trial keeps its point, as each holds two vectors.
+        trial, previous = ray(step), low._replace(point=None)
         if not trial.moved and high is None and expansions < _MAX_EXPANSIONS:
             step, expansions = step * _MAX_GROWTH, expansions + 1
             continue
         if ray.is_hopeless(trial):
             break
         if not ray.decreases(trial, c1) or ray.change(trial) >= ray.change(low):
-            high = trial._replace(point=None)
+            high = trial = trial._replace(point=None)
         elif trial.bent or abs(trial.slope) <= -c2 * ray.origin.slope:
             return trial
         else:
             if trial.slope * (trial.step - low.step) >= 0:
-                high = low._replace(point=None)
+                high = previous
             low = trial
         if high is None:
             guess = _cubic_minimiser(ray, previous, low)

@@ -1,0 +1,78 @@
+"""Published minima and certified values."""
+
+from functools import cache
+from statistics import mean, median
+
+import pytest
+import torch
+
+import torchsecond as ts
+from benchmarks.problems.mgh import PROBLEMS
+from benchmarks.problems.reference import LIBSVM_MINIMA, NIST_MODELS, correct_digits, read_libsvm, read_nist
+from benchmarks.problems.tracing import PEERS, evaluation_ratio, trace_ours, trace_scipy
+from torchsecond.glm.design import Design
+from torchsecond.glm.inputs import read_table
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
+    """SciPy need only run where we fail, unless evaluations are being compared."""
+    lead, shares, counts_calls = 0, [], name in ("LBFGS", "BFGS", "NonlinearCG")
+    for problem in PROBLEMS.values():
+        stop = {"callback": lambda row, problem=problem: row.loss <= problem.minima[0] + 1e-10}
+        loss, ours = trace_ours(getattr(ts, name), problem.loss, problem.start, max_iter=1000, **stop)
+        if counts_calls or not problem.is_solved(loss):
+            their_loss, theirs = trace_scipy(
+                PEERS[name], problem.loss, problem.start, stop_at=problem.minima[0] + 1e-10
+            )
+            lead += problem.is_solved(loss) - problem.is_solved(their_loss)
+            shares.append(evaluation_ratio(ours, theirs))
+    assert lead >= 0
+    assert not counts_calls or median(shares) <= 1
+
+
+@cache
+def sparse_design(path):
+    X, y = read_libsvm(path)
+    design = Design(read_table(X).values, intercept=False)
+    return lambda w: design.times(w * design.scale), torch.from_numpy(y), X.shape[1]
+
+
+@pytest.mark.xdist_group("libsvm")
+@pytest.mark.parametrize(
+    ("method", "name", "gap"),
+    [
+        *((method, name, 1e-6) for method in [*PEERS, "BarzilaiBorwein", "SR1"] for name in LIBSVM_MINIMA),
+        ("Nesterov", "a9a", 1e-4),
+        ("GradientDescent", "a9a", 1e-2),
+    ],
+)
+def test_reference_minima_within_a_thousand_evaluations(data, method, name, gap):
+    times, y, size = sparse_design(data / "libsvm" / name)
+    w, target = torch.zeros(size, dtype=torch.float64, requires_grad=True), LIBSVM_MINIMA[name] * (1 + gap)
+    result = getattr(ts, method)([w], weight_decay=1.0).minimize(
+        lambda: -torch.nn.functional.logsigmoid(y * times(w)).sum(),
+        max_eval=1000,
+        callback=lambda row: row.loss <= target,
+    )
+    assert LIBSVM_MINIMA[name] - 1e-8 <= result.loss <= target
+
+
+def test_nists_certified_values_from_both_starts(data):
+    digits = []
+    for name, model in NIST_MODELS.items():
+        problem = read_nist(data / "nist" / f"{name}.dat")
+        for start in problem.starts:
+            b = start.clone().requires_grad_()
+
+            def closure(model=model, b=b, problem=problem):
+                return (model(b, *problem.x) - problem.y).square().sum()
+
+            optimizer = ts.LevenbergMarquardt([b])
+            assert optimizer.minimize(closure).converged, (name, optimizer.result.message)
+            digits.append(correct_digits(b, problem.values))
+            assert digits[-1] >= 6, name
+            # Lanczos1's residuals are those of rounding to 13 digits, so float64 has three digits of them.
+            deviations = optimizer.covariance(closure).diagonal().sqrt()
+            assert correct_digits(deviations, problem.deviations) >= (2 if name == "Lanczos1" else 6), name
+    assert len(digits) == 54 and mean(digits) >= 9

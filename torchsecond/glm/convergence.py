@@ -1,0 +1,35 @@
+"""Stopping in standard errors, which a model makes possible long before rounding ends all progress."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsecond.core.result import Status, Stop
+from torchsecond.glm.model import Model
+from torchsecond.glm.separation import find_separation
+
+
+def judge_step(model: Model, decrement: float, before: Tensor, after: Tensor, limit: float) -> Stop | None:
+    """Stop after a negligible step, provided that the curvature held along it.
+
+    Args:
+        decrement: −gᵀs, which for Newton's step is its squared length in the information's metric.
+        before, after: the linear predictor at the step's ends.
+        limit: the longest step that is negligible, in standard errors.
+    """
+    has_dispersion, curvature = model.likelihood.family.has_dispersion, model.expected_curvature(before)
+    dispersion = model.pearson(before) / len(before) if has_dispersion else float(model.data.weights.mean())
+    rounding = (4 * torch.finfo(before.dtype).eps) ** 2 * float(curvature @ before.square())
+    if not 0 <= decrement <= max(limit**2 * dispersion, rounding):
+        return None
+    if find_separation(model, after, penalised=model.l2 > 0):
+        return Stop(Status.UNBOUNDED, "The data are separated.")
+    # Far in one row's tail the decrement is tiny too, but each step loses most of the curvature.
+    move = (after - before).square()
+    if model.expected_curvature(after) @ move < 0.9 * (curvature @ move):
+        return None
+    if decrement > limit**2 * dispersion or not dispersion:
+        return Stop(Status.CONVERGED, "Converged: the last step was within the rounding of the linear predictor.")
+    length = math.sqrt(decrement / dispersion)
+    return Stop(Status.CONVERGED, f"Converged: the last step was {length:.1e} standard errors long (limit {limit:g}).")

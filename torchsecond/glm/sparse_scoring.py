@@ -1,0 +1,52 @@
+"""Fisher scoring on a large sparse design, where a Gram matrix costs as much as twenty products."""
+
+import math
+
+from torch import Tensor
+
+from torchsecond.core.line_search_optimizer import LineSearchOptimizer
+from torchsecond.core.loop import Run
+from torchsecond.glm.scoring import Scoring
+from torchsecond.linalg.conjugate_gradient import conjugate_gradient
+from torchsecond.linalg.symmetric import cholesky_solve
+from torchsecond.objective.objective import Point
+
+_MAX_PRODUCTS = 10
+# Until the gradient has fallen this far, the weights change too fast for a matrix to last.
+_FACTOR_AFTER = 0.01
+
+
+class SparseScoring(Scoring):
+    """Solves by conjugate gradients: preconditioned at first by the diagonal, then by a recent factor."""
+
+    # A longer step would fling the coefficients of rare features far into a tail.
+    _search_defaults = LineSearchOptimizer._search_defaults
+    _factored_diagonal: Tensor
+
+    def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Tensor | None:
+        design, ridge, state = self._model.design, self._model.ridge, run.memory.lasting
+        diagonal = design.uncentred_diagonal(weights.abs()) + ridge
+        progress = point.grad_norm / state.setdefault("first_grad_norm", point.grad_norm)
+        due = self._factored is None and progress < _FACTOR_AFTER
+        if due or state.pop("struggled", False) or run.restarted or not diagonal.all():
+            self._factored, self._factored_diagonal, self._trusts_decrement = None, diagonal, True
+            return super()._solve(run, point, weights, safe)
+
+        def product(vector: Tensor) -> Tensor:
+            run.objective.products += 1
+            return design.transposed(weights * design.times(vector)).addcmul_(ridge, vector)
+
+        def precondition(vector: Tensor) -> Tensor:
+            if self._factored is None:
+                return vector / diagonal
+            # Most of what changes between iterations is the weight that each column sees.
+            drift = (self._factored_diagonal / diagonal).sqrt()
+            return drift * cholesky_solve(self._factored[1], drift * vector)
+
+        before, tolerance = run.objective.products, min(0.25, max(math.sqrt(progress), 1e-3))
+        solution = conjugate_gradient(
+            product, point.gradient, tolerance=tolerance, max_iter=_MAX_PRODUCTS, preconditioner=precondition
+        )
+        state["struggled"] = solution.downhill is not None or run.objective.products - before == _MAX_PRODUCTS
+        self._trusts_decrement = self._factored is not None and not state["struggled"]
+        return solution.step if solution.decrease > 0 else None
