@@ -56,13 +56,14 @@ for method in methods:
     except ValueError as refusal:
         print(f"{method.__name__:<20}{refusal}")
         continue
-    # The callback charges a Hessian-vector product as a closure call, which is about what it costs.
+    # Hessian-vector products cost time too, so the callback gives them a budget of their own.
     results[method.__name__] = result = optimizer.minimize(
         closure, max_eval=arguments.max_eval, callback=lambda row: row.products > 2 * arguments.max_eval
     )
+    status = "out of products" if result.status is ts.Status.CALLBACK else result.status.value
     print(
         f"{method.__name__:<20}{result.loss:18.9f}{result.grad_norm:10.1e}{result.iterations:12d}"
-        f"{result.evaluations:13d}{result.history[-1].seconds:9.2f}  {result.status.value}",
+        f"{result.evaluations:13d}{result.history[-1].seconds:9.2f}  {status}",
         flush=True,
     )
 

@@ -13,7 +13,7 @@ X, y = torch.tensor(data.data), torch.tensor(data.target - data.target.mean())
 w = torch.zeros_like(X[0], requires_grad=True)
 optimizer = ts.LBFGS([w])
 
-penalties, path = (X.T @ y).abs().max() * torch.logspace(0, -3, 40), []
+penalties, path = (X.T @ y).abs().max() * torch.logspace(0.1, -3, 30), []
 for penalty in penalties.tolist():
     optimizer.param_groups[0]["l1"] = penalty
     optimizer.minimize(lambda: (X @ w - y).square().sum() / 2)

@@ -1,4 +1,4 @@
-"""Newton's method is blind to the correlation between features that slows gradient descent."""
+"""Newton's method takes about ten iterations however the features are correlated; gradient descent crawls."""
 
 from pathlib import Path
 
@@ -38,6 +38,6 @@ for correlation, (by_iterations, by_seconds) in zip((0, 0.99), panels):
         by_seconds.loglog(seconds[1:], errors[1:])
     by_iterations.set(xlabel="iterations", ylabel="distance from the estimate", title=f"correlation {correlation}")
     by_seconds.set(xlabel="seconds", title=f"correlation {correlation}", ylim=(1e-13, 1e2))
-panels[0, 0].legend()
+panels[0, 0].legend(loc="center right", fontsize="small")
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/newton_or_descent.png")

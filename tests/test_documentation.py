@@ -63,7 +63,7 @@ def test_the_demo_fits_a_libsvm_file_with_every_optimizer(monkeypatch, capsys, t
 
 
 def test_the_demo_and_the_torchrun_example_agree(monkeypatch, capsys):
-    run_example("demo", monkeypatch, "--max-eval", "30")
+    run_example("demo", monkeypatch, "--max-eval", "160")
     (loss,) = re.findall(r"^Newton +(\S+)", capsys.readouterr().out, re.MULTILINE)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -60,7 +60,7 @@ def plot_convergence(
     if minimum is not None or all(height(record) >= 0 for result in results.values() for record in result.history):
         ax.set_yscale("log", nonpositive="mask")
     ax.set(
-        xlabel=x,
+        xlabel="evaluations and products" if x == "evaluations" and any(r.products for r in results.values()) else x,
         ylabel="gradient norm" if y == "grad_norm" else "loss" if minimum is None else "loss − minimum",
     )
     ax.grid(alpha=0.3)

@@ -127,7 +127,7 @@ def test_fused_attention_falls_back():
 def test_products_are_counted_and_cost_no_closure_calls():
     problem = LeastSquares()
     result = minimize(ts.HessianFree, [problem.w], problem, max_iter=3, max_cg_iter=1)
-    assert (result.products, result.evaluations, result.curvature) == (3, 4, "autograd")
+    assert (result.products, result.evaluations, result.curvature) == (5, 4, "autograd")  # Two are along the last step.
 
 
 def test_an_estimated_diagonal_scales_a_large_problem():

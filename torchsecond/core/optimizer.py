@@ -49,8 +49,10 @@ class Optimizer(torch.optim.Optimizer):
 
     def __init_subclass__(cls) -> None:
         Optimizer._known_options |= frozenset(cls._rules)
-        if cls.__module__.startswith("torchsecond.methods."):
+        # A user's subclass keeps its method's name, and so can load that method's checkpoints.
+        if "_name" not in vars(cls) and not issubclass(cls, tuple(Optimizer._methods.values())):
             cls._name = cls.__name__
+        if cls.__module__.startswith("torchsecond.methods."):
             Optimizer._methods[cls._name] = cls
 
     def __init__(

@@ -94,7 +94,9 @@ class StochasticOptimizer(Optimizer):
         for group in self.param_groups:
             parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
             values = [self._master(tensor) if tensor.dtype in _SIXTEEN_BITS else tensor for tensor in parameters]
-            gradients = [p.grad if p is value else p.grad.float() for p, value in zip(parameters, values)]
+            gradients = [
+                p.grad.float() if p.dtype in _SIXTEEN_BITS else p.grad for p in parameters if p.grad is not None
+            ]
             if parameters:
                 self._update(group, parameters, values, gradients)
                 _clamp(group, parameters, values)

@@ -19,6 +19,10 @@ from torchsecond.objective.objective import Objective, Point
 # Counts of idle iterations at which the point is probed. Each probe is four times as lenient as the last.
 _PROBE_AFTER = (3, 6, 12, 24)
 _PATIENCE = 48
+# No probe is stricter than this, which the rounding of a long sum in float64 can exceed.
+_LEAST_LIMIT = 1e-13
+# A run that has just cut its gradient this fast, and now cannot, has probably arrived.
+_FAST = 0.01
 # Towards a singular minimum at zero, progress is endless but meaningless. So a run whose loss has settled
 # is probed, strictly, after this many iterations and again each time their number doubles.
 _FIRST_ROUTINE_PROBE = 16
@@ -48,7 +52,7 @@ class Monitor:
             self.state.clear()
             self.state.update(first_loss=point.loss, first_change=0.0, origin=point.x, reach=max(point.x_norm, 1))
             self.state.update(best_loss=point.loss, best_grad=point.grad_norm, noise=0.0, iterations=0)
-            self.state.update(settled=0, routine_probe=_FIRST_ROUTINE_PROBE)
+            self.state.update(settled=0, ratios=[1.0, 1.0], routine_probe=_FIRST_ROUTINE_PROBE)
             self.state.update(idle=0, probed=0, failures=0)
             self._arrive(point)
         elif self.state["settings"] != self._settings:
@@ -81,7 +85,10 @@ class Monitor:
         settled = change <= max(noise, epsilon * (state["first_loss"] - after.loss))
         state["settled"] += settled
         move = largest((after.x - before.x) / self._scale(after)) if settled else math.inf
-        if move <= 4 * epsilon:
+        ratio = after.grad_norm / before.grad_norm if before.grad_norm else 1.0
+        arrived = change <= noise and ratio > 0.25 and min(state["ratios"]) < _FAST
+        state["ratios"] = [state["ratios"][-1], ratio]
+        if move <= 4 * epsilon or arrived:
             state["idle"] = max(state["idle"] + 1, _PROBE_AFTER[0])
         elif record:
             state.update(idle=0, probed=0, failures=0)
@@ -115,7 +122,7 @@ class Monitor:
         elif state["stop"] is None and state["idle"] >= max(_PATIENCE, state["iterations"] // 4):
             self._judge(point)
         elif state["stop"] is None and due > state["probed"]:
-            self._check_floor(point, due**2 * self._epsilon)
+            self._check_floor(point, max(due**2 * self._epsilon, _LEAST_LIMIT))
             state["probed"] = due
         elif state["stop"] is None and state["settled"] >= state["routine_probe"]:
             self._check_floor(point, 3 * self._epsilon)
@@ -143,7 +150,7 @@ class Monitor:
         if restarted or self.state["failures"] + 1 >= _MAX_FAILURES:
             self._judge(point)
         else:
-            self._check_floor(point, _PROBE_AFTER[0] ** 2 * self._epsilon)
+            self._check_floor(point, max(_PROBE_AFTER[0] ** 2 * self._epsilon, _LEAST_LIMIT))
             self.state["failures"] += 1
         return self.state["stop"] is None
 

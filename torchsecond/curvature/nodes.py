@@ -85,7 +85,7 @@ def _stem(kind: type) -> str:
 
 
 @cache
-def _role(kind: type) -> Role:
+def _role(kind: Any) -> Role:
     return Role.OTHER if issubclass(kind, BackwardCFunction) else _ROLES.get(_stem(kind), Role.OTHER)
 
 

@@ -61,7 +61,7 @@ def _numbers(values: Any, what: str) -> np.ndarray:
 
 
 def _unmasked(values: Any) -> Any:
-    return values.astype(np.float64).filled(math.nan) if np.ma.isMaskedArray(values) else values
+    return np.ma.filled(values.astype(np.float64), math.nan) if np.ma.isMaskedArray(values) else values
 
 
 def _epsilon(dtype: Any) -> float:

@@ -29,23 +29,37 @@ def conjugate_gradient(
     max_iter: int,
     radius: float = math.inf,
     preconditioner: Operator | None = None,
+    guess: Tensor | None = None,
 ) -> TruncatedSolution:
     """Minimise gᵀs + sᵀAs/2 until the residual is `tolerance` times ‖g‖.
 
     The radius is Euclidean even with a preconditioner, so it keeps its meaning when that changes.
+    A `guess` is minimised along first, and all later directions are kept conjugate to it (deflation).
     Each iteration reads the device once.
     """
     unit = binary_scale(largest(gradient))
     residual = gradient / -unit
     gain = 1.0 if preconditioner is None else 1 / binary_scale(largest(preconditioner(residual)))
 
+    target = tolerance**2 * float(residual @ residual)
+    step, step_square, decrease = torch.zeros_like(gradient), 0.0, 0.0
+    deflation = None
+    if guess is not None:
+        image = product(guess := guess / binary_scale(largest(guess)))
+        curvature, descent, square = read(guess @ image, residual @ guess, guess @ guess)
+        length = unit * descent / curvature if 0 < curvature < math.inf else math.inf
+        if length * length * square < radius * radius:
+            step, step_square, decrease = length * guess, length * length * square, length * unit * descent / 2
+            residual, deflation = residual - image * (descent / curvature), image / curvature
+
     def precondition(vector: Tensor) -> Tensor:
-        return vector if preconditioner is None else preconditioner(vector) * gain
+        smoothed = vector if preconditioner is None else preconditioner(vector) * gain
+        return (
+            smoothed if guess is None or deflation is None else smoothed.addcmul(guess, deflation @ smoothed, value=-1)
+        )
 
     direction = precondition(residual)
     alignment = residual @ direction
-    target = tolerance**2 * float(residual @ residual)
-    step, step_square, decrease = torch.zeros_like(gradient), 0.0, 0.0
     for _ in range(max_iter):
         image = product(direction)
         bend = direction @ image

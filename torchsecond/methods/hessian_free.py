@@ -1,7 +1,7 @@
 """Truncated Newton: conjugate gradients on Hessian-vector products."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -21,7 +21,7 @@ from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewt
 from torchsecond.curvature.hessian import Hessian, hessian_recording
 from torchsecond.curvature.limited_memory import LimitedMemory
 from torchsecond.linalg.conjugate_gradient import Operator, TruncatedSolution, conjugate_gradient
-from torchsecond.linalg.vectors import random_like
+from torchsecond.linalg.vectors import norm, random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Point
 from torchsecond.search.step import Memory, Step
@@ -31,12 +31,16 @@ _PRECONDITIONER_PAIRS = 20
 _MAX_PRODUCTS = 250
 # Lanczos finds a clearly negative eigenvalue long before it resolves the spectrum.
 _SADDLE_PRODUCTS = 30
+# A Newton step gains half of what its slope predicts.
+_GOOD_SHARE = 0.4
 
 
 class HessianFree(LineSearchOptimizer):
     """Newton-CG, in memory proportional to the number of parameters (Nocedal and Wright, chapter 7).
 
     CG stops at a residual of min(1/2, √(‖g‖/‖g₀‖))·‖g‖, where g₀ is the objective's first gradient.
+    Departures, with the line search: CG starts along the last step, and once a step has been poor or has
+    met negative curvature, it stops at a distance that follows the recent steps.
 
     Args:
         params: parameters or parameter groups.
@@ -95,7 +99,7 @@ class HessianFree(LineSearchOptimizer):
         tolerance = min(0.5, math.sqrt(max(progress, run.objective.epsilon)))
         max_iter = run.options["max_cg_iter"] or min(2 * len(point.x) + 10, _MAX_PRODUCTS)
 
-        def solve(radius: float) -> TruncatedSolution:
+        def solve(radius: float, guess: Tensor | None = None) -> TruncatedSolution:
             return conjugate_gradient(
                 matrix.product,
                 point.gradient,
@@ -103,22 +107,34 @@ class HessianFree(LineSearchOptimizer):
                 max_iter=max_iter,
                 radius=radius,
                 preconditioner=preconditioner,
+                guess=guess,
             )
 
         if run.options["trust_region"]:
             step = trust_region_step(run.objective, run.memory, point, solve, float(run.options["lr"]))
         else:
-            step = self._line_search(run, point, solve(math.inf))
+            step = self._line_search(run, point, solve)
         run.curvature = matrix.path
         if step is not None and run.options["preconditioner"] == "lbfgs":
             end, pairs = step.point, LimitedMemory(run.memory.curvature, _PRECONDITIONER_PAIRS)
             pairs.update(end.x - point.x, end.gradient - point.gradient, max(point.grad_norm, end.grad_norm))
         return step
 
-    def _line_search(self, run: Run, point: Point, solution: TruncatedSolution) -> Step | None:
+    def _line_search(self, run: Run, point: Point, solve: Callable[..., TruncatedSolution]) -> Step | None:
+        state = run.memory.curvature
+        reach = state.get("reach", math.inf)
+        solution = solve(reach, run.memory.transient.get("move"))
         if solution.decrease > 0:
-            return self._search(run).along(point, solution.step, scaled=True)
-        return self._steepest_descent(run, point)
+            step = self._search(run).along(point, solution.step, scaled=True)
+        else:
+            step = self._steepest_descent(run, point)
+        if step is not None:
+            move = run.memory.transient["move"] = step.point.x - point.x
+            lr, length, descent = float(run.options["lr"]), norm(move), -float(point.gradient @ move)
+            gained = point.loss - step.point.loss + run.objective.noise(point.loss)
+            good = solution.downhill is None and step.length >= lr and gained > _GOOD_SHARE * descent
+            state["reach"] = max(reach, 2 * length / lr) if good else length / lr
+        return step
 
     def _preconditioner(self, run: Run, point: Point, product: Operator) -> Operator | None:
         match run.options["preconditioner"]:

@@ -78,7 +78,7 @@ class Tape(TorchFunctionMode):
             if not root.requires_grad:
                 raise ValueError(UNCONNECTED)
         try:
-            retained = {"retain_graph": True} if self.keep_graph else {}
+            retained: dict[str, Any] = {"retain_graph": True} if self.keep_graph else {}
             torch.autograd.backward(roots, seeds, **(options | retained))
         except RuntimeError as error:
             if not self.keep_graph or "donated buffer" not in str(error):
