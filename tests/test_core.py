@@ -38,6 +38,14 @@ def test_a_wrong_gradient_is_not_called_convergence(method):
     assert result.loss <= 25 * (1 + 1e-12)
 
 
+@pytest.mark.parametrize("method", [ts.GradientDescent, ts.LBFGS, ts.BFGS, ts.NonlinearCG, ts.SR1, ts.Newton])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_kink_short_of_the_minimum_is_not_called_convergence(method, dtype):
+    x = torch.tensor([3.0, 4.5], dtype=dtype, requires_grad=True)
+    result = minimize(method, [x], lambda: 30 * (x[0] - x[1]).abs() + (x.sum() - 2) ** 2 / 10, max_iter=300)
+    assert not result.converged or result.loss < 1e-6 * result.history[0].loss, result.message
+
+
 def test_a_closure_with_its_own_randomness_is_named():
     problem, generator = LeastSquares(), torch.Generator()
     result = minimize(ts.LBFGS, [problem.w], lambda: problem(rows=torch.randint(24, (6,), generator=generator)))

@@ -1,6 +1,7 @@
 """The base of every optimizer."""
 
-from collections.abc import Iterator, Mapping
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
 
@@ -46,6 +47,7 @@ class Optimizer(torch.optim.Optimizer):
     _methods: ClassVar[dict[str, Any]] = {}
     """The public optimizers, by name."""
     _known_options: ClassVar[frozenset[str]] = frozenset({*COMMON_DEFAULTS, "process_group", "preconditioner"})
+    _checked: Sequence[Any] = ()
 
     def __init_subclass__(cls) -> None:
         Optimizer._known_options |= frozenset(cls._rules)
@@ -128,7 +130,7 @@ class Optimizer(torch.optim.Optimizer):
                 f"{self._name} needs a closure that returns the loss, as it evaluates it several times: call "
                 "step(closure). GradScaler.step() cannot pass one; use autocast with bfloat16 and no scaler."
             )
-        self._check_groups()
+        self._check_changed_groups()
         parameters = FlatParameters(self.param_groups)
         options = self.param_groups[0]
         self._check_size(parameters.size, parameters.dtype.itemsize)
@@ -187,6 +189,13 @@ class Optimizer(torch.optim.Optimizer):
             check_group(self._name, group, self._rules, self._penalties, self._known_options)
             self._check_combination(group)
         check_agreement(self._name, self.param_groups, self._shared_options())
+
+    def _check_changed_groups(self) -> None:
+        """Checking costs as much as a small step, so it is skipped while no option can have changed."""
+        values = [value for group in self.param_groups for name, value in group.items() if name != "params"]
+        if len(values) != len(self._checked) or not all(map(operator.is_, values, self._checked)):
+            self._check_groups()
+            self._checked = values if all(isinstance(value, int | float | str | None) for value in values) else ()
 
     def _check_size(self, size: int, itemsize: int) -> None:
         if self._instead_of_dense is not None:

@@ -49,7 +49,7 @@ class StochasticOptimizer(Optimizer):
         options = self.param_groups[0]
         if options["max_iter"] != 1 or options["tolerance_grad"] is not None or options["tolerance_change"] is not None:
             return super().step(closure)
-        self._check_groups()
+        self._check_changed_groups()
         self.result, parameters = None, self._all_parameters()
         if self._ranks.group is not None and not self.state:
             for parameter in parameters:

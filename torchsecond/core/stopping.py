@@ -178,7 +178,14 @@ class Monitor:
         sixteen_bits = self.objective.epsilon > self._epsilon
         if sixteen_bits:
             return found
-        if found.distance <= limit:
+        if found.visible_distance <= limit and self._is_on_kink(point, limit, span):
+            if final:
+                self._conclude(
+                    Status.SEARCH_FAILED,
+                    f"No step found at a gradient norm of {point.grad_norm:.2e}: the gradient jumps here, so the "
+                    "loss has a kink, which may or may not be its minimum. Use the l1 option or a smooth loss.",
+                )
+        elif found.distance <= limit:
             evidence = (
                 f"a relative change of {found.distance:.1e} in the parameters accounts for it (limit {limit:.1e})"
             )
@@ -187,6 +194,14 @@ class Monitor:
             evidence = f"what it could still gain is within the loss's rounding, {self.objective.noise(point.loss):.1e}"
             self._conclude_at_floor(point, evidence)
         return found
+
+    def _is_on_kink(self, point: Point, limit: float, span: float) -> bool:
+        """At a kink any nudge accounts for the gradient, but a far wider one does no more than that."""
+        scale = self._scale(point)
+        if largest(point.subgradient * scale) <= math.sqrt(self._epsilon) * span:
+            return False
+        wider = probe(self.objective, point, scale, 1000 * limit)
+        return wider is not None and wider.distance > 30 * limit
 
     def _conclude_at_floor(self, point: Point, evidence: str) -> None:
         floor = f"the gradient norm {point.grad_norm:.2e} is as small as {self._dtype} can resolve: {evidence}"

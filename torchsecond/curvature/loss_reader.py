@@ -75,6 +75,8 @@ class LossReader:
                 refuse("a parameter enters the loss linearly")
             rewrite = [_REWRITES[nodes.role(node)]] if nodes.role(node) in _REWRITES else []
             refuse(f"the loss sums the result of `{nodes.operation(node)}`", *rewrite)
+        if not found:
+            refuse("its graph hides the parameters", "Pass use_reentrant=False to any checkpoint")
         weights = self.tape.gradients([GradientEdge(node, 0) for node in found])
         pairs = [(node, weight) for node, weight in zip(found, weights) if weight is not None and weight.numel()]
         terms = [self._term(node, weight) for node, weight in pairs]
