@@ -147,6 +147,8 @@ MODELS = {
     "one output": (lambda: plain(mlp(2, 5, 1), 50, 2), "layers"),
     "several outputs": (lambda: plain(mlp(2, 5, 3), 50, 2), "layers"),
     "more parameters than rows": (lambda: plain(mlp(2, 80, 80, 2), 9, 2), "layers"),
+    "wide layers": (lambda: plain(mlp(2, 12, 12, 1), 260, 2), "layers"),
+    "wide layers and outputs": (lambda: plain(mlp(8, 9, 3), 260, 8), "layers"),
     "sequences": (lambda: plain(mlp(2, 5, 2), 10, 4, 2), "layers"),
     "reused": (reused, "layers"),
     "pinn": (pinn, "layers"),
@@ -162,6 +164,13 @@ MODELS = {
     "batch norm": (lambda: plain(nn.Sequential(mlp(2, 4), nn.BatchNorm1d(4), mlp(4, 3, 1)), 30, 2), "layers+columns"),
     "few rows": (lambda: plain(nn.GroupNorm(1, 6), 1, 6), "rows"),
 }
+
+
+@pytest.mark.parametrize("level", [0, 1000])
+def test_samples_that_mix_are_noticed_whatever_the_residuals(level):
+    layer, x = nn.Linear(2, 1), torch.randn(30, 2)
+    result = minimize(ts.GaussNewton, layer.parameters(), lambda: (layer(x).flip(0) - level).square().sum(), 1)
+    assert "columns" in result.curvature and result.loss < 1e-15
 
 
 @pytest.mark.parametrize("memory_limit", [2**30, 0])

@@ -12,9 +12,10 @@ from torchsecond.curvature.diagonal import estimate_diagonal
 from torchsecond.curvature.jacobian import AutogradJacobian
 from torchsecond.curvature.kernel import upper_kernel
 from torchsecond.curvature.loss_reader import LossReader, annotate_poisson
+from torchsecond.curvature.normal_matrix import upper_normal_matrix
 from torchsecond.curvature.stored_jacobian import store_jacobian
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
-from torchsecond.linalg.least_squares import least_squares_solver, triangular_factor, upper_gram
+from torchsecond.linalg.least_squares import least_squares_solver, triangular_factor
 from torchsecond.linalg.symmetric import cholesky_in_place, cholesky_solve, plus_diagonal
 from torchsecond.linalg.vectors import largest
 from torchsecond.objective.closure import Recording
@@ -64,7 +65,8 @@ class GaussNewtonMatrix:
         self._room = memory_limit / x.element_size()
         self._use_kernel = self.ranks.count == 1 and 0 < len(self.residual) < len(x) > _FEW_PARAMETERS
         side = len(self.residual) if self._use_kernel else len(x)
-        stored = store_jacobian(self.exact_jacobian, memory_limit) if side * side <= self._room else None
+        whole = None if self._has_remainder or self.ranks.count > 1 else self.residual
+        stored = store_jacobian(self.exact_jacobian, memory_limit, whole) if side * side <= self._room else None
         self._stored = None if self.ranks.any(stored is None, x) else stored
         self.jacobian = self._stored or self.exact_jacobian
         self._kernel: tuple[Tensor, Tensor] | None = None
@@ -111,11 +113,8 @@ class GaussNewtonMatrix:
     @cached_property
     def _gram(self) -> Tensor:
         """The upper triangle of JᵀJ."""
-        return self.ranks.mean(upper_gram(self._blocks(), len(self.point.x), self.point.x))
-
-    def _blocks(self) -> Iterator[Tensor]:
         assert self._stored is not None
-        return self._stored.blocks()
+        return self.ranks.mean(upper_normal_matrix(self._stored, self.point.x))
 
     @cached_property
     def _remainder(self) -> Tensor:
@@ -129,8 +128,9 @@ class GaussNewtonMatrix:
         """R of [J r] = QR."""
 
         def with_residual() -> Iterator[Tensor]:
+            assert self._stored is not None
             start = 0
-            for block in self._blocks():
+            for block in self._stored.blocks():
                 yield torch.cat([block, self.residual[start : start + len(block), None]], 1)
                 start += len(block)
 

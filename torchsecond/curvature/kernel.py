@@ -34,10 +34,6 @@ def upper_kernel(jacobian: StoredJacobian, weights: Tensor) -> Tensor:
     return kernel
 
 
-def _uses(jacobian: StoredJacobian, index: int) -> Uses:
-    return {term: factors[index] for term, factors in enumerate(jacobian.factors) if index in factors}
-
-
 def _layers(jacobian: StoredJacobian, weights: Tensor) -> Iterator[tuple[list[int], Uses]]:
     """The parameters that have one weight throughout, each merged with any that shares its left factor.
 
@@ -48,7 +44,7 @@ def _layers(jacobian: StoredJacobian, weights: Tensor) -> Iterator[tuple[list[in
     extremes = read(*(end for index in layered for end in weights[jacobian.spans[index]].aminmax())) if layered else []
     for index, low, high in zip(layered, extremes[::2], extremes[1::2]):
         if low == high:
-            uses = _uses(jacobian, index)
+            uses = jacobian.uses(index)
             key = tuple((term, g.data_ptr(), g.shape, g.stride(), a.shape[:3]) for term, (g, a) in uses.items())
             merged.setdefault(key, []).append((index, low**0.5, uses))
     for members in merged.values():
@@ -73,7 +69,7 @@ def _column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Ten
     roots, width = weights.sqrt(), max(8 * BLOCK_ENTRIES // jacobian.rows, 1)
     waiting = [] if jacobian.free is None else [jacobian.columns * roots[jacobian.free]]
     for index in parameters:
-        uses = _uses(jacobian, index)
+        uses = jacobian.uses(index)
         scales = roots[jacobian.spans[index]].view(next(iter(uses.values())).left.shape[-1], -1)
         count = max(width // scales.shape[1], 1)
         for start in range(0, len(scales), count):

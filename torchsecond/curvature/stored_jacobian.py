@@ -3,27 +3,28 @@
 import math
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchsecond.curvature.jacobian import AutogradJacobian
-from torchsecond.curvature.layers import TermLayers
-from torchsecond.linalg.vectors import random_like, read
+from torchsecond.curvature.layers import Factors, TermLayers
+from torchsecond.linalg.vectors import random_like
 
 # A block of rows this large stays in the cache between being built and being multiplied.
 BLOCK_ENTRIES = 2**20
 _LEAST_BLOCK_ROWS = 512
 
 
-def store_jacobian(jacobian: AutogradJacobian, memory_limit: float) -> "StoredJacobian | None":
-    """The Jacobian in memory, or None if it would take more than the limit."""
+def store_jacobian(jacobian: AutogradJacobian, memory_limit: float, residual: Tensor | None) -> "StoredJacobian | None":
+    """The Jacobian in memory, or None if it would take more than the limit. See `drop_wrong_factors`."""
     x, parameters = jacobian.point.x, jacobian.objective.parameters
     room = memory_limit / x.element_size()
     layers = [TermLayers(jacobian.graph, term, len(x)) for term in jacobian.terms]
     entries = sum(layer.entries for layer in layers)
     stored = StoredJacobian(jacobian, layers, use_layers=entries <= room)
-    stored.drop_wrong_factors()
+    stored.drop_wrong_factors(residual)
     free = [index for index in jacobian.graph.leaves.values() if index not in stored.layered]
     if jacobian.rows * sum(parameters.sizes[index] for index in free) > room:
         return None
@@ -50,18 +51,34 @@ class StoredJacobian:
     def layered(self) -> list[int]:
         return sorted({index for factors in self.factors for index in factors})
 
-    def drop_wrong_factors(self) -> None:
-        """Compare Jᵀu with autograd for a random u. Batch norm, or a use with no rule, shows up here."""
-        if not (layered := self.layered):
+    def uses(self, index: int) -> dict[int, Factors]:
+        """A parameter's factors, by term."""
+        return {term: factors[index] for term, factors in enumerate(self.factors) if index in factors}
+
+    def drop_wrong_factors(self, residual: Tensor | None) -> None:
+        """Compare Jᵀu with autograd. Batch norm, or a use with no rule, shows up here.
+
+        Args:
+            residual: r, if the point's gradient is Jᵀr. Agreement there spares a backward pass.
+        """
+        if not self.layered or (self._is_searching(residual) and not self._wrong(residual, self._exact.point.gradient)):
             return
         rows = random_like(self._x.new_empty(self.rows), 0)
-        exact = self._exact.transposed(rows)
-        error, size = (self.transposed(rows) - exact).abs(), exact.abs()
-        sums = read(*(vector[self.spans[index]].sum() for index in layered for vector in (error, size)))
-        for index, wrong, whole in zip(layered, sums[::2], sums[1::2]):
-            if not wrong <= math.sqrt(self._exact.objective.epsilon) * whole:
-                for factors in self.factors:
-                    factors.pop(index, None)
+        for index in self._wrong(rows, self._exact.transposed(rows)):
+            for factors in self.factors:
+                factors.pop(index, None)
+
+    def _is_searching(self, residual: Tensor | None) -> TypeGuard[Tensor]:
+        """Whether r is as good a test as a random vector. One that is alike in all samples hides their mixing."""
+        if residual is None or len(self.shapes) > 1 or self.shapes[0][0] == 1:
+            return False
+        return bool(residual.view(self.shapes[0]).std(0).min() > 0.1 * residual.abs().max())
+
+    def _wrong(self, rows: Tensor, exact: Tensor) -> list[int]:
+        layered, both = self.layered, torch.stack([self.transposed(rows) - exact, exact]).abs_()
+        sums = torch.stack([both[:, self.spans[index]].sum(1) for index in layered]).tolist()
+        tolerance = math.sqrt(self._exact.objective.epsilon)
+        return [index for index, (error, size) in zip(layered, sums) if not error <= tolerance * size]
 
     def add_columns(self, parameters: list[int]) -> None:
         if parameters:

@@ -1,6 +1,6 @@
 """Gram matrices and QR factors of tall matrices that arrive in blocks of rows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,23 +9,33 @@ from torch import Tensor
 _PANEL_WIDTH = 128
 
 
-def panels(size: int, width: int = _PANEL_WIDTH) -> list[slice]:
-    """At most eight equal ranges that cover the size, each of about this width or more."""
-    width = max(1, -(-size // max(1, min(8, round(size / width)))))
-    return [slice(start, start + width) for start in range(0, size, width)]
+def panels(stop: int, width: int = _PANEL_WIDTH, start: int = 0) -> list[slice]:
+    """At most eight equal ranges from `start` to `stop`, each of about this width or more."""
+    width = max(1, -((start - stop) // max(1, min(8, round((stop - start) / width)))))
+    return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
 
 
-def upper_gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None) -> Tensor:
+def upper_gram(
+    blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None, omit: Sequence[slice] = ()
+) -> Tensor:
     """BᵀWB for the stacked blocks, summed in the dtype of `like`. Only its upper triangle is right.
 
     torch has no symmetric product, so the triangle is covered by panels.
+
+    Args:
+        omit: ascending ranges of columns, whose blocks on the diagonal are left at zero.
     """
+    strips, start = [], 0
+    for gap in [*omit, slice(size, size)]:
+        strips += [(rows, rows.start) for rows in panels(gap.start, start=start)]
+        strips += [(gap, gap.stop)] if gap.stop < size else []
+        start = gap.stop
     total, done = like.new_zeros(size, size), 0
     for block in blocks:
         weighted = block if weights is None else block * weights[done : done + len(block), None]
         done += len(block)
-        for panel in panels(size):
-            out, left, right = total[panel, panel.start :], weighted[:, panel].mT, block[:, panel.start :]
+        for rows, first in strips:
+            out, left, right = total[rows, first:], weighted[:, rows].mT, block[:, first:]
             out.addmm_(left, right) if block.dtype == out.dtype else out.add_(left @ right)
     return total
 
