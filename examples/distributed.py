@@ -12,7 +12,7 @@ import torchsecond as ts
 dist.init_process_group("gloo")
 rank, ranks = dist.get_rank(), dist.get_world_size()
 X, y = map(torch.tensor, load_breast_cancer(return_X_y=True))
-X = (X - X.mean(0)) / X.std(0)
+X = (X - X.mean(0)) / X.std(0, correction=0)
 X, y = X[rank::ranks], y[rank::ranks]
 
 w = torch.zeros_like(X[0], requires_grad=True)

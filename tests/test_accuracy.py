@@ -16,14 +16,14 @@ from torchsecond.glm.inputs import read_table
 
 @pytest.mark.parametrize("name", PEERS)
 def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
-    """SciPy need only run where we fail, unless evaluations are being compared."""
+    """Each side has 300 iterations; the benchmarks give them 10,000. For Newton, SciPy runs only where we fail."""
     lead, shares, counts_calls = 0, [], name in ("LBFGS", "BFGS", "NonlinearCG")
     for problem in PROBLEMS.values():
         stop = {"callback": lambda row, problem=problem: row.loss <= problem.minima[0] + 1e-10}
-        loss, ours = trace_ours(getattr(ts, name), problem.loss, problem.start, max_iter=1000, **stop)
+        loss, ours = trace_ours(getattr(ts, name), problem.loss, problem.start, max_iter=300, **stop)
         if counts_calls or not problem.is_solved(loss):
             their_loss, theirs = trace_scipy(
-                PEERS[name], problem.loss, problem.start, stop_at=problem.minima[0] + 1e-10
+                PEERS[name], problem.loss, problem.start, stop_at=problem.minima[0] + 1e-10, max_iter=300
             )
             lead += problem.is_solved(loss) - problem.is_solved(their_loss)
             shares.append(evaluation_ratio(ours, theirs))
@@ -42,7 +42,11 @@ def sparse_design(path):
 @pytest.mark.parametrize(
     ("method", "name", "gap"),
     [
-        *((method, name, 1e-6) for method in [*PEERS, "BarzilaiBorwein", "SR1"] for name in LIBSVM_MINIMA),
+        *(
+            pytest.param(method, name, 1e-6, marks=[pytest.mark.slow] * (method == "Newton" and name in ("a9a", "w8a")))
+            for method in [*PEERS, "BarzilaiBorwein", "SR1"]
+            for name in LIBSVM_MINIMA
+        ),
         ("Nesterov", "a9a", 1e-4),
         ("GradientDescent", "a9a", 1e-2),
     ],

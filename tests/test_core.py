@@ -62,7 +62,7 @@ def test_a_singular_minimum_at_zero_ends_the_run(method):
 
 @pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.BFGS, ts.FisherScoring])
 def test_a_loss_that_only_tends_to_zero_ends_the_run(method):
-    X, w = torch.randn(20, 2), torch.zeros(2, requires_grad=True)
+    X, w = torch.randn(20, 2).float(), torch.zeros(2, dtype=torch.float32, requires_grad=True)
     result = minimize(method, [w], lambda: ts.losses.logistic(X @ w, X[:, 0] > 0), max_iter=3000)
     assert result.status is not ts.Status.MAX_ITER and result.loss < 1e-15 and w.isfinite().all()
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 TIGHT = {
-    "L-BFGS-B": {"ftol": 0, "gtol": 1e-14, "maxiter": 10_000, "maxfun": 50_000},
-    "BFGS": {"gtol": 1e-14, "maxiter": 10_000},
-    "CG": {"gtol": 1e-14, "maxiter": 10_000},
-    "trust-exact": {"gtol": 1e-14, "maxiter": 10_000},
-    "Newton-CG": {"xtol": 1e-14, "maxiter": 10_000},
+    "L-BFGS-B": {"ftol": 0, "gtol": 1e-14, "maxfun": 50_000},
+    "BFGS": {"gtol": 1e-14},
+    "CG": {"gtol": 1e-14},
+    "trust-exact": {"gtol": 1e-14},
+    "Newton-CG": {"xtol": 1e-14},
 }
 PEERS = {"LBFGS": "L-BFGS-B", "BFGS": "BFGS", "NonlinearCG": "CG", "Newton": "trust-exact", "HessianFree": "Newton-CG"}
 Function = Callable[[Tensor], Tensor]
@@ -33,7 +33,12 @@ def trace_ours(method: Any, function: Function, start: Sequence[float], **limits
 
 
 def trace_scipy(
-    method: str, function: Function, start: Sequence[float], stop_at: float = -np.inf, **options: Any
+    method: str,
+    function: Function,
+    start: Sequence[float],
+    stop_at: float = -np.inf,
+    max_iter: int = 10_000,
+    **options: Any,
 ) -> tuple[float, list[float]]:
     losses = []
 
@@ -56,7 +61,7 @@ def trace_scipy(
             np.array(start, float),
             jac=True,
             method=method,
-            options=TIGHT[method],
+            options=TIGHT[method] | {"maxiter": max_iter},
             callback=callback,
             **options,
         )

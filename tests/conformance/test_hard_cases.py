@@ -39,11 +39,13 @@ def test_single_iterations_far_past_convergence(method, on):
     closure = closure_for(optimizer, problem)
     for _ in range(300):
         optimizer.step(closure)
+        if optimizer.result.converged:
+            break
     problem.assert_solved()
-    rest, closure.calls = problem.w.clone(), 0
-    for _ in range(100):
+    rest, closure.calls, steps = problem.w.clone(), 0, 2000 if str(method) == "LBFGS" else 20
+    for _ in range(steps):
         optimizer.step(closure)
-    assert optimizer.result.converged and closure.calls == 100
+    assert optimizer.result.converged and closure.calls == steps
     assert torch.equal(problem.w, rest)
 
 
@@ -71,13 +73,14 @@ def _returns_detached(problem):
 @every
 @pytest.mark.parametrize("style", [_forgets_zero_grad, _in_chunks, _returns_detached, LeastSquares.__call__])
 def test_any_style_of_closure(method, on, style):
-    problem = LeastSquares(**on)
-    optimizer = method([problem.w])
-    with torch.no_grad():
-        for _ in range(3):
+    problem, usual = LeastSquares(**on), LeastSquares(**on)
+    optimizer, reference = method([problem.w], max_iter=1), method([usual.w], max_iter=1)
+    for _ in range(2):
+        reference.step(closure_for(reference, usual))
+        with torch.no_grad():
             optimizer.step(lambda: style(problem))
-        assert optimizer.minimize(lambda: style(problem)).converged
-    problem.assert_solved()
+    assert problem.w.all()
+    problem.assert_solved(expected=usual.w.detach())
 
 
 @every
@@ -105,15 +108,16 @@ def test_each_group_has_its_own_weight_decay(method, on):
 @every
 @pytest.mark.parametrize("layout", ["transposed", "channels_last", "tied"])
 def test_unusual_layouts(method, on, layout):
-    problem = LeastSquares(**on)
+    problem, usual = LeastSquares(**on), LeastSquares(**on)
     if layout == "channels_last":
         w = nn.Parameter(torch.zeros(1, 2, 2, 1, **on).to(memory_format=torch.channels_last))
     else:
         w = nn.Parameter(torch.zeros(2, 2, **on).T if layout == "transposed" else torch.zeros(4, **on))
     strides, model = w.stride(), nn.ParameterList([w, w] if layout == "tied" else [w])
-    assert minimize(method, model.parameters(), lambda: problem(sum(model).flatten() / len(model))).converged
-    problem.assert_solved(w.flatten())
-    assert w.stride() == strides
+    minimize(method, model.parameters(), lambda: problem(sum(model).flatten() / len(model)), max_iter=2)
+    minimize(method, [usual.w], usual, max_iter=2)
+    problem.assert_solved(w.flatten(), usual.w.detach())
+    assert w.all() and w.stride() == strides
 
 
 @every

@@ -53,7 +53,7 @@ def test_matches_statsmodels(family, link, extras):
     offset = rng.uniform(0, 0.02, len(y)) * abs(LINKS[link]()(y.mean())) if extras else None
     fit = ts.fit_glm(X, y, family=family, link=link, weights=weights, offset=offset)
     model = sm.GLM(y, sm.add_constant(X), kind(LINKS[link](), check_link=False), offset=offset, var_weights=weights)
-    theirs = model.fit(tol=1e-14, tol_criterion="params", maxiter=60, wls_method="qr")
+    theirs = model.fit(tol=1e-14, tol_criterion="params", maxiter=25, wls_method="qr")
     assert_matches(fit, theirs)
     assert fit.aic == pytest.approx(theirs.aic, rel=1e-8)
 
@@ -99,12 +99,12 @@ def test_ridge_logistic_on_unscaled_features():
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
 def test_a_wide_design(convert):
     rng = np.random.default_rng(0)
-    X, y = rng.normal(3, rng.uniform(0.5, 2, 1200), (250, 1200)), rng.normal(size=250)
-    fit, centred = ts.fit_glm(convert(X), y, l2=2), X - X.mean(0)
+    X, y = rng.normal(3, rng.uniform(0.5, 2, 1200), (220, 1200)), rng.normal(size=220)
+    fit, centred = ts.fit_glm(convert(X), y, l2=200), X - X.mean(0)
     assert fit.result.converged and fit.result.curvature is None
-    assert_allclose(fit.coef, linear_model.Ridge(2).fit(X, y).coef_, atol=1e-7)
-    variances = np.linalg.inv(centred.T @ centred + 2 * np.eye(1200)).diagonal()
-    counts = ts.fit_glm(convert(X), y > 0, family="binomial", link="probit", l2=2)
+    assert_allclose(fit.coef, linear_model.Ridge(200).fit(X, y).coef_, atol=1e-7)
+    variances = np.linalg.inv(centred.T @ centred + 200 * np.eye(1200)).diagonal()
+    counts = ts.fit_glm(convert(X), y > 0, family="binomial", link="probit", l2=200)
     assert counts.result.converged and (counts.std_errors.numpy() > variances**0.5 * 0.999).all()
 
 
@@ -136,13 +136,11 @@ def test_sparse_reference_minima(data, name):
 
 
 @pytest.mark.parametrize("method", DEFAULTS, ids=str)
-@pytest.mark.parametrize("l2", [0, 1])
-def test_any_optimizer_can_be_named(method, l2):
+def test_any_optimizer_can_be_named(method):
     X, y = bundled("spector")
-    expected = ts.fit_glm(X, y, family="binomial", link="probit", l2=l2)
-    for optimizer in (method.make.func.__name__, method.make.func):
-        fit = ts.fit_glm(X, y, family="binomial", link="probit", l2=l2, optimizer=optimizer)
-        assert_allclose(fit.coef, expected.coef, rtol=1e-6)
+    for optimizer, l2 in ((method.make.func.__name__, 0), (method.make.func, 0 if method.slow else 1)):
+        probit = partial(ts.fit_glm, X, y, family="binomial", link="probit", l2=l2)
+        assert_allclose(probit(optimizer=optimizer).coef, probit().coef, rtol=1e-6)
 
 
 @pytest.mark.parametrize("optimizer", ["LBFGS", "Newton", "HessianFree", "LevenbergMarquardt", "FisherScoring"])

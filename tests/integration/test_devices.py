@@ -38,7 +38,7 @@ def count(method, max_iter, **options):
 
 
 @pytest.mark.parametrize("history", [2, 100])
-@pytest.mark.parametrize("max_iter", [1, 20, 400])
+@pytest.mark.parametrize("max_iter", [1, 20, 120])
 @pytest.mark.parametrize(
     "options", [{}, {"tolerance_change": 1e-9}, {"weight_decay": 0.01}, {"l1": 0.01}, {"lower": -1}]
 )

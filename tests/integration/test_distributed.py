@@ -9,7 +9,7 @@ import torch
 
 from tests.capabilities import EVERY
 from tests.conftest import LOOPBACK, ROOT
-from tests.integration.two_ranks import STYLES, three_steps
+from tests.integration.two_ranks import styles_for, two_steps
 from tests.problems import LeastSquares, SmallNet
 
 pytestmark = pytest.mark.xdist_group("distributed")
@@ -32,8 +32,8 @@ def ranks(tmp_path_factory):
 
 @pytest.mark.parametrize("method", EVERY, ids=str)
 def test_ranks_agree_with_each_other_and_with_one_process(ranks, method):
-    expected = three_steps(method, SmallNet())
-    for style in STYLES:
+    expected = two_steps(method, SmallNet())
+    for style in styles_for(method):
         first, second = ranks[f"{method} {style}"]
         assert torch.equal(first, second), style
         torch.testing.assert_close(first, expected, msg=lambda text, style=style: f"{style}: {text}")

@@ -9,16 +9,19 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsecond as ts
-from tests.capabilities import EVERY
+from tests.capabilities import EVERY, VARIANTS
 from tests.problems import LeastSquares, SmallNet, closure_for, flat, minimize
 
-STYLES = ("group", "ddp and group", "ddp alone")
 OPTIONS = {"weight_decay": 0.01, "max_iter": 1}
 
 
-def three_steps(method, net, **options):
+def styles_for(method):
+    return ["group"] if method in VARIANTS else ["group", "ddp and group", "ddp alone"]
+
+
+def two_steps(method, net, **options):
     optimizer = method(net.params, **OPTIONS, **options)
-    for _ in range(3):
+    for _ in range(2):
         optimizer.step(closure_for(optimizer, net))
     return flat(net.params)
 
@@ -33,13 +36,13 @@ def error_of(action):
 def scenarios(rank):
     world, half = {"process_group": dist.group.WORLD}, slice(rank, None, 2)
     for method in EVERY:
-        for style in STYLES:
+        for style in styles_for(method):
             net = SmallNet()
             net.x, net.y = net.x[half], net.y[half]
             net.params[0].data += rank  # The first rank's start counts.
             if "ddp" in style:
                 net.model = DistributedDataParallel(net.model)
-            yield f"{method} {style}", three_steps(method, net, **(world if "group" in style else {}))
+            yield f"{method} {style}", two_steps(method, net, **(world if "group" in style else {}))
 
         problem = LeastSquares()
         result = minimize(method, [problem.w], lambda problem=problem: problem(rows=half), **world)

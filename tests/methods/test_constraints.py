@@ -56,17 +56,25 @@ def test_crossed_bounds_are_an_error(method):
         method([torch.zeros(2, requires_grad=True)], lower=torch.tensor([0, 2.0]), upper=1.0)
 
 
-@pytest.mark.parametrize("method", [ts.LBFGS, ts.LevenbergMarquardt])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_bounded_problems_reach_scipys_minimum(method, name):
+def test_bounded_problems_reach_scipys_minimum(name):
     """In turn, a coordinate is cut short of its best value, bounded exactly there, or left free."""
     problem = PROBLEMS[name]
     x, first = torch.tensor(problem.start, dtype=torch.float64, requires_grad=True), np.array(problem.start, float)
-    minimize(ts.LevenbergMarquardt, [x], lambda: problem.loss(x), max_iter=30)
+    minimize(ts.LevenbergMarquardt, [x], lambda: problem.loss(x), max_iter=12)
     travel = x.detach().numpy() - first
     wall = first + travel * np.resize([0.8, 1, 1e3], len(first))
     lower, upper = np.where(travel < 0, wall, -np.inf), np.where(travel >= 0, wall, np.inf)
     expected, _ = trace_scipy("L-BFGS-B", problem.loss, first, bounds=list(zip(lower, upper)))
-    x = torch.tensor(first, requires_grad=True)
-    optimizer, target = method([x], lower=lower, upper=upper), expected * (1 + 1e-8) + 1e-14
-    assert optimizer.minimize(lambda: problem.loss(x), callback=lambda row: row.loss <= target).loss <= target
+    target = expected * (1 + 1e-8) + 1e-14
+    for method in (ts.LBFGS, ts.LevenbergMarquardt):
+        x.detach().copy_(torch.tensor(first))
+        optimizer = method([x], lower=lower, upper=upper)
+        assert optimizer.minimize(lambda: problem.loss(x), callback=lambda row: row.loss <= target).loss <= target
+
+
+def test_many_coordinates_of_which_few_are_bounded():
+    target, x = torch.randn(20_000), torch.zeros(20_000, requires_grad=True)
+    scales, lower = torch.rand(20_000) + 1, torch.where(torch.arange(20_000) < 50, -0.5, -torch.inf)
+    minimize(ts.LBFGS, [x], lambda: (scales * (x - target) ** 2).sum(), max_iter=15, lower=lower)
+    torch.testing.assert_close(x.detach(), target.clamp_min(lower), rtol=0, atol=1e-6)

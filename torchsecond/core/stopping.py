@@ -47,7 +47,9 @@ class Monitor:
 
     def begin(self, point: Point) -> bool:
         """Take up the run at `point`. Returns whether the objective or the parameters have changed."""
-        changed = self.state.get("latest") != [point.loss, point.grad_norm, point.x_norm]
+        # A GPU, or another machine that resumes the run, may round the same objective differently.
+        pairs = zip(self.state.get("latest", [math.nan]), (point.loss, point.grad_norm, point.x_norm))
+        changed = not all(math.isclose(*pair, rel_tol=64 * torch.finfo(point.x.dtype).eps) for pair in pairs)
         if changed:
             self.state.clear()
             self.state.update(first_loss=point.loss, first_change=0.0, origin=point.x, reach=max(point.x_norm, 1))

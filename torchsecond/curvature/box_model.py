@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchsecond.curvature.limited_memory import LimitedMemory
 
+# With more coordinates than this, leaving out those that never stop is worth a wait for the device.
+_WORTH_COUNTING = 2**14
+
 
 class BoxModel:
     """The model γgᵀs + sᵀ(I − WᵀK⁻¹W)s/2: the usual one times γ, so that it is in units of x alone."""
@@ -54,9 +57,10 @@ class BoxModel:
         walls = torch.where(self.gradient < 0, upper, lower)
         direction = torch.where(walls == 0, 0, -self.gradient)
         arrivals = (walls / direction).masked_fill(direction == 0, math.inf)
-        stopping = arrivals.isfinite().nonzero()[:, 0]
-        times, order = arrivals[stopping].sort()
-        stopping = stopping[order]
+        times, stopping = arrivals.sort()
+        if len(times) > _WORTH_COUNTING:
+            times = times[: int(times.isfinite().sum())]
+            stopping = stopping[: len(times)]
         endless = direction.index_fill(0, stopping, 0)
 
         def still_moving(each: Tensor, rest: Tensor) -> Tensor:

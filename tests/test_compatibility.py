@@ -1,0 +1,88 @@
+"""What later releases must keep: the public names, and the checkpoints of every released format.
+
+To add a format's file, run `python -m tests.test_compatibility`. Never rewrite an old one.
+"""
+
+import ast
+
+import pytest
+import torch
+
+import torchsecond as ts
+from tests.capabilities import EVERY
+from tests.conftest import ROOT
+from tests.problems import SmallNet, flat
+from torchsecond.core.checkpoint import FORMAT
+
+FOLDER = ROOT / "tests" / "checkpoints"
+LAYERS = [
+    "linalg",
+    "objective",
+    "losses",
+    "curvature",
+    "search",
+    "core",
+    "methods",
+    "glm",
+    "plotting",
+    "gradient_check",
+]
+
+
+def fixed_net():
+    """Made without random numbers, whose streams differ between versions of torch."""
+    net = SmallNet()
+    net.x, net.y = torch.arange(60.0, dtype=torch.float64).square().sin().view(20, 3).split(2, 1)
+    torch.nn.utils.vector_to_parameters(torch.arange(13.0, dtype=torch.float64).cos(), net.params)
+    return net
+
+
+def record(method):
+    net = fixed_net()
+    optimizer = method(net.params, max_iter=3)
+    optimizer.step(net)
+    saved = {"state": optimizer.state_dict(), "before": flat(net.params)}
+    optimizer.step(net)
+    return saved | {"after": flat(net.params)}
+
+
+@pytest.mark.parametrize("format", range(1, FORMAT + 1))
+def test_released_checkpoints_load_and_resume(format):
+    methods = {str(method): method for method in EVERY}
+    saved = torch.load(FOLDER / f"format_{format}.pt", weights_only=True)
+    assert len(saved) >= 16
+    for name, entry in saved.items():
+        net = fixed_net()
+        torch.nn.utils.vector_to_parameters(entry["before"], net.params)
+        optimizer = methods[name](net.params)
+        optimizer.load_state_dict(entry["state"])
+        optimizer.step(net)
+        torch.testing.assert_close(flat(net.params), entry["after"], msg=lambda text, name=name: f"{name}: {text}")
+
+
+def test_the_public_names():
+    optimizers = {method.make.func.__name__ for method in EVERY}
+    assert set(ts.__all__) == optimizers | {
+        "Result",
+        "Status",
+        "check_gradient",
+        "fit_glm",
+        "losses",
+        "plot_convergence",
+    }
+    inherited = set(dir(torch.optim.Optimizer))
+    added = {name for kind in optimizers for name in dir(getattr(ts, kind)) if name[0] != "_"} - inherited
+    assert added == {"minimize", "covariance", "averaged_parameters", "flush"}
+
+
+def test_imports_point_down():
+    for path in (ROOT / "torchsecond").rglob("*.py"):
+        place = path.relative_to(ROOT / "torchsecond").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if place != "__init__" else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchsecond."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(place), (path, node.module)
+
+
+if __name__ == "__main__":
+    with (FOLDER / f"format_{FORMAT}.pt").open("xb") as file:
+        torch.save({str(method): record(method) for method in EVERY}, file)
