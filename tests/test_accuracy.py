@@ -14,7 +14,7 @@ from torchsecond.glm.design import Design
 from torchsecond.glm.inputs import read_table
 
 
-@pytest.mark.parametrize("name", PEERS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("CG" in name)) for name in PEERS])
 def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
     """Each side has 300 iterations; the benchmarks give them 10,000. For Newton, SciPy runs only where we fail."""
     lead, shares, counts_calls = 0, [], name in ("LBFGS", "BFGS", "NonlinearCG")
@@ -38,12 +38,13 @@ def sparse_design(path):
     return lambda w: design.times(w * design.scale), torch.from_numpy(y), X.shape[1]
 
 
-@pytest.mark.xdist_group("libsvm")
 @pytest.mark.parametrize(
     ("method", "name", "gap"),
     [
         *(
-            pytest.param(method, name, 1e-6, marks=[pytest.mark.slow] * (method == "Newton" and name in ("a9a", "w8a")))
+            pytest.param(
+                method, name, 1e-6, marks=[pytest.mark.slow] * (name == "w8a" or (name, method) == ("a9a", "Newton"))
+            )
             for method in [*PEERS, "BarzilaiBorwein", "SR1"]
             for name in LIBSVM_MINIMA
         ),

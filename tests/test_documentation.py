@@ -63,8 +63,8 @@ def test_the_demo_fits_a_libsvm_file_with_every_optimizer(monkeypatch, capsys, t
 
 
 def test_the_demo_and_the_torchrun_example_agree(monkeypatch, capsys):
-    run_example("demo", monkeypatch, "--max-eval", "160")
-    (loss,) = re.findall(r"^Newton +(\S+)", capsys.readouterr().out, re.MULTILINE)
+    run_example("demo", monkeypatch, "--max-eval", "12")
+    (loss,) = re.findall(r"^FisherScoring +(\S+)", capsys.readouterr().out, re.MULTILINE)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}".split()

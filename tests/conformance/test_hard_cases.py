@@ -1,5 +1,6 @@
 """Cases reported against other libraries."""
 
+import inspect
 import math
 
 import pytest
@@ -12,6 +13,8 @@ from tests.problems import LeastSquares, closure_for, minimize
 
 every = pytest.mark.parametrize("method", EVERY, ids=str)
 searching = pytest.mark.parametrize("method", SEARCHING, ids=str)
+
+MODES_SEE_THE_BACKWARD_FUNCTION = "handle_torch_function" in inspect.getsource(torch.autograd.backward)
 
 
 @searching
@@ -66,7 +69,7 @@ def _in_chunks(problem):
 
 def _returns_detached(problem):
     loss = problem()
-    torch.autograd.backward(loss)
+    torch.autograd.backward(loss) if MODES_SEE_THE_BACKWARD_FUNCTION else loss.backward()
     return loss.detach().reshape(1)
 
 

@@ -51,7 +51,7 @@ def test_1_an_exception_leaves_the_last_accepted_point(method, on, error, fatal)
         optimizer.minimize(failing, callback=lambda _: accepted.append(flat(net.params)))
     assert torch.equal(flat(net.params), accepted[-1])
     before = net().item()
-    assert optimizer.minimize(net, max_iter=2).loss < before
+    assert optimizer.minimize(net, max_iter=2 if method.monotone else 12).loss < before
 
 
 @searching

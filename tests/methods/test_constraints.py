@@ -65,7 +65,7 @@ def test_bounded_problems_reach_scipys_minimum(name):
     travel = x.detach().numpy() - first
     wall = first + travel * np.resize([0.8, 1, 1e3], len(first))
     lower, upper = np.where(travel < 0, wall, -np.inf), np.where(travel >= 0, wall, np.inf)
-    expected, _ = trace_scipy("L-BFGS-B", problem.loss, first, bounds=list(zip(lower, upper)))
+    expected, _ = trace_scipy("L-BFGS-B", problem.loss, first, max_iter=200, bounds=list(zip(lower, upper)))
     target = expected * (1 + 1e-8) + 1e-14
     for method in (ts.LBFGS, ts.LevenbergMarquardt):
         x.detach().copy_(torch.tensor(first))

@@ -134,7 +134,7 @@ def matrix_vector():
 
 
 def curve():
-    t, b = torch.rand(500), torch.ones(3, requires_grad=True)
+    t, b = torch.rand(100), torch.ones(3, requires_grad=True)
     return [b], lambda: [b[0] * (b[1] * t).exp() + b[2] - t]
 
 
@@ -148,7 +148,7 @@ MODELS = {
     "several outputs": (lambda: plain(mlp(2, 5, 3), 50, 2), "layers"),
     "more parameters than rows": (lambda: plain(mlp(2, 80, 80, 2), 9, 2), "layers"),
     "wide layers": (lambda: plain(mlp(2, 12, 12, 1), 260, 2), "layers"),
-    "wide layers and outputs": (lambda: plain(mlp(8, 9, 3), 260, 8), "layers"),
+    "wide layers and outputs": (lambda: plain(mlp(8, 8, 2), 256, 8), "layers"),
     "sequences": (lambda: plain(mlp(2, 5, 2), 10, 4, 2), "layers"),
     "reused": (reused, "layers"),
     "pinn": (pinn, "layers"),

@@ -43,7 +43,7 @@ class GaussNewtonMatrix:
         if tape is None or not tape.roots:
             raise ValueError(
                 "Gauss-Newton curvature is read from the loss's autograd graph, but this closure writes .grad "
-                "by hand. Let autograd compute it, or use Newton, HessianFree or LBFGS."
+                "some other way. Call loss.backward(), or use Newton, HessianFree or LBFGS."
             )
         objective.move_to(point)
         reader = LossReader(tape, point.x.dtype, expected)
