@@ -16,7 +16,7 @@ import torch
 
 from benchmarks.harness import Row, Settings
 
-CASES = ("lbfgs", "newton", "levenberg_marquardt", "pinn", "glm", "accuracy", "scaling", "classic")
+CASES = ("lbfgs", "newton", "levenberg_marquardt", "pinn", "glm", "stochastic", "scaling", "classic", "accuracy")
 PACKAGES = "torch numpy scipy scikit-learn statsmodels glum pytorch-minimize torchzero torch-levenberg-marquardt"
 HEADER = "| Case | Against | Ours | Theirs | Unit | Ratio | Target |\n|---|---|--:|--:|---|--:|---|"
 

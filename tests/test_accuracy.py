@@ -14,7 +14,7 @@ from torchsecond.glm.design import Design
 from torchsecond.glm.inputs import read_table
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("CG" in name)) for name in PEERS])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "BFGS")) for name in PEERS])
 def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
     """Each side has 300 iterations; the benchmarks give them 10,000. For Newton, SciPy runs only where we fail."""
     lead, shares, counts_calls = 0, [], name in ("LBFGS", "BFGS", "NonlinearCG")

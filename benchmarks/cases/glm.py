@@ -76,12 +76,16 @@ def _wide(settings: Settings) -> Iterator[Row]:
 
     timer = partial(partial, seconds_to_loss, target=target, patience=120)
     by_torch = {"torch.optim.LBFGS": timer(partial(with_closure, torch_lbfgs))}
-    solvers = ("scikit-learn lbfgs", "scikit-learn newton-cg")
-    peers = {peer: _at_loosest_tolerance(peer, array, signs, target) for peer in solvers}
+    # scikit-learn's other solvers are slower on a design this wide.
+    peers = {"scikit-learn lbfgs": _at_loosest_tolerance("scikit-learn lbfgs", array, signs, target)}
     peers |= by_torch | {"SciPy L-BFGS-B": timer(with_scipy)}
     case, rounds = f"to 1e-7 relative, {len(X):,} × {X.shape[1]:,}", settings.choose(3, 1)
     ours = partial(seconds, partial(fit, X, y, callback=lambda record: record.loss <= target))
     yield from race(f"fit_glm {case}", ours, peers, rounds, 1.2, warm_up=False)
+    if not settings.quick:
+        whole = f"fit_glm to convergence, {len(X):,} × {X.shape[1]:,}"
+        stopped_early = {f"{name} to 1e-7": timer for name, timer in by_torch.items()}
+        yield from race(whole, partial(seconds, partial(fit, X, y)), stopped_early, 1, warm_up=False)
     yield from race(f"LBFGS {case}", timer(partial(with_closure, ts.LBFGS)), by_torch, rounds, warm_up=False)
 
 

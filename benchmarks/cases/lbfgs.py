@@ -42,7 +42,7 @@ def _compare(settings: Settings, width: int, history: int, iterations: int, peer
         return lambda: seconds(prepared(library)) / iterations
 
     case, large = f"LBFGS iteration, 2-{width}-{width}-1 net, history {history}", width > 100
-    rounds = settings.choose(1 if large and history > 10 else 5, 1)
+    rounds = settings.choose(1 if large and history > 10 else 3 if large else 5, 1)
     timers = {peer: timer(peer) for peer in peers}
     yield from race(case, timer("ours"), timers, rounds, {TORCH: target}, warm_up=history == 10 or not large)
     if large:
@@ -51,7 +51,7 @@ def _compare(settings: Settings, width: int, history: int, iterations: int, peer
 
 def run(settings: Settings) -> Iterator[Row]:
     for history, target in ((10, 1.15), (100, 2)):
-        peers = [TORCH, "torchzero", "pytorch-minimize"]
+        peers = [TORCH, "pytorch-minimize", *["torchzero"] * (history == 10)]
         yield from _compare(settings, 32, history, settings.choose(300, 150), peers, target)
     for history in settings.choose((10, 100), (10,)):
         yield from _compare(settings, 1000, history, history + 10, [TORCH], 1)

@@ -12,7 +12,7 @@ from benchmarks.harness import Row, Settings, now, race, seconds
 from benchmarks.problems.models import Surface, closure_of
 
 PEER = "torch-levenberg-marquardt"
-_STEPS = 5
+_STEPS = 10
 
 
 def _stepper(library: str, problem: Surface) -> Callable[[], object]:
@@ -42,8 +42,10 @@ def run(settings: Settings) -> Iterator[Row]:
     for width, rows, target in ((20, 2000, 1.3), (32, 1000, 2), (128, 1000, 10)):
         make, net = partial(Surface, width, rows, settings.device), f"2-{width}-{width}-1 net, {rows:,} rows"
         ours, peer = (partial(_per_step, library, make) for library in ("ours", PEER))
-        yield from race(f"LevenbergMarquardt step, {net}", ours, {PEER: peer}, settings.choose(5, 1), target)
+        yield from race(
+            f"LevenbergMarquardt step, {net}", ours, {PEER: peer}, settings.choose(7 if width < 100 else 2, 1), target
+        )
         if not settings.quick:
-            ours, peer = (partial(_to_loss, library, make, 1e-7) for library in ("ours", PEER))
-            case = f"LevenbergMarquardt to a loss of 1e-7, {net}"
+            ours, peer = (partial(_to_loss, library, make, 1e-6) for library in ("ours", PEER))
+            case = f"LevenbergMarquardt to a loss of 1e-6, {net}"
             yield from race(case, ours, {PEER: peer}, 3 if width < 100 else 1, warm_up=False)

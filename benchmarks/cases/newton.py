@@ -49,6 +49,6 @@ def run(settings: Settings) -> Iterator[Row]:
         ("HessianFree to a loss of 1e-3, 2-20-20-1 net", net, 1e-3),
         *settings.choose([("HessianFree to a loss of 1e-5, 2-20-20-1 net", net, 1e-5)], []),
     ]:
-        timer = partial(_timer, problem=problem, target=target, patience=settings.choose(15, 5))
+        timer = partial(_timer, problem=problem, target=target, patience=settings.choose(10, 5))
         peers = {name: partial(timer, name) for name in ("pytorch-minimize", "torchzero")}
         yield from race(case, partial(timer, "ours"), peers, settings.choose(3, 1), {"pytorch-minimize": 1})

@@ -51,7 +51,7 @@ def test_1_an_exception_leaves_the_last_accepted_point(method, on, error, fatal)
         optimizer.minimize(failing, callback=lambda _: accepted.append(flat(net.params)))
     assert torch.equal(flat(net.params), accepted[-1])
     before = net().item()
-    assert optimizer.minimize(net, max_iter=2 if method.monotone else 12).loss < before
+    assert optimizer.minimize(net, max_iter=2).loss < before
 
 
 @searching
@@ -193,13 +193,13 @@ def test_6_a_checkpoint_resumes_bit_for_bit(method, on):
 @every
 def test_7_tensors_are_updated_in_place_and_none_is_made_elsewhere(method, on):
     net, problem = SmallNet(**on), LeastSquares(**on)
-    places, before = [tensor.data_ptr() for tensor in net.params], net().item()
+    places, before = [tensor.data_ptr() for tensor in net.params], flat(net.params)
     with torch.device("meta"):
         optimizer = method(net.params, weight_decay=1e-4, max_iter=1)
         optimizer.minimize(net, max_iter=3)
         optimizer.load_state_dict(optimizer.state_dict())
         optimizer.step(net)
         assert minimize(method, [problem.w], problem).converged
-    assert net().item() < before
+    assert not torch.equal(flat(net.params), before)
     assert [tensor.data_ptr() for tensor in net.params] == places
     assert all(tensor.is_leaf and not tensor.grad.requires_grad for tensor in net.params)

@@ -16,6 +16,13 @@ def test_lbfgs_takes_torchs_arguments_in_order():
     assert list(inspect.signature(ts.LBFGS).parameters)[: len(theirs)] == theirs
 
 
+def test_lbfgs_can_maximize():
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = ts.LBFGS([x], maximize=True, weight_decay=2.0)
+    assert optimizer.step(lambda: 5 - (x - 2).square().sum()) == 1
+    assert [x.item(), x.grad.item(), optimizer.result.loss] == pytest.approx([1, 2, -3])
+
+
 @pytest.mark.parametrize("history", [3, 100])
 def test_lbfgs_with_fixed_steps_follows_torch(history):
     ends = []

@@ -144,6 +144,7 @@ class Optimizer(torch.optim.Optimizer):
             max_eval=max_eval,
             recording=self._recording(options, memory),
             replay_randomness=self._replays_randomness,
+            maximize=options.get("maximize", False),
         )
         self.result = None
         with objective.outside_autocast():

@@ -39,11 +39,12 @@ class LBFGS(LineSearchOptimizer):
         tolerance_change: stop when the loss or the parameters change by less than this.
         history_size: the pairs kept: by default 100, or 20 with bounds or `l1`.
         line_search_fn: None takes torch's fixed steps.
+        maximize: minimise the negative of what the closure returns. `Result` reports that negative.
         damping: treat a pair with too little curvature by Powell's damping (True) or by skipping it
             (False). The default damps after a search that does not ensure curvature, such as Armijo's.
     """
 
-    _rules = SEARCH_RULES | {"history_size": at_least(1).or_none(), "damping": FLAG.or_none()}
+    _rules = SEARCH_RULES | {"history_size": at_least(1).or_none(), "damping": FLAG.or_none(), "maximize": FLAG}
     _penalties = ("l1", "lower", "upper")
 
     def __init__(
@@ -57,13 +58,14 @@ class LBFGS(LineSearchOptimizer):
         history_size: int | None = None,
         line_search_fn: str | None = "strong_wolfe",
         *,
+        maximize: bool = False,
         damping: bool | None = None,
         **options: Any,
     ) -> None:
         budgets = {"max_iter": max_iter, "max_eval": max_eval}
         tolerances = {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change}
         own = {"lr": lr, "history_size": history_size, "line_search_fn": line_search_fn, "damping": damping}
-        super().__init__(params, own | budgets | tolerances, options)
+        super().__init__(params, own | budgets | tolerances | {"maximize": maximize}, options)
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         smooth = run.objective.penalties.smooth

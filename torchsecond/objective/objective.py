@@ -53,6 +53,7 @@ class Objective:
         max_eval: int | None = None,
         recording: Recording | None = None,
         replay_randomness: bool = True,
+        maximize: bool = False,
     ) -> None:
         self.parameters = parameters
         self.penalties = Penalties(parameters)
@@ -60,6 +61,7 @@ class Objective:
         self.habits = habits
         self.max_eval = max_eval
         self.recording = recording
+        self.maximize = maximize
         self.evaluations = 0
         self.products = 0
         self.first_loss: Tensor | float = math.nan
@@ -151,6 +153,8 @@ class Objective:
             loss = returned if as_needed else returned.to(parameters.device).reshape(())
         else:
             loss = torch.tensor(float(returned), dtype=torch.float64, device=parameters.device)
+        if self.maximize:
+            loss, gradient = -loss, gradient.neg_()
         return (loss, gradient) if self.ranks.group is None else self._reduce(loss, gradient)
 
     def _reduce(self, loss: Tensor | None, gradient: Tensor) -> tuple[Tensor, Tensor]:
@@ -182,6 +186,7 @@ class Objective:
         if self._latest is not point or self.ranks.group is not None:
             decay = self.penalties.decay
             gradient = point.gradient.clone() if decay is None else point.gradient - decay * point.x
+            gradient = gradient.neg_() if self.maximize else gradient
             for tensor, piece in zip(self.parameters.tensors, self.parameters.split(gradient)):
                 tensor.grad = torch.empty_like(tensor).copy_(piece)
 
