@@ -15,6 +15,7 @@ from torchsecond.core.options import (
 )
 from torchsecond.curvature.dense_updates import broyden_update, mean_curvature
 from torchsecond.objective.objective import Point
+from torchsecond.search.line_search import LineSearch
 from torchsecond.search.paths import Line
 from torchsecond.search.step import Step
 
@@ -49,6 +50,12 @@ class BFGS(LineSearchOptimizer):
     ) -> None:
         own = {"lr": lr, "scaling": scaling, "memory_limit": memory_limit, "line_search_fn": line_search_fn}
         super().__init__(params, own, options)
+
+    def _search(self, run: Run) -> LineSearch:
+        if run.options["scaling"] is None:
+            return super()._search(run)
+        # Self-scaling only ever enlarges the inverse, so a unit trial is too long about half the time.
+        return LineSearch(run.objective, run.options, run.memory, c1=1e-4, c2=0.9, initial_step="interpolate")
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         state = run.memory.curvature
