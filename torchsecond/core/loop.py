@@ -25,6 +25,8 @@ class Run:
     memory: Memory
     restarted: bool = False
     """The last search failed, and the method's memory was dropped."""
+    last_iteration: bool = False
+    """No iteration of this call will follow, so none will need the graph of a trial."""
     curvature: str | None = None
     """For `Result.curvature`."""
 
@@ -80,6 +82,7 @@ class Loop:
                 return self._out_of_budget(Status.MAX_ITER, max_iter)
             if self.run.options["lr"] == 0:
                 return Stop(Status.STALLED, "Stalled: lr is 0, so no step can be taken. Raise lr.")
+            self.run.last_iteration = len(self.history) == max_iter
             step = self._next_step() if way_down is None else self._leave_saddle(way_down)
             if step is None:
                 continue

@@ -52,7 +52,9 @@ class Monitor:
         changed = not all(math.isclose(*pair, rel_tol=64 * torch.finfo(point.x.dtype).eps) for pair in pairs)
         if changed:
             self.state.clear()
-            self.state.update(first_loss=point.loss, first_change=0.0, origin=point.x, reach=max(point.x_norm, 1))
+            self.state.update(first_loss=point.loss, first_change=0.0, reach=max(point.x_norm, 1))
+            # Only its order of magnitude matters, so it need not take a float64 vector.
+            self.state["origin"] = point.x.abs().clamp_max_(torch.finfo(torch.float32).max).float()
             self.state.update(best_loss=point.loss, best_grad=point.grad_norm, noise=0.0, iterations=0)
             self.state.update(settled=0, ratios=[1.0, 1.0], routine_probe=_FIRST_ROUTINE_PROBE)
             self.state.update(idle=0, probed=0, failures=0)
@@ -158,7 +160,7 @@ class Monitor:
 
     def _scale(self, point: Point) -> Tensor:
         """The size of each coordinate. Where it began lends one to a coordinate that tends to zero."""
-        scale = point.x.abs().add_(self.state["origin"].abs(), alpha=math.sqrt(self._epsilon))
+        scale = point.x.abs().add_(self.state["origin"], alpha=math.sqrt(self._epsilon))
         return scale.masked_fill_(scale == 0, max(point.x_norm, 1))
 
     def _check_floor(self, point: Point, limit: float, final: bool = False) -> Probe | None:

@@ -49,21 +49,27 @@ def _add_own_block(block: Tensor, factors: Factors) -> None:
 
 
 class _Pairs:
-    """The distinct products of two columns of a factor of shape (samples, outputs, width)."""
+    """The distinct products of two columns of a factor of shape (samples, outputs, width).
+
+    Each column is paired with those up to half way round from it, which takes no gathering.
+    """
 
     def __init__(self, factor: Tensor) -> None:
         self._factor, self.width = factor, factor.shape[-1]
-        self._first, self._second = torch.triu_indices(self.width, self.width, device=factor.device)
-        self.count = len(self._first)
-        self.places = self._first.new_empty(self.width, self.width)
+        self._shifts = self.width // 2 + 1
+        self.count = self._shifts * self.width
+        columns = torch.arange(self.width, device=factor.device)
+        ahead = (columns - columns[:, None]) % self.width
+        numbers = ahead * self.width + columns[:, None]
+        self.places = torch.where(ahead < self._shifts, numbers, numbers.mT)
         """Where the product of any two columns is among them."""
-        numbers = torch.arange(self.count, device=factor.device)
-        self.places[self._first, self._second] = self.places[self._second, self._first] = numbers
 
     def products(self, samples: slice) -> Tensor:
         """Summed over the outputs, with a column per sample."""
-        factor = self._factor[samples]
-        if factor.shape[1] > 1:
-            return (factor.mT @ factor).flatten(1).index_select(1, self._first * self.width + self._second).mT
-        columns = factor[:, 0].mT.contiguous()
-        return columns.index_select(0, self._first).mul_(columns.index_select(0, self._second))
+        factor = self._factor[samples].permute(1, 2, 0)
+        twice = torch.cat([factor, factor[:, : self._shifts - 1]], 1).contiguous()
+        shifted = twice.unfold(1, self.width, 1).mT
+        total = torch.mul(shifted[0], shifted[0, :1], out=twice.new_empty(shifted.shape[1:]))
+        for output in shifted[1:]:
+            total.addcmul_(output, output[:1])
+        return total.flatten(0, 1)

@@ -89,11 +89,12 @@ class LBFGS(LineSearchOptimizer):
         step = self._search(run).follow(line, scaled=True)
         if step is None:
             return None
-        end, length = step
+        (end, length), slope = step, line.slope
+        del line  # Its direction would be a vector too many at the peak.
         change, after = end.gradient - point.gradient, pairs.project(end.gradient)
         cross = after - before
         # Here Bs = −α·g, so both curvatures follow from the slopes.
-        weight = powell_weight(end.measured[0] - line.slope, -length * line.slope) if _damps(run) else 1.0
+        weight = powell_weight(end.measured[0] - slope, -length * slope) if _damps(run) else 1.0
         if weight < 1:
             change, cross = (
                 torch.lerp(-length * point.gradient, change, weight),

@@ -83,7 +83,7 @@ class LevenbergMarquardt(Optimizer):
         if not run.memory.transient.get("reviewed"):
             search.review_on_new_objective()
             run.memory.transient["reviewed"] = True
-        return search.step()
+        return search.step(keep_graph=not run.last_iteration)
 
     def covariance(self, closure: Closure, *, absolute_sigma: bool = False) -> Tensor:
         """The covariance of the flattened parameters at their present values, as `curve_fit` gives it.

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,8 +48,12 @@ class ClosureCaller:
         self._random_state = self._read_random_state() if replay else None
         self._first_call = True
 
-    def __call__(self, recording: Recording | None) -> tuple[Any, Tape | None]:
-        """The closure's loss, detached, and the tape if a recording was asked for."""
+    def __call__(self, recording: Recording | None, eager: bool) -> tuple[Any, Tape | None]:
+        """The closure's loss, detached, and the tape if a recording was asked for.
+
+        Args:
+            eager: run compiled code eagerly even without a recording, so that all calls round alike.
+        """
         for tensor in self.parameters.tensors:
             tensor.grad = None
         if self._random_state is not None and not self._first_call:
@@ -57,7 +61,8 @@ class ClosureCaller:
         tape = None
         with torch.enable_grad():
             if recording is None and self.habits.seen:
-                loss = ensure_gradient(self.closure(), self.parameters.tensors)
+                with torch.compiler.set_stance("force_eager") if eager else nullcontext():
+                    loss = ensure_gradient(self.closure(), self.parameters.tensors)
             else:
                 loss, tape = self._watch(recording)
         unused = self._first_call and self._random_state is not None

@@ -138,7 +138,7 @@ class Objective:
         parameters = self.parameters
         try:
             with torch.autocast(parameters.device.type) if self._autocast else nullcontext():
-                returned, self._tape = self._call(recording)
+                returned, self._tape = self._call(recording, eager=self.recording is not None and self.recording.eager)
         except GraphNotRetainable:
             raise
         except Exception:

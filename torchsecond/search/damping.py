@@ -65,14 +65,15 @@ class DampedSearch:
                 state["damping"] = max(state["damping"], state["anchor_damping"] / _FASTEST_DECAY)
         state.update(anchor=start.x, anchor_damping=state["damping"])
 
-    def step(self) -> Step | None:
+    def step(self, keep_graph: bool) -> Step | None:
         start, state, growth = self.start, self.state, 2.0
         before = state["damping"]
         for _ in range(_MAX_TRIALS):
             if state["damping"] > torch.finfo(self.scale.dtype).max:
                 break
             if (proposal := self._propose(state["damping"] * self.scale)) is not None:
-                end = self.objective.evaluate(self._destination(proposal.move))
+                record = keep_graph or self._measures_acceleration
+                end = self.objective.evaluate(self._destination(proposal.move), record=record)
                 if not has_moved(start, end):
                     break
                 if (gain := self._gain(end, proposal.predicted)) < _GOOD_GAIN and self._measures_acceleration:
