@@ -4,6 +4,7 @@ import math
 import pytest
 import torch
 from torch import nn
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 import torchsecond as ts
 from tests.problems import SmallNet, flat
@@ -18,7 +19,7 @@ def train(optimizer, loss, steps=8):
         optimizer.step()
 
 
-@pytest.mark.parametrize(
+torchs_settings = pytest.mark.parametrize(
     ("name", "options"),
     [
         ("SGD", {}),
@@ -28,6 +29,9 @@ def train(optimizer, loss, steps=8):
         ("Adagrad", {"lr": 0.1, "lr_decay": 0.1, "weight_decay": 0.01, "initial_accumulator_value": 0.5}),
     ],
 )
+
+
+@torchs_settings
 def test_torchs_iterates(name, options):
     ends = []
     for library in (ts, torch.optim):
@@ -37,6 +41,25 @@ def test_torchs_iterates(name, options):
         train(optimizer, lambda step, net=net, table=table: net() + table(torch.tensor([step, 2])).square().sum())
         ends.append(flat([*net.params, table.weight]))
     assert torch.equal(*ends)
+
+
+@torchs_settings
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+@pytest.mark.parametrize("shapes", [[(), (0,), (7, 3)], [(5,), (9001,), (1031, 1033), ()]], ids=["small", "large"])
+def test_torchs_iterates_on_dense_tensors_of_any_size(name, options, dtype, shapes):
+    ends = []
+    for library in (ts, torch.optim):
+        torch.manual_seed(0)
+        params = [torch.randn(shape, dtype=dtype).t().requires_grad_() for shape in shapes]
+        gradients = [torch.randn(param.shape, dtype=dtype) for param in params]
+        optimizer = getattr(library, name)(params, **options)
+        for step in range(4):
+            for param, gradient in zip(params, gradients):
+                param.grad = gradient * (step - 1.3)
+            params[0].grad = None if step == 2 else params[0].grad
+            optimizer.step()
+        ends.append(params)
+    assert all(map(torch.equal, *ends))
 
 
 @pytest.mark.parametrize(("decay", "power"), [("inverse", 1), ("inverse_sqrt", 0.5)])
@@ -76,9 +99,45 @@ def test_lazy_updates_touch_only_their_rows_and_catch_up():
 
 @pytest.mark.parametrize("method", [ts.SGD, ts.Adagrad])
 @pytest.mark.parametrize("value", [math.nan, math.inf])
-def test_a_gradient_that_is_not_finite_changes_nothing(method, value):
-    first, second = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+@pytest.mark.parametrize("size", [2, 10_000])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_a_gradient_that_is_not_finite_changes_nothing(method, value, size, dtype):
+    first, second = torch.ones(2, requires_grad=True), torch.ones(size, dtype=dtype, requires_grad=True)
     optimizer = method([{"params": [first]}, {"params": [second], "lr": 0.5}])
     with pytest.raises(ValueError, match="parameter 1 is not finite"):
-        train(optimizer, lambda _: first.sum() + value * second[0])
-    assert flat([first, second]).tolist() == [1] * 4
+        train(optimizer, lambda _: first.sum() + value * second[-1])
+    assert (first == 1).all() and (second == 1).all()
+
+
+def test_gradients_whose_sum_overflows_are_finite():
+    w = torch.zeros(4, requires_grad=True)
+    w.grad = torch.full_like(w, 1e308)
+    ts.SGD([w], lr=1e-308).step()
+    assert w.tolist() == pytest.approx([-1] * 4)
+
+
+def test_a_bad_rate_from_a_scheduler_changes_nothing():
+    w = torch.zeros(1, requires_grad=True)
+    optimizer = ts.SGD([w], lr=1.0)
+    train(optimizer, lambda _: w.sum(), steps=3)
+    optimizer.param_groups[0]["lr"] = math.nan
+    with pytest.raises(ValueError, match="lr must be"):
+        optimizer.step()
+    assert w.item() == -3
+
+
+def test_hooks_and_the_profiler_see_a_step():
+    w, calls = torch.zeros(1, requires_grad=True), []
+    optimizer = ts.SGD([w])
+    for register in (
+        optimizer.register_step_pre_hook,
+        optimizer.register_step_post_hook,
+        register_optimizer_step_pre_hook,
+        register_optimizer_step_post_hook,
+    ):
+        with register(lambda *_: calls.append(None)):
+            train(optimizer, lambda _: w.sum(), steps=1)
+    with torch.autograd.profiler.profile() as profile:
+        optimizer.step()
+    assert len(calls) == 4
+    assert "Optimizer.step#SGD.step" in {event.name for event in profile.function_events}

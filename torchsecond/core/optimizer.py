@@ -29,6 +29,7 @@ from torchsecond.objective.ranks import Ranks
 from torchsecond.search.step import Memory, Step
 
 _MINIMIZE_MAX_ITER = 10_000
+_UNWATCHED = ("params", "lr")
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -48,6 +49,7 @@ class Optimizer(torch.optim.Optimizer):
     """The public optimizers, by name."""
     _known_options: ClassVar[frozenset[str]] = frozenset({*COMMON_DEFAULTS, "process_group", "preconditioner"})
     _checked: Sequence[Any] = ()
+    _checked_rates: Sequence[Any] = ()
 
     def __init_subclass__(cls) -> None:
         Optimizer._known_options |= frozenset(cls._rules)
@@ -192,11 +194,18 @@ class Optimizer(torch.optim.Optimizer):
         check_agreement(self._name, self.param_groups, self._shared_options())
 
     def _check_changed_groups(self) -> None:
-        """Checking costs as much as a small step, so it is skipped while no option can have changed."""
-        values = [value for group in self.param_groups for name, value in group.items() if name != "params"]
-        if len(values) != len(self._checked) or not all(map(operator.is_, values, self._checked)):
+        """A full check costs as much as a small step, so it waits for a change. Schedulers change `lr` each step."""
+        values = [value for group in self.param_groups for name, value in group.items() if name not in _UNWATCHED]
+        rates = [group["lr"] for group in self.param_groups]
+        if not _identical(values, self._checked):
             self._check_groups()
-            self._checked = values if all(isinstance(value, int | float | str | None) for value in values) else ()
+            self._checked, self._checked_rates = _if_immutable(values), ()
+        elif not _identical(rates, self._checked_rates):
+            for group in self.param_groups:
+                self._rules["lr"].check("lr", group["lr"])
+                self._check_combination(group)
+            check_agreement(self._name, self.param_groups, () if "lr" in self._per_group else ("lr",))
+            self._checked_rates = _if_immutable(rates)
 
     def _check_size(self, size: int, itemsize: int) -> None:
         if self._instead_of_dense is not None:
@@ -225,6 +234,14 @@ class Optimizer(torch.optim.Optimizer):
         state = super().__getstate__()
         state["state"] = type(self.state)(dict, {key: checkpoint.snapshot(value) for key, value in self.state.items()})
         return state | {name: getattr(self, name) for name in ("_ranks", "_function", "_habits", "_built", "result")}
+
+
+def _identical(values: Sequence[Any], others: Sequence[Any]) -> bool:
+    return len(values) == len(others) and all(map(operator.is_, values, others))
+
+
+def _if_immutable(values: Sequence[Any]) -> Sequence[Any]:
+    return values if all(isinstance(value, int | float | str | None) for value in values) else ()
 
 
 def _showing(bar: tqdm, callback: Callback | None) -> Callback:

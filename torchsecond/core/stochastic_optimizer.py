@@ -1,23 +1,22 @@
 """The base of the optimizers that take a set step on whatever gradient they are given."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchsecond.core.loop import Run
+from torchsecond.core.operands import Operands, gradients_sum_finitely, stored_entries
 from torchsecond.core.optimizer import Optimizer
 from torchsecond.linalg.vectors import norm
 from torchsecond.objective.closure import Closure, ensure_gradient
 from torchsecond.objective.objective import Point
-from torchsecond.objective.parameters import as_real
 from torchsecond.objective.penalties import bound, is_set
 from torchsecond.objective.tape import gradient_stamps
 from torchsecond.search.step import Step
-
-_SIXTEEN_BITS = (torch.float16, torch.bfloat16)
 
 
 class StochasticOptimizer(Optimizer):
@@ -28,14 +27,27 @@ class StochasticOptimizer(Optimizer):
     _consumed: list[tuple[int, int]] | None = None
     _consumed_gradients: Sequence[Tensor | None] = ()
 
-    def _update(
-        self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor], gradients: list[Tensor]
-    ) -> None:
-        """Change `values`, which are the parameters themselves or their float32 master copies."""
+    def _update(self, operands: Operands) -> None:
+        """Change the operands' values."""
         raise NotImplementedError
 
-    def _finish(self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor]) -> None:
+    def _finish(self, operands: Operands) -> None:
         """Called after the update and the projection onto the bounds."""
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper costs as much as a small update, so it runs only if a hook or profiler is waiting."""
+        hooked = torch.optim.Optimizer.profile_hook_step(func)
+
+        @wraps(func)
+        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+            watched = (
+                own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks or torch.autograd._profiler_enabled()
+            )
+            return (hooked if watched else func)(self, *args, **kwargs)
+
+        return step
 
     def _check_combination(self, group: dict[str, Any]) -> None:
         if not isinstance(group["weight_decay"], int | float):
@@ -50,7 +62,10 @@ class StochasticOptimizer(Optimizer):
         if options["max_iter"] != 1 or options["tolerance_grad"] is not None or options["tolerance_change"] is not None:
             return super().step(closure)
         self._check_changed_groups()
-        self.result, parameters = None, self._all_parameters()
+        self.result = None
+        if closure is None and self._ranks.group is None:
+            return self._update_all()
+        parameters = self._all_parameters()
         if self._ranks.group is not None and not self.state:
             for parameter in parameters:
                 self._ranks.broadcast(parameter.data)
@@ -60,7 +75,6 @@ class StochasticOptimizer(Optimizer):
                 local = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
                 parameter.grad = self._ranks.mean(local)
         try:
-            _check_finite(parameters)
             self._update_all()
         finally:
             if closure is not None:
@@ -89,21 +103,17 @@ class StochasticOptimizer(Optimizer):
         end = objective.evaluate(objective.parameters.read())
         return Step(end, norm(end.x - point.x)) if end.finite else None
 
-    @torch.no_grad()
     def _update_all(self) -> None:
-        for group in self.param_groups:
-            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
-            values = [self._master(tensor) if tensor.dtype in _SIXTEEN_BITS else tensor for tensor in parameters]
-            gradients = [
-                p.grad.float() if p.dtype in _SIXTEEN_BITS else p.grad for p in parameters if p.grad is not None
-            ]
-            if parameters:
-                self._update(group, parameters, values, gradients)
-                _clamp(group, parameters, values)
-                self._finish(group, parameters, values)
-            for parameter, value in zip(parameters, values):
-                if value is not parameter:
-                    parameter.copy_(value)
+        with torch.set_grad_enabled(False):
+            groups = [Operands(group, self._master) for group in self.param_groups]
+            if not gradients_sum_finitely(groups):  # The sum may merely have overflowed.
+                _check_finite(self._all_parameters())
+            for operands in groups:
+                if operands.parameters:
+                    self._update(operands)
+                    _clamp(operands.group, operands.parameters, operands.values)
+                    self._finish(operands)
+                    operands.write_back()
 
     def _master(self, parameter: Tensor) -> Tensor:
         """A float32 copy that gathers steps too small for 16 bits, and follows the user's edits."""
@@ -120,19 +130,8 @@ def _clamp(group: dict[str, Any], parameters: list[Tensor], values: Iterable[Ten
 
 
 def _check_finite(parameters: list[Tensor]) -> None:
-    entries = {
-        index: as_real(gradient._values() if gradient.is_sparse else gradient)
-        for index, parameter in enumerate(parameters)
-        if (gradient := parameter.grad) is not None
-    }
-    # A sum is the cheapest pass that NaN and infinity survive. Only if it overflows is more asked.
-    sums: dict[torch.device, list[Tensor]] = {}
-    for values in entries.values():
-        sums.setdefault(values.device, []).append(values.sum())
-    if all(math.isfinite(torch.stack(parts).sum().item()) for parts in sums.values()):
-        return
-    for index, values in entries.items():
-        if not values.isfinite().all():
+    for index, parameter in enumerate(parameters):
+        if parameter.grad is not None and not stored_entries(parameter.grad).isfinite().all():
             raise ValueError(
                 f"The gradient of parameter {index} is not finite (NaN or infinite), so no parameter was "
                 "changed. Lower lr, check the batch, or catch this error to skip the batch."

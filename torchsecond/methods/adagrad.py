@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.adagrad import adagrad
 
+from torchsecond.core.operands import Operands, Tensors
 from torchsecond.core.options import (
     COMMON_RULES,
     NON_NEGATIVE,
@@ -38,30 +39,40 @@ class Adagrad(StochasticOptimizer):
         own = {"lr_decay": lr_decay, "initial_accumulator_value": initial_accumulator_value, "eps": eps}
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay} | own, options)
 
-    def _update(
-        self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor], gradients: list[Tensor]
-    ) -> None:
-        states = [self.state[parameter] for parameter in parameters]
+    def _update(self, operands: Operands) -> None:
+        group, values, gradients = operands.group, operands.values, operands.gradients
+        states = [self.state[parameter] for parameter in operands.parameters]
         for state, value in zip(states, values):
             if "sum" not in state:
                 initial = group["initial_accumulator_value"] * (1 + 1j if value.is_complex() else 1)
                 state.update(sum=torch.full_like(value, initial), step=0)
-        if group["weight_decay"]:
-            gradients = [gradient.to_dense() for gradient in gradients]
-        # The kernel counts in tensors on the CPU, where a checkpoint would not leave them.
-        counts = torch.tensor([state["step"] for state in states], dtype=torch.float64, device="cpu").unbind()
-        adagrad(
-            values,
-            gradients,
-            [state["sum"] for state in states],
-            list(counts),
-            has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
-            has_complex=any(value.is_complex() for value in values),
-            lr=float(group["lr"]),
-            weight_decay=group["weight_decay"],
-            lr_decay=group["lr_decay"],
-            eps=group["eps"],
-            maximize=False,
-        )
+        sums, counts = [state["sum"] for state in states], [state["step"] for state in states]
+        if operands.plain and min(counts) == max(counts):
+            lr = float(group["lr"]) / (1 + counts[0] * group["lr_decay"])
+            for batch in operands.batches(sums):
+                _plain_kernel(group, lr, *batch)
+        else:
+            adagrad(
+                values,
+                [gradient.to_dense() for gradient in gradients] if group["weight_decay"] else gradients,
+                sums,
+                # The kernel counts in tensors on the CPU, where a checkpoint would not leave them.
+                list(torch.tensor(counts, dtype=torch.float64, device="cpu")),
+                has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
+                has_complex=any(value.is_complex() for value in values),
+                lr=float(group["lr"]),
+                maximize=False,
+                **{name: group[name] for name in ("weight_decay", "lr_decay", "eps")},
+            )
         for state in states:
             state["step"] += 1
+
+
+def _plain_kernel(group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, sums: Tensors) -> None:
+    """torch's arithmetic to the bit, in fewer calls. That pays for the check on the gradients."""
+    if group["weight_decay"]:
+        gradients = torch._foreach_add(gradients, values, alpha=group["weight_decay"])
+    torch._foreach_addcmul_(sums, gradients, gradients)
+    roots = torch._foreach_sqrt(sums)
+    torch._foreach_add_(roots, group["eps"])
+    torch._foreach_addcdiv_(values, gradients, roots, -lr)

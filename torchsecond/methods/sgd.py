@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.sgd import sgd
 
+from torchsecond.core.operands import Operands, Tensors
 from torchsecond.core.options import (
     COMMON_RULES,
     FLAG,
@@ -85,28 +86,22 @@ class SGD(StochasticOptimizer):
         if group["lazy"] and group["lr"] * group["weight_decay"] >= 1:
             raise ValueError("lazy=True needs lr * weight_decay < 1. Lower one of them.")
 
-    def _update(
-        self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor], gradients: list[Tensor]
-    ) -> None:
-        states = [self.state[parameter] for parameter in parameters]
+    def _update(self, operands: Operands) -> None:
+        group, states = operands.group, [self.state[parameter] for parameter in operands.parameters]
         for state in states:
             state["step"] = state.get("step", 0) + 1
-        lr = float(group["lr"]) / max(state["step"] for state in states) ** _DECAY_POWERS[group["lr_decay"]]
-        eager = []
-        for state, value, gradient in zip(states, values, gradients):
-            if gradient.is_sparse and group["lazy"]:
-                _update_rows(group, lr, state, value, gradient.coalesce())
-            else:
-                eager.append((state, value, gradient.to_dense() if group["weight_decay"] else gradient))
-        if eager:
-            buffers = [state.get("momentum_buffer") for state, _, _ in eager]
-            if any(buffer is not None and buffer.is_sparse for buffer in buffers):
-                buffers = [b if b is None or g.is_sparse else b.to_dense() for b, (_, _, g) in zip(buffers, eager)]
-            _kernel(group, lr, [value for _, value, _ in eager], [gradient for _, _, gradient in eager], buffers)
-            for (state, _, _), buffer in zip(eager, buffers) if group["momentum"] else ():
-                state["momentum_buffer"] = buffer
+        lr = float(group["lr"])
+        if group["lr_decay"]:
+            lr /= max(state["step"] for state in states) ** _DECAY_POWERS[group["lr_decay"]]
+        buffers = [state.get("momentum_buffer") for state in states] if group["momentum"] else []
+        if operands.plain and all(buffer is not None and not buffer.is_sparse for buffer in buffers):
+            for batch in operands.batches(buffers) if buffers else operands.batches():
+                _plain_kernel(group, lr, *batch)
+        else:
+            _update_any(group, lr, states, operands.values, operands.gradients)
 
-    def _finish(self, group: dict[str, Any], parameters: list[Tensor], values: list[Tensor]) -> None:
+    def _finish(self, operands: Operands) -> None:
+        group, parameters, values = operands.group, operands.parameters, operands.values
         if group["radius"] is not None:
             moved = {id(parameter) for parameter in parameters}
             values = values + [p for p in group["params"] if p.requires_grad and id(p) not in moved]
@@ -130,6 +125,40 @@ class SGD(StochasticOptimizer):
         for parameter in self._all_parameters():
             if "decay_paid" in (state := self.state.get(parameter, {})):
                 parameter.mul_(_collect_decay(state, slice(None), parameter.ndim))
+
+
+def _plain_kernel(group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, buffers: Tensors = ()) -> None:
+    """torch's arithmetic to the bit, in fewer calls and passes. That pays for the check on the gradients."""
+    momentum = group["momentum"]
+    if group["weight_decay"]:
+        gradients = torch._foreach_add(gradients, values, alpha=group["weight_decay"])
+    if len(buffers) == 1 and not group["dampening"]:
+        # Times one, the product is rounded before the sum, as in torch's two passes. add() would fuse them.
+        torch.addcmul(gradients[0], buffers[0], buffers[0].new_ones(()), value=momentum, out=buffers[0])
+    elif buffers:
+        torch._foreach_mul_(buffers, momentum)
+        torch._foreach_add_(buffers, gradients, alpha=1 - group["dampening"])
+    if buffers:
+        gradients = torch._foreach_add(gradients, buffers, alpha=momentum) if group["nesterov"] else buffers
+    torch._foreach_add_(values, gradients, alpha=-lr)
+
+
+def _update_any(
+    group: dict[str, Any], lr: float, states: list[dict[str, Any]], values: list[Tensor], gradients: list[Tensor]
+) -> None:
+    eager = []
+    for state, value, gradient in zip(states, values, gradients):
+        if gradient.is_sparse and group["lazy"]:
+            _update_rows(group, lr, state, value, gradient.coalesce())
+        else:
+            eager.append((state, value, gradient.to_dense() if group["weight_decay"] else gradient))
+    if eager:
+        buffers = [state.get("momentum_buffer") for state, _, _ in eager]
+        if any(buffer is not None and buffer.is_sparse for buffer in buffers):
+            buffers = [b if b is None or g.is_sparse else b.to_dense() for b, (_, _, g) in zip(buffers, eager)]
+        _kernel(group, lr, [value for _, value, _ in eager], [gradient for _, _, gradient in eager], buffers)
+        for (state, _, _), buffer in zip(eager, buffers) if group["momentum"] else ():
+            state["momentum_buffer"] = buffer
 
 
 def _kernel(
