@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from statistics import mean, median
 
 import torch
 import torch_levenberg_marquardt as tlm
@@ -24,14 +23,12 @@ def _stepper(library: str, problem: Surface) -> Callable[[], object]:
     return partial(optimizer.step, closure_of(optimizer, problem))
 
 
-def _per_step(library: str, make: Callable[[], Surface], average: Callable[[list[float]], float]) -> float:
-    step = _stepper(library, make())
-    times = []
+def _per_step(library: str, make: Callable[[], Surface]) -> float:
+    """The mean, which includes any retries with more damping."""
+    step, began = _stepper(library, make()), now()
     for _ in range(_STEPS):
-        began = now()
         step()
-        times.append(now() - began)
-    return average(times)
+    return (now() - began) / _STEPS
 
 
 def _to_loss(library: str, make: Callable[[], Surface], target: float) -> float:
@@ -47,11 +44,9 @@ def _to_loss(library: str, make: Callable[[], Surface], target: float) -> float:
 def run(settings: Settings) -> Iterator[Row]:
     for width, rows, target in ((20, 2000, 1.3), (32, 1000, 2), (128, 1000, 10)):
         make, net = partial(Surface, width, rows, settings.device), f"2-{width}-{width}-1 net, {rows:,} rows"
-        # The mean includes the steps that retry with more damping. They hardly matter to the widest net.
-        for average in (median, mean) if width < 100 else (mean,):
-            ours, peer = (partial(_per_step, library, make, average) for library in ("ours", PEER))
-            case = f"LevenbergMarquardt step ({average.__name__} of {_STEPS}), {net}"
-            yield from race(case, ours, {PEER: peer}, settings.choose(7 if width < 100 else 2, 1), target)
+        ours, peer = (partial(_per_step, library, make) for library in ("ours", PEER))
+        case = f"LevenbergMarquardt step, {net}"
+        yield from race(case, ours, {PEER: peer}, settings.choose(21 if width < 100 else 3, 1), target)
         if not settings.quick:
             ours, peer = (partial(_to_loss, library, make, 1e-6) for library in ("ours", PEER))
             case = f"LevenbergMarquardt to a loss of 1e-6, {net}"

@@ -116,6 +116,11 @@ def reused():
     return list(layer.parameters()), lambda: [layer(layer(x).tanh()) - 1, layer(x[:9] + 1)]
 
 
+def two_batches():
+    model, x = mlp(11, 13, 1), torch.randn(520, 11)
+    return list(model.parameters()), lambda: [model(x[:260]) - 1, 2 * model(x[260:])]
+
+
 def pinn(width=5, unknown=False):
     model, inside, edge = mlp(2, width, width, 1), torch.randn(40, 2, requires_grad=True), torch.randn(17, 2)
     factor = torch.tensor(0.7, requires_grad=unknown)
@@ -149,6 +154,12 @@ MODELS = {
     "more parameters than rows": (lambda: plain(mlp(2, 80, 80, 2), 9, 2), "layers"),
     "wide layers": (lambda: plain(mlp(2, 12, 12, 1), 260, 2), "layers"),
     "wide layers and outputs": (lambda: plain(mlp(8, 8, 2), 256, 8), "layers"),
+    "a wide layer without bias": (
+        lambda: plain(nn.Sequential(nn.Linear(12, 11, False), mlp(11, 1)), 256, 12),
+        "layers",
+    ),
+    "a wide layer on two batches": (two_batches, "layers"),
+    "many rows, more parameters": (lambda: plain(mlp(2, 20, 20, 1), 197, 2), "layers"),
     "sequences": (lambda: plain(mlp(2, 5, 2), 10, 4, 2), "layers"),
     "reused": (reused, "layers"),
     "pinn": (pinn, "layers"),

@@ -16,7 +16,7 @@ from torchsecond.curvature.normal_matrix import upper_normal_matrix
 from torchsecond.curvature.stored_jacobian import store_jacobian
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
 from torchsecond.linalg.least_squares import least_squares_solver, triangular_factor
-from torchsecond.linalg.symmetric import cholesky_in_place, cholesky_solve, plus_diagonal
+from torchsecond.linalg.symmetric import cholesky_solve, shifted_cholesky
 from torchsecond.linalg.vectors import largest
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Objective, Point
@@ -153,12 +153,13 @@ class GaussNewtonMatrix:
         return self._qr_solver(shift, mask) if solver is None and affordable else solver
 
     def _gram_solver(self, shift: Tensor, mask: Tensor, masked: bool) -> Solver | None:
-        matrix = plus_diagonal(self._gram * mask * mask[:, None] if masked else self._gram, shift)
-        diagonal = matrix.diagonal().masked_fill_(matrix.diagonal() == 0, 1).clone()
-        if (factor := cholesky_in_place(matrix)) is not None:
+        matrix = self._gram * mask * mask[:, None] if masked else self._gram
+        diagonal = matrix.diagonal() + shift
+        unused = diagonal == 0
+        if (factor := shifted_cholesky(matrix, shift + unused)) is not None:
             epsilon = torch.finfo(shift.dtype).eps
             least_pivot = math.sqrt(epsilon) if len(shift) <= _FEW_PARAMETERS else 30 * epsilon
-            if (factor.diagonal().square() / diagonal).min() >= least_pivot:
+            if (factor.diagonal()[: len(shift)].square() / (diagonal + unused)).min() >= least_pivot:
                 return lambda gradient: -cholesky_solve(factor, self._own(gradient) * mask)
         return self._qr_solver(shift, mask)
 
@@ -186,7 +187,7 @@ class GaussNewtonMatrix:
         weights = least / shift * mask
         if self._kernel is None or not torch.allclose(self._kernel[0], weights, 4 * torch.finfo(shift.dtype).eps, 0):
             self._kernel = weights, upper_kernel(jacobian, weights)
-        if (factor := cholesky_in_place(plus_diagonal(self._kernel[1], least))) is None:
+        if (factor := shifted_cholesky(self._kernel[1], least)) is None:
             return None
 
         def solve(gradient: Tensor | None) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsecond.curvature.layers import Factors
 from torchsecond.curvature.stored_jacobian import BLOCK_ENTRIES, StoredJacobian
-from torchsecond.linalg.least_squares import panels, upper_gram
+from torchsecond.linalg.least_squares import PANEL_WIDTH, panels, upper_gram
 from torchsecond.linalg.vectors import read
 
 Uses = dict[int, Factors]
@@ -28,7 +28,7 @@ def upper_kernel(jacobian: StoredJacobian, weights: Tensor) -> Tensor:
         for first, second in combinations_with_replacement(sorted(uses), 2):
             block = kernel[jacobian.row_spans[first], jacobian.row_spans[second]]
             split = block.unflatten(1, jacobian.shapes[second]).unflatten(0, jacobian.shapes[first])
-            for rows in panels(len(split), max(1, 128 // split.shape[1])):
+            for rows in panels(len(split), max(1, PANEL_WIDTH // split.shape[1])):
                 columns = slice(rows.start if first == second else 0, None)
                 _add_kernel(split[rows, :, columns], uses[first].of_samples(rows), uses[second].of_samples(columns))
     return kernel
@@ -44,9 +44,7 @@ def _layers(jacobian: StoredJacobian, weights: Tensor) -> Iterator[tuple[list[in
     extremes = read(*(end for index in layered for end in weights[jacobian.spans[index]].aminmax())) if layered else []
     for index, low, high in zip(layered, extremes[::2], extremes[1::2]):
         if low == high:
-            uses = jacobian.uses(index)
-            key = tuple((term, g.data_ptr(), g.shape, g.stride(), a.shape[:3]) for term, (g, a) in uses.items())
-            merged.setdefault(key, []).append((index, low**0.5, uses))
+            merged.setdefault(jacobian.layer_identity(index), []).append((index, low**0.5, jacobian.uses(index)))
     for members in merged.values():
         indices, roots, parts = zip(*members)
         yield (

@@ -26,6 +26,11 @@ class Factors(NamedTuple):
     left: Tensor
     right: Tensor
 
+    @property
+    def left_identity(self) -> tuple[object, ...]:
+        """Equal for the factors of a weight and of its bias, which share G."""
+        return self.left.data_ptr(), self.left.shape, self.left.stride(), self.right.shape[:3]
+
     def of_samples(self, samples: slice) -> "Factors":
         return Factors(self.left[samples], self.right[samples])
 
@@ -35,23 +40,23 @@ class Factors(NamedTuple):
             return (self.left * (self.right @ matrix.mT)).sum((2, 3)).flatten()
         return ((self.left @ matrix) * self.right).sum((2, 3)).flatten()
 
-    def transposed(self, rows: Tensor) -> Tensor:
+    def add_transposed(self, rows: Tensor, out: Tensor) -> None:
+        """Add Jᵀu to `out`, for u of shape (samples, outputs, 1, 1)."""
         left, right = self
-        rows = rows.view(len(left), -1, 1, 1)
         if left.shape[1] == right.shape[1]:
             left, right = (left * rows, right) if left.shape[-1] < right.shape[-1] else (left, right * rows)
         elif right.shape[1] == 1:
             left = (left * rows).sum(1, keepdim=True)
         else:
             right = (right * rows).sum(1, keepdim=True)
-        return (left.flatten(0, 2).mT @ right.flatten(0, 2)).flatten()
+        out.view(left.shape[-1], -1).addmm_(left.flatten(0, 2).mT, right.flatten(0, 2))
 
     def write(self, out: Tensor) -> None:
         """Fill `out`, of shape (samples, outputs, parameter entries), with the rows themselves."""
         left, right = self.left.mT, self.right
         out = out.unflatten(-1, (left.shape[-2], -1))
         if right.shape[-2] == 1:
-            if out.stride(0) == 1:
+            if out.stride(0) == 1 and min(out.shape[-2:]) > 1:
                 left, right = (factor.movedim(0, -1).contiguous().movedim(-1, 0) for factor in (left, right))
             torch.mul(left, right, out=out)
         else:

@@ -39,7 +39,9 @@ class Pullback:
         seeds = [cotangents[index] for index in self._live]
         if seeds[0].ndim == len(nodes.shape(self._outputs[0])):
             return self._once(seeds, create_graph)
-        if self._can_batch and len(seeds[0]) > 1:
+        if len(seeds[0]) == 1:
+            return [None if part is None else _dense(part)[None] for part in self._once([seed[0] for seed in seeds])]
+        if self._can_batch:
             try:
                 return self._batched(seeds)
             except RuntimeError:  # Sparse operations and custom functions may have no batching rule.

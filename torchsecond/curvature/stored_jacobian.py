@@ -38,6 +38,7 @@ class StoredJacobian:
     def __init__(self, jacobian: AutogradJacobian, layers: list[TermLayers], use_layers: bool) -> None:
         self._exact = jacobian
         self._x = jacobian.point.x
+        self._sizes = jacobian.objective.parameters.sizes
         self.spans = [slice(*ends) for ends in pairwise(jacobian.objective.parameters.offsets)]
         self.row_spans = [slice(*ends) for ends in pairwise(accumulate(jacobian.sizes, initial=0))]
         self.shapes = [(layer.samples, layer.outputs) for layer in layers]
@@ -54,6 +55,10 @@ class StoredJacobian:
     def uses(self, index: int) -> dict[int, Factors]:
         """A parameter's factors, by term."""
         return {term: factors[index] for term, factors in enumerate(self.factors) if index in factors}
+
+    def layer_identity(self, index: int) -> tuple[object, ...]:
+        """Equal for parameters that share their left factor in every term."""
+        return tuple((term, factors.left_identity) for term, factors in self.uses(index).items())
 
     def drop_wrong_factors(self, residual: Tensor | None) -> None:
         """Compare Jᵀu with autograd. Batch norm, or a use with no rule, shows up here.
@@ -75,10 +80,10 @@ class StoredJacobian:
         return bool(residual.view(self.shapes[0]).std(0).min() > 0.1 * residual.abs().max())
 
     def _wrong(self, rows: Tensor, exact: Tensor) -> list[int]:
-        layered, both = self.layered, torch.stack([self.transposed(rows) - exact, exact]).abs_()
-        sums = torch.stack([both[:, self.spans[index]].sum(1) for index in layered]).tolist()
+        both = torch.stack([self.transposed(rows) - exact, exact]).abs_()
+        sums = torch.stack([piece.sum(1) for piece in both.split_with_sizes(self._sizes, 1)]).tolist()
         tolerance = math.sqrt(self._exact.objective.epsilon)
-        return [index for index, (error, size) in zip(layered, sums) if not error <= tolerance * size]
+        return [index for index in self.layered if not sums[index][0] <= tolerance * sums[index][1]]
 
     def add_columns(self, parameters: list[int]) -> None:
         if parameters:
@@ -98,9 +103,11 @@ class StoredJacobian:
         image = torch.zeros_like(self._x)
         if self.free is not None:
             image[self.free] = rows @ self.columns
-        for span, factors in zip(self.row_spans, self.factors):
+        pieces = image.split_with_sizes(self._sizes)
+        for span, shape, factors in zip(self.row_spans, self.shapes, self.factors):
+            part = rows[span].view(*shape, 1, 1)
             for index, factor in factors.items():
-                image[self.spans[index]] += factor.transposed(rows[span])
+                factor.add_transposed(part, pieces[index])
         return image
 
     def blocks(self) -> Iterator[Tensor]:

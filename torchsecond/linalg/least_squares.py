@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 # Narrower panels save more arithmetic but run the matrix product below its peak.
-_PANEL_WIDTH = 128
+PANEL_WIDTH = 128
 
 
-def panels(stop: int, width: int = _PANEL_WIDTH, start: int = 0) -> list[slice]:
+def panels(stop: int, width: int = PANEL_WIDTH, start: int = 0) -> list[slice]:
     """At most eight equal ranges from `start` to `stop`, each of about this width or more."""
     width = max(1, -((start - stop) // max(1, min(8, round((stop - start) / width)))))
     return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]

@@ -9,6 +9,9 @@ from torch import Tensor
 from torchsecond.linalg.conjugate_gradient import TruncatedSolution
 from torchsecond.linalg.vectors import norm, read
 
+# MKL factors a multiple of this size up to a third faster than the sizes just below it.
+_TILE = 24
+
 
 def cholesky(matrix: Tensor) -> Tensor | None:
     """The lower Cholesky factor, or None if the matrix is not positive definite."""
@@ -16,17 +19,30 @@ def cholesky(matrix: Tensor) -> Tensor | None:
     return None if failed else factor
 
 
-def cholesky_in_place(upper: Tensor) -> Tensor | None:
-    """As `cholesky`, from a row-major upper triangle: LAPACK's own layout, so nothing is copied."""
+def shifted_cholesky(upper: Tensor, shift: Tensor | float) -> Tensor | None:
+    """As `cholesky`, of A + diag(shift), given the upper triangle of A.
+
+    It makes one copy, in LAPACK's layout. The factor may come bordered by an identity, which `cholesky_solve` takes.
+    """
+    size = len(upper)
+    padding = -size % _TILE if size > 8 * _TILE else 0
+    work = upper.new_empty(size + padding, size + padding)
+    work[:size, :size] = upper
+    work.diagonal()[:size].add_(shift)
+    if padding:
+        work[:, size:] = 0
+        work.diagonal()[size:] = 1
     failed = upper.new_empty((), dtype=torch.int32)
-    torch.linalg.cholesky_ex(upper.mT, out=(upper.mT, failed))
-    return None if failed else upper.mT
+    torch.linalg.cholesky_ex(work.mT, out=(work.mT, failed))
+    return None if failed else work.mT
 
 
 def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
+    size, border = len(vector), len(factor) - len(vector)
+    vector = torch.nn.functional.pad(vector, (0, border)) if border else vector
     # Two triangular solves, as torch.cholesky_solve copies the factor.
     half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:size, 0]
 
 
 def inflation(matrix: Tensor, factor: Tensor) -> Tensor:

@@ -25,8 +25,8 @@ from torchsecond.objective.objective import Point
 from torchsecond.search.damping import DampedSearch
 from torchsecond.search.step import Memory, Step
 
-# Relative to the curvature, as Madsen, Nielsen and Tingleff advise for a start that may be poor.
-_FIRST_DAMPING = 1e-3
+# Relative to the curvature. With less, a net's first steps are rejected; with more, small fits take longer.
+_FIRST_DAMPING = 1e-2
 
 
 class LevenbergMarquardt(Optimizer):

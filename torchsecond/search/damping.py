@@ -12,11 +12,10 @@ from torchsecond.linalg.vectors import norm, read
 from torchsecond.objective.objective import BudgetSpent, Objective, Point
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.scalar import resolved_change
-from torchsecond.search.step import Step
+from torchsecond.search.step import LEAST_GAIN, Step
 
 # The damping grows by 2, 4, 8, ..., so this many trials span sixty orders of magnitude.
 _MAX_TRIALS = 20
-_LEAST_GAIN = 1e-4
 _FASTEST_DECAY = 1 / 3
 # Transtrum and Sethna (2012) accept an acceleration up to this multiple of half the velocity.
 _MOST_ACCELERATION = 0.75
@@ -71,21 +70,28 @@ class DampedSearch:
         for _ in range(_MAX_TRIALS):
             if state["damping"] > torch.finfo(self.scale.dtype).max:
                 break
-            if (proposal := self._propose(state["damping"] * self.scale)) is not None:
-                record = keep_graph or self._measures_acceleration
-                end = self.objective.evaluate(self._destination(proposal.move), record=record)
-                if not has_moved(start, end):
-                    break
-                if (gain := self._gain(end, proposal.predicted)) < _GOOD_GAIN and self._measures_acceleration:
-                    gain, end = self._corrected(proposal, end, gain)
-                if gain > _LEAST_GAIN:
-                    state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, _FASTEST_DECAY)
-                    state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
-                    return Step(end, norm(end.x - start.x))
+            gain, end = self._try(keep_graph)
+            if end is not None and not has_moved(start, end):
+                break
+            if end is not None and gain > LEAST_GAIN:
+                state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, _FASTEST_DECAY)
+                state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
+                return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
             growth *= 2
         state["damping"] = before
         return None
+
+    def _try(self, keep_graph: bool) -> tuple[float, Point | None]:
+        """The gain and the end of a trial at the present damping; no end if that gives no step."""
+        if (proposal := self._propose(self.state["damping"] * self.scale)) is None:
+            return -math.inf, None
+        record = keep_graph or self._measures_acceleration
+        end = self.objective.evaluate(self._destination(proposal.move), record=record)
+        gain = self._gain(end, proposal.predicted)
+        if gain < _GOOD_GAIN and self._measures_acceleration and has_moved(self.start, end):
+            return self._corrected(proposal, end, gain)
+        return gain, end
 
     @property
     def _measures_acceleration(self) -> bool:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 from torchsecond.objective.objective import Objective, Point
 
+# A step is kept if it achieves this share of the decrease that its model predicts.
+LEAST_GAIN = 1e-4
+
 
 class Step(NamedTuple):
     """An accepted move."""

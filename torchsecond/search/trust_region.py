@@ -8,11 +8,10 @@ from torchsecond.linalg.vectors import norm
 from torchsecond.objective.objective import Objective, Point
 from torchsecond.search.paths import Line
 from torchsecond.search.scalar import Ray
-from torchsecond.search.step import Memory, Step, first_length
+from torchsecond.search.step import LEAST_GAIN, Memory, Step, first_length
 
 # Quartering this often takes a unit radius below 1e-30.
 _MAX_TRIALS = 50
-_LEAST_GAIN = 1e-4
 
 
 def trust_region_step(
@@ -50,6 +49,6 @@ def trust_region_step(
             state["radius"] = length / 4
         elif gain > 0.75 and solution.on_boundary:
             state["radius"] *= 2
-        if gain > _LEAST_GAIN:
+        if gain > LEAST_GAIN:
             return Step(trial.point, lr * length)
     return None
