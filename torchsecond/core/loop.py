@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -31,8 +31,19 @@ class Run:
     """For `Result.curvature`."""
 
 
+class LastStep(NamedTuple):
+    """A step after which the method knows that the run is over."""
+
+    step: Step
+    stop: Stop
+
+
+Outcome = Step | LastStep | Stop | None
+"""Of an iteration. None means that no step was found; a Stop, that none is needed."""
+
+
 class Method(Protocol):
-    def _advance(self, run: Run, point: Point) -> Step | Stop | None: ...
+    def _advance(self, run: Run, point: Point) -> Outcome: ...
 
     def _negative_curvature(self, run: Run, point: Point) -> Tensor | None: ...
 
@@ -88,6 +99,7 @@ class Loop:
                 continue
             if isinstance(step, Stop):
                 return step
+            step, stop = step if isinstance(step, LastStep) else (step, None)
             self._accept(step)
             if callback is not None and self._asks_to_stop(callback):
                 return Stop(
@@ -95,6 +107,8 @@ class Loop:
                     f"Stopped by the callback after {len(self.history) - 1} iterations, at a gradient norm of "
                     f"{self.point.grad_norm:.2e}. Call again to carry on.",
                 )
+            if stop is not None:
+                return stop
 
     def _way_down(self) -> Tensor | None:
         direction = None if self.monitor.confirmed else self.method._negative_curvature(self.run, self.point)
@@ -110,7 +124,7 @@ class Loop:
             self._forget()
         return step
 
-    def _next_step(self) -> Step | Stop | None:
+    def _next_step(self) -> Outcome:
         step = self.method._advance(self.run, self.point)
         self.run.restarted = step is None and self.monitor.failed(self.point, self.run.restarted)
         if self.run.restarted:

@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsecond.core import checkpoint
-from torchsecond.core.loop import Callback, Loop, Run
+from torchsecond.core.loop import Callback, Loop, Outcome, Run
 from torchsecond.core.options import (
     COMMON_DEFAULTS,
     COMMON_RULES,
@@ -20,13 +20,13 @@ from torchsecond.core.options import (
     check_dense_size,
     check_group,
 )
-from torchsecond.core.result import Record, Result, Stop
+from torchsecond.core.result import Record, Result
 from torchsecond.core.stopping import Monitor
 from torchsecond.objective.closure import Closure, Habits, Recording
 from torchsecond.objective.objective import Objective, Point
 from torchsecond.objective.parameters import FlatParameters, refuse_sharded
 from torchsecond.objective.ranks import Ranks
-from torchsecond.search.step import Memory, Step
+from torchsecond.search.step import Memory
 
 _MINIMIZE_MAX_ITER = 10_000
 _UNWATCHED = ("params", "lr")
@@ -75,8 +75,8 @@ class Optimizer(torch.optim.Optimizer):
         super().__init__(params, defaults)
         self._built = True
 
-    def _advance(self, run: Run, point: Point) -> Step | Stop | None:
-        """Take one step from `point`. None means that none was found; a Stop, that none is needed."""
+    def _advance(self, run: Run, point: Point) -> Outcome:
+        """Take one step from `point`."""
         raise NotImplementedError
 
     def _negative_curvature(self, run: Run, point: Point) -> Tensor | None:

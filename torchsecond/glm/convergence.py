@@ -10,15 +10,18 @@ from torchsecond.glm.model import Model
 from torchsecond.glm.separation import find_separation
 
 
-def judge_step(model: Model, decrement: float, before: Tensor, after: Tensor, limit: float) -> Stop | None:
+def judge_step(
+    model: Model, decrement: float, before: Tensor, curvature: Tensor, after: Tensor, limit: float
+) -> Stop | None:
     """Stop after a negligible step, provided that the curvature held along it.
 
     Args:
         decrement: −gᵀs, which for Newton's step is its squared length in the information's metric.
         before, after: the linear predictor at the step's ends.
+        curvature: the expected one, at `before`.
         limit: the longest step that is negligible, in standard errors.
     """
-    has_dispersion, curvature = model.likelihood.family.has_dispersion, model.expected_curvature(before)
+    has_dispersion = model.likelihood.family.has_dispersion
     dispersion = model.pearson(before) / len(before) if has_dispersion else float(model.data.weights.mean())
     rounding = (4 * torch.finfo(before.dtype).eps) ** 2 * float(curvature @ before.square())
     if not 0 <= decrement <= max(limit**2 * dispersion, rounding):

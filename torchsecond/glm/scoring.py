@@ -1,16 +1,16 @@
 """Fisher scoring on a design that is known, and so need not be read from a graph."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.loop import LastStep, Outcome, Run
 from torchsecond.core.options import Params
-from torchsecond.core.result import Stop
 from torchsecond.glm.convergence import judge_step
 from torchsecond.glm.model import Model
 from torchsecond.linalg.symmetric import cholesky, cholesky_solve, inflation, mended_cholesky, plus_diagonal
 from torchsecond.objective.objective import Point
-from torchsecond.search.step import Step
 
 # In standard errors. The step is taken, so the error that remains is far smaller.
 _LAST_STEP = 1e-6
@@ -20,6 +20,12 @@ _NEWTON_AFTER = 5
 _MOST_ROUGH_INFLATION = 1e4
 # A matrix is kept until some row's weight has drifted by this share, which bounds the step's error.
 _MOST_DRIFT = 0.05
+
+
+class Direction(NamedTuple):
+    vector: Tensor
+    is_accurate: bool
+    """Whether its length tells how far the minimum is."""
 
 
 class Scoring(LineSearchOptimizer):
@@ -34,39 +40,36 @@ class Scoring(LineSearchOptimizer):
         self._model = model
         self._rough = model.design.has_rough_form
         self._factored: tuple[Tensor, Tensor] | None = None
-        self._iterations = 0
-        self._trusts_decrement = True
-        self._verdict: Stop | None = None
 
-    def _advance(self, run: Run, point: Point) -> Step | Stop | None:
-        if self._verdict is not None:
-            return self._verdict
+    def _advance(self, run: Run, point: Point) -> Outcome:
         if run.restarted:
             self._rough, self._factored = False, None
         model, run.curvature, direction = self._model, "design", None
-        eta = model.predictor(point.x)
-        if self._iterations >= _NEWTON_AFTER and not (model.likelihood.is_canonical or run.restarted):
+        eta, done = model.predictor(point.x), run.memory.lasting.get("iterations", 0)
+        expected = model.expected_curvature(eta)
+        if done >= _NEWTON_AFTER and not (model.likelihood.is_canonical or run.restarted):
             direction = self._solve(run, point, model.observed_curvature(eta), safe=False)
-        if direction is None:
-            direction = self._solve(run, point, model.expected_curvature(eta), safe=True)
-        if direction is None:
+        if (direction := direction or self._solve(run, point, expected, safe=True)) is None:
             return None
-        self._iterations += 1
-        step = self._search(run).along(point, direction, scaled=True)
+        run.memory.lasting["iterations"] = done + 1
+        step = self._search(run).along(point, direction.vector, scaled=True)
+        if not direction.is_accurate:
+            return step
         end = eta if step is None else model.predictor(step.point.x)
-        if self._trusts_decrement:
-            self._verdict = judge_step(model, -float(point.gradient @ direction), eta, end, _LAST_STEP)
-        return self._verdict if step is None else step
+        stop = judge_step(model, -float(point.gradient @ direction.vector), eta, expected, end, _LAST_STEP)
+        return LastStep(step, stop) if step and stop else step or stop
 
-    def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Tensor | None:
+    def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Direction | None:
         """−(ZᵀWZ + ridge)⁻¹g. A matrix that is not positive definite is mended if `safe`, and else gives None."""
-        if self._factored is not None and not self._model.design.is_small:
-            old_weights, factor = self._factored
-            if ((weights - old_weights).abs() <= _MOST_DRIFT * weights.abs()).all():
-                return -cholesky_solve(factor, point.gradient)
-        fresh = self._factor(weights, safe)
-        self._factored = None if fresh is None else (weights, fresh)
-        return None if fresh is None else -cholesky_solve(fresh, point.gradient)
+        if not self._has_factor_for(weights):
+            fresh = self._factor(weights, safe)
+            self._factored = None if fresh is None else (weights, fresh)
+        return None if self._factored is None else Direction(-cholesky_solve(self._factored[1], point.gradient), True)
+
+    def _has_factor_for(self, weights: Tensor) -> bool:
+        if self._factored is None or self._model.design.is_small:
+            return False
+        return bool(((weights - self._factored[0]).abs() <= _MOST_DRIFT * weights.abs()).all())
 
     def _factor(self, weights: Tensor, safe: bool) -> Tensor | None:
         matrix = plus_diagonal(self._model.design.gram(weights, self._rough), self._model.ridge)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.glm.scoring import Scoring
+from torchsecond.glm.scoring import Direction, Scoring
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
 from torchsecond.linalg.symmetric import cholesky_solve
 from torchsecond.objective.objective import Point
@@ -23,13 +23,13 @@ class SparseScoring(Scoring):
     _search_defaults = LineSearchOptimizer._search_defaults
     _factored_diagonal: Tensor
 
-    def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Tensor | None:
+    def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Direction | None:
         design, ridge, state = self._model.design, self._model.ridge, run.memory.lasting
         diagonal = design.uncentred_diagonal(weights.abs()) + ridge
         progress = point.grad_norm / state.setdefault("first_grad_norm", point.grad_norm)
         due = self._factored is None and progress < _FACTOR_AFTER
         if due or state.pop("struggled", False) or run.restarted or not diagonal.all():
-            self._factored, self._factored_diagonal, self._trusts_decrement = None, diagonal, True
+            self._factored, self._factored_diagonal = None, diagonal
             return super()._solve(run, point, weights, safe)
 
         def product(vector: Tensor) -> Tensor:
@@ -43,10 +43,10 @@ class SparseScoring(Scoring):
             drift = (self._factored_diagonal / diagonal).sqrt()
             return drift * cholesky_solve(self._factored[1], drift * vector)
 
-        before, tolerance = run.objective.products, min(0.25, max(math.sqrt(progress), 1e-3))
+        tolerance = min(0.25, max(math.sqrt(progress), 1e-3))
         solution = conjugate_gradient(
             product, point.gradient, tolerance=tolerance, max_iter=_MAX_PRODUCTS, preconditioner=precondition
         )
-        state["struggled"] = solution.downhill is not None or run.objective.products - before == _MAX_PRODUCTS
-        self._trusts_decrement = self._factored is not None and not state["struggled"]
-        return solution.step if solution.decrease > 0 else None
+        state["struggled"] = not solution.solved
+        is_accurate = solution.solved and self._factored is not None
+        return Direction(solution.step, is_accurate) if solution.decrease > 0 else None

@@ -1,8 +1,7 @@
 """L-BFGS for a design too wide for its Gram matrix."""
 
-from torchsecond.core.loop import Run
+from torchsecond.core.loop import LastStep, Outcome, Run
 from torchsecond.core.options import Params
-from torchsecond.core.result import Stop
 from torchsecond.glm.convergence import judge_step
 from torchsecond.glm.model import Model
 from torchsecond.methods.lbfgs import LBFGS
@@ -26,11 +25,8 @@ class WideLBFGS(LBFGS):
         super().__init__(params)
         self._model = model
         self._anchored_at = float("inf")
-        self._verdict: Stop | None = None
 
-    def _advance(self, run: Run, point: Point) -> Step | Stop | None:  # type: ignore[override]
-        if self._verdict is not None:
-            return self._verdict
+    def _advance(self, run: Run, point: Point) -> Outcome:
         model = self._model
         if model.design.has_rough_form and (
             run.restarted or point.grad_norm < _PROGRESS_PER_ANCHOR * self._anchored_at
@@ -42,7 +38,8 @@ class WideLBFGS(LBFGS):
             run.memory.transient.clear()
         before = model.predictor(point.x)
         step = super()._advance(run, point)
-        if step is not None:
-            decrement = float(point.gradient @ (point.x - step.point.x))
-            self._verdict = judge_step(model, decrement, before, model.predictor(step.point.x), _LAST_STEP)
-        return step
+        if not isinstance(step, Step):
+            return step
+        decrement, after = float(point.gradient @ (point.x - step.point.x)), model.predictor(step.point.x)
+        stop = judge_step(model, decrement, before, model.expected_curvature(before), after, _LAST_STEP)
+        return step if stop is None else LastStep(step, stop)

@@ -19,6 +19,8 @@ class TruncatedSolution(NamedTuple):
     on_boundary: bool = False
     downhill: Tensor | None = None
     """A direction without positive curvature, if one ended a solve that had no radius."""
+    solved: bool = False
+    """Whether conjugate gradients met their tolerance."""
 
 
 def conjugate_gradient(
@@ -82,7 +84,7 @@ def conjugate_gradient(
         step, step_square = step + length * direction, next_square
         decrease += length * (unit * descent - length * curvature / 2)
         if leaves or remaining <= target:
-            return TruncatedSolution(step, decrease, on_boundary=leaves)
+            return TruncatedSolution(step, decrease, on_boundary=leaves, solved=not leaves)
         direction = torch.addcmul(smoothed, direction, next_alignment / alignment)
         alignment = next_alignment
     return TruncatedSolution(step, decrease)

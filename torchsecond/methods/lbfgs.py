@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.loop import Outcome, Run
 from torchsecond.core.options import (
     FLAG,
     Params,
@@ -67,7 +67,7 @@ class LBFGS(LineSearchOptimizer):
         own = {"lr": lr, "history_size": history_size, "line_search_fn": line_search_fn, "damping": damping}
         super().__init__(params, own | budgets | tolerances | {"maximize": maximize}, options)
 
-    def _advance(self, run: Run, point: Point) -> Step | None:
+    def _advance(self, run: Run, point: Point) -> Outcome:
         smooth = run.objective.penalties.smooth
         capacity = run.options["history_size"] or (_HISTORY_SIZE if smooth else _BOXED_HISTORY_SIZE)
         pairs = LimitedMemory(run.memory.curvature, capacity)
