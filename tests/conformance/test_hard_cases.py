@@ -170,3 +170,13 @@ def test_no_option_is_ignored(method):
             method([{"params": [w], **options}])
     with pytest.raises(ValueError, match="must agree across groups"):
         method([{"params": [w], "max_iter": 7}, {"params": [v]}])
+
+
+@searching
+def test_data_of_another_precision_than_the_parameters(method, on):
+    other = torch.float64 if on["dtype"] == torch.float32 else torch.float32
+    t = torch.linspace(-1, 1, 9, dtype=other, device=on["device"])
+    w = torch.zeros(2, **on, requires_grad=True)
+    result = minimize(method, [w], lambda: (w[0] + w[1] * t - (2 - 3 * t) - t.flip(0).abs()).square().mean())
+    assert result.converged, result.message
+    assert w.tolist() == pytest.approx([2 + 5 / 9, -3], rel=1e-3)

@@ -47,6 +47,13 @@ LOSSES = {
     "logsumexp": lambda z, y, c: (z.logsumexp(1) - z[torch.arange(30), c]).mean(),
     "logits": lambda z, y, c: F.binary_cross_entropy_with_logits(z, (y > 0).double(), y.abs(), pos_weight=y[0].abs()),
     "probabilities": lambda z, y, c: F.binary_cross_entropy(z.sigmoid(), (y > 0).double(), y.abs()),
+    "log of softmax": lambda z, y, c: F.nll_loss(z.softmax(1).log(), c),
+    "log of chosen softmax": lambda z, y, c: -(z.softmax(-1)[torch.arange(30), c] + 1e-15).log().mean(),
+    "log of sigmoid": lambda z, y, c: -(y.sign() * z).sigmoid().log().sum(),
+    "written out": lambda z, y, c: -((y > 0) * (p := z.sigmoid()).log() + (y <= 0) * (1 - p).log()).mean(),
+    "written out, guarded": lambda z, y, c: (
+        -((t := y.sigmoid()) * (p := z.sigmoid().clamp(1e-7, 1 - 1e-7)).log() + (1 - t) * (-p).log1p()).sum()
+    ),
     "softplus": lambda z, y, c: F.softplus(-y.sign() * z).sum(),
     "softplus less linear": lambda z, y, c: (F.softplus(z) - (y > 0) * z).sum(),
     "logsigmoid": lambda z, y, c: -F.logsigmoid(y.sign() * z).mean(),
@@ -74,11 +81,13 @@ def test_on_a_linear_model_the_step_is_newtons(name):
     def loss(w):
         return LOSSES[name](X @ w, y, c) + 0.01 * w[1:].square().sum() + 0.02 * w.norm() ** 2
 
-    w = first.clone().requires_grad_()
-    minimize(ts.GaussNewton, [w], lambda: loss(w), max_iter=1, line_search_fn=None)
     hessian = torch.autograd.functional.hessian(lambda w: loss(w).sum(), first).view(12, 12)
     gradient = torch.autograd.functional.jacobian(loss, first).flatten()
-    torch.testing.assert_close((first - w.detach()).flatten(), torch.linalg.solve(hessian, gradient))
+    expected = first - torch.linalg.solve(hessian, gradient).view(4, 3)
+    for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 1e-3)):  # The data stay float64.
+        w = first.to(dtype, copy=True).requires_grad_()
+        minimize(ts.GaussNewton, [w], lambda w=w: loss(w.double()), max_iter=1, line_search_fn=None)
+        torch.testing.assert_close(w.detach().double(), expected, atol=tolerance, rtol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -90,6 +99,8 @@ def test_on_a_linear_model_the_step_is_newtons(name):
         (lambda r: r.norm(), "norm`.*Square"),
         (lambda r: (r.exp() - 2 * r).sum(), "`exp`.*poisson_nll_loss"),
         (lambda r: r.cosh().sum(), "`cosh`"),
+        (lambda r: r.square().log1p().sum(), "`log1"),
+        (lambda r: r.sigmoid().log().sum(), "negative weight"),
         (lambda r: (r * r.sin()).sum(), "`mul`"),
         (lambda r: r.square().sum() - r[0] ** 2 / 2, "negative weight"),
     ],

@@ -98,20 +98,15 @@ class LossReader:
                 pending += inputs
             elif _is_square(node) and nodes.role(inputs[0].node) is Role.SQRT:
                 pending += self.graph.live_inputs(inputs[0].node)
-            elif _is_square(node) or nodes.role(node) in _LOSS_ROLES + _PRODUCT_ROLES or self._softplus_input(node):
+            elif self._is_loss(node):
                 found.append(node)
             else:
                 strange.append(node)
         return found, strange
 
-    def _softplus_input(self, node: Node) -> GradientEdge | None:
-        """z, if the node is log(1 + exp z) written out."""
-        if nodes.role(node) is not Role.LOG:
-            return None
-        inner = self.graph.live_inputs(node)[0].node
-        if self.graph.is_shift(inner):
-            inner = self.graph.live_inputs(inner)[0].node
-        return self.graph.live_inputs(inner)[0] if nodes.role(inner) is Role.EXP else None
+    def _is_loss(self, node: Node) -> bool:
+        written_out = self.graph.softplus_input(node) or self.graph.probability_under(node)
+        return _is_square(node) or nodes.role(node) in _LOSS_ROLES + _PRODUCT_ROLES or written_out is not None
 
     def _term(self, node: Node, weight: Tensor) -> Term:
         role = nodes.role(node)
@@ -129,13 +124,15 @@ class LossReader:
             refuse(f"the target of `{nodes.operation(node)}` depends on the parameters", "Detach the target")
         if role in (Role.LOG_SOFTMAX, Role.LOGSUMEXP):
             return self._softmax(node, inputs[0], weight)
+        if probability := self.graph.probability_under(node):
+            return self._log_probability(node, probability, weight)
         if role is Role.BCE:
             # Its observed curvature in p is unbounded, and behind a sigmoid the expected one is the logits'.
             p, scale = nodes.saved(node, "self").detach(), nodes.saved(node, "weight")
             information = weight * (1 if scale is None else scale) / (p * (1 - p)).clamp_min(1e-12)
             information = information / (p.numel() if nodes.takes_mean(node) else 1)
             return Term.of_slope(inputs[0], self._checked(information), self._slope(node, inputs[0], weight))
-        return self._elementwise(node, self._softplus_input(node) or inputs[0], weight)
+        return self._elementwise(node, self.graph.softplus_input(node) or inputs[0], weight)
 
     def _checked(self, curvature: Tensor) -> Tensor:
         if curvature.min() < 0:
@@ -207,9 +204,23 @@ class LossReader:
             z = nodes.saved(node, "self").detach()
             probabilities, total = (z - _unreduced(node, result, z)).exp(), _unreduced(node, weight, z)
             self.exact = False
-        term = Term.of_slope(edge, self._checked(total * probabilities), self._slope(node, edge, weight))
-        term.probabilities, term.dims = probabilities.to(self.dtype), dims
+        return self._softmax_term(edge, probabilities, total, dims, self._slope(node, edge, weight))
+
+    def _softmax_term(self, edge: GradientEdge, p: Tensor, total: Tensor, dims: tuple[int, ...], slope: Tensor) -> Term:
+        term = Term.of_slope(edge, self._checked(total * p), slope)
+        term.probabilities, term.dims = p.to(self.dtype), dims
         return term
+
+    def _log_probability(self, node: Node, probability: Node, weight: Tensor) -> Term:
+        """Cross-entropy written out. It gets the curvature of the built-in one, which ignores any guard on p."""
+        self._checked(-weight)
+        edge, p = self.graph.live_inputs(probability)[0], nodes.saved(probability, "result").detach()
+        slope, rate = self._slope(node, edge, weight), self._slope(node, GradientEdge(probability, 0), weight)
+        if nodes.role(probability) is Role.SIGMOID:
+            # The weight of −log p is −p·rate, and that of −log(1 − p) is (1 − p)·rate.
+            return Term.of_slope(edge, self._checked(torch.maximum(-p * rate, (1 - p) * rate) * p * (1 - p)), slope)
+        dims = tuple(nodes.saved_dims(probability, p.ndim))
+        return self._softmax_term(edge, p, (p * rate).sum(dims, keepdim=True).abs(), dims, slope)
 
     def _product(self, node: Node, weight: Tensor) -> Term:
         """A product of two factors that both depend on the parameters: a square, or an error."""

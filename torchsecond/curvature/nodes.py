@@ -35,6 +35,9 @@ class Role(Enum):
     DISTANCE = auto()
     EXP = auto()
     LOG = auto()
+    CLAMP = auto()
+    SIGMOID = auto()
+    SOFTMAX = auto()
     LOGSUMEXP = auto()
     LOG_SOFTMAX = auto()
     MSE = auto()
@@ -66,6 +69,9 @@ _NAMES = {
     Role.DISTANCE: "Dist",
     Role.EXP: "Exp",
     Role.LOG: "Log Log1P",
+    Role.CLAMP: "Clamp ClampMin ClampMax",
+    Role.SIGMOID: "Sigmoid",
+    Role.SOFTMAX: "Softmax",
     Role.LOGSUMEXP: "Logsumexp",
     Role.LOG_SOFTMAX: "LogSoftmax",
     Role.MSE: "MseLoss",
@@ -188,6 +194,27 @@ class Graph:
         if kind is Role.DIVIDE:
             return not any(self.inputs[node][1:])
         return is_view(node) or kind in (Role.JOIN, Role.ADD, Role.LINEAR)
+
+    def softplus_input(self, node: Node) -> GradientEdge | None:
+        """z, if the node is log(1 + exp z) written out."""
+        if role(node) is not Role.LOG:
+            return None
+        inner = self.live_inputs(node)[0].node
+        if self.is_shift(inner):
+            inner = self.live_inputs(inner)[0].node
+        return self.live_inputs(inner)[0] if role(inner) is Role.EXP else None
+
+    def probability_under(self, node: Node) -> Node | None:
+        """The sigmoid or softmax, if the node is log p or log(1 − p) of one, however guarded or indexed."""
+        if role(node) is not Role.LOG:
+            return None
+        while len(inputs := self.live_inputs(node)) == 1:
+            node = inputs[0].node
+            if role(node) in (Role.SIGMOID, Role.SOFTMAX):
+                return node
+            if not (self.is_linear(node) or role(node) is Role.CLAMP):
+                break
+        return None
 
     def is_shift(self, node: Node) -> bool:
         """Whether the node adds a constant to ± its input, without broadcasting that input."""

@@ -27,6 +27,10 @@ class Term:
     probabilities: Tensor | None = None
     dims: tuple[int, ...] = ()
 
+    def __post_init__(self) -> None:
+        # Float64 data make z wider than the parameters, whose dtype `root` has and all the algebra takes.
+        self.residual = self.residual.to(self.root.dtype)
+
     @classmethod
     def of_slope(cls, edge: GradientEdge, curvature: Tensor, slope: Tensor) -> "Term":
         carried = curvature > math.sqrt(torch.finfo(curvature.dtype).eps) * slope.abs()
@@ -35,6 +39,7 @@ class Term:
 
     def push(self, change: Tensor) -> Tensor:
         """L·dz, for any batch of dz."""
+        change = change.to(self.root.dtype)
         if self.probabilities is not None:
             change = change - (self.probabilities * change).sum(self.dims, keepdim=True)
         return self.root * change
@@ -59,7 +64,7 @@ class Term:
             piece
             for edge, root, residual in zip(inputs, roots, residuals)
             if edge is not None and root.numel()
-            for piece in Term(edge, root.abs().to(self.root), residual.to(self.root), exact=self.exact).pieces(graph)
+            for piece in Term(edge, root.abs().to(self.root), residual, exact=self.exact).pieces(graph)
         ]
         return pieces if is_join or len(pieces) > 1 else [self]
 
