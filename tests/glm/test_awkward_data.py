@@ -65,6 +65,25 @@ def test_work_stays_on_the_device_of_the_design(frame, y, device, sparse, penalt
     assert_allclose(fit.coef.cpu(), logistic(frame, y, **penalty).coef, rtol=1e-6)
 
 
+@pytest.mark.parametrize("container", [scipy.sparse.coo_array, lambda column: torch.tensor(column).to_sparse()])
+def test_a_sparse_vector_is_one_column(frame, y, container):
+    assert_allclose(logistic(container(frame.dose.to_numpy()), y).coef, logistic(frame.dose, y).coef)
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, partial(torch.autocast, "cpu")])
+def test_the_callers_mode_changes_nothing(mode):
+    X, y = torch.randn(3000, 90, dtype=torch.float64), torch.rand(3000) < 0.5
+    with mode():
+        fit = logistic(X + 0, y)
+    assert torch.equal(fit.coef, logistic(X, y).coef)
+
+
+def test_a_maximum_on_the_edge_of_the_range_is_named():
+    with pytest.warns(UserWarning, match="identity link has taken a fitted mean to the edge"):
+        fit = ts.fit_glm([0, 1, 2, 3], [0, 0, 1, 9], "poisson", "identity")
+    assert not fit.result.converged
+
+
 def test_predict_matches_columns_by_name(frame, y):
     fit = logistic(frame, y)
     assert torch.equal(fit.predict(frame.iloc[:, ::-1].assign(note="text")), fit.predict())
@@ -165,6 +184,7 @@ def test_errors_name_the_column_or_row(frame, y):
         ({"X": frame.assign(age=pd.array(spoiled(frame.age, None), "Int64"))}, "column 'age', row 7"),
         ({"X": X}, "column 1, row 7"),
         ({"X": scipy.sparse.csr_array(X)}, "column 1, row 7"),
+        ({"X": frame.assign(dose=1e200 * frame.dose)}, "Column dose .* overflow"),
         ({"X": frame.assign(town="Oslo")}, "Column 'town' of X must be numeric"),
         ({"X": frame.assign(town=pd.Categorical(["a", "b"] * 40))}, "Column 'town'"),
         ({"X": frame.assign(day=pd.Timestamp("2020-01-01"))}, "Column 'day'"),
@@ -181,6 +201,7 @@ def test_errors_name_the_column_or_row(frame, y):
         ({"offset": ones[1:]}, "offset has shape"),
         ({"l2": -1}, "l2 must be"),
         ({"family": "normal"}, "Unknown family"),
+        ({"family": "probit"}, "is a link"),
         ({"link": "inverse"}, "has no link"),
         ({"optimizer": "Adam"}, "Unknown optimizer"),
         ({"optimizer": "Newton", "l1": 1}, "cannot honour l1"),

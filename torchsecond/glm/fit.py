@@ -1,8 +1,8 @@
-"""`fit_glm`: checks the data, chooses a basis and a method, and reports what is wrong with the problem."""
+"""`fit_glm`: checks the data, chooses a basis and a method, and runs it."""
 
-import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -14,11 +14,12 @@ from torchsecond.core.options import FLAG, NON_NEGATIVE
 from torchsecond.core.result import History, Record, Result, Status
 from torchsecond.glm.basis import Basis, independent_basis
 from torchsecond.glm.design import Design, select
+from torchsecond.glm.diagnosis import diagnosed, problems_of
 from torchsecond.glm.fitted import GLMFit
-from torchsecond.glm.inputs import Observations, Table, check_finite, read_observations, read_table, read_vector
+from torchsecond.glm.inputs import Observations, check_finite, read_observations, read_table, read_vector
 from torchsecond.glm.model import Model
 from torchsecond.glm.scoring import Scoring
-from torchsecond.glm.separation import Separation, find_separation
+from torchsecond.glm.separation import find_separation
 from torchsecond.glm.sparse_scoring import SparseScoring
 from torchsecond.glm.wide import WideLBFGS
 from torchsecond.losses.families import Family, Likelihood, Link
@@ -29,10 +30,18 @@ from torchsecond.objective.penalties import NEUTRAL, is_set
 _WIDE_WITH_PENALTY = 1000
 _WIDE_WITHOUT_PENALTY = 4000
 _NEGLIGIBLE_GRADIENT = 1e-11
-_MOST_NAMES = 10
 
 
-@torch.no_grad()
+@contextmanager
+def _own_modes() -> Iterator[None]:
+    """The fit needs autograd and its own precision, whatever block it is called from."""
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+@_own_modes()
 def fit_glm(
     X: Any,
     y: Any,
@@ -80,6 +89,8 @@ def fit_glm(
     wide = matrix.shape[1] > (_WIDE_WITH_PENALTY if l1 or l2 else _WIDE_WITHOUT_PENALTY)
     own_method = optimizer is None and not l1
     design = Design(matrix, intercept, l2 / float(data.weights.mean()), robust=not (wide or l1))
+    for column in design.spread.isinf().nonzero()[:1, 0]:
+        raise ValueError(f"Column {table.names[column]} of X is so large that its squares overflow. Rescale it.")
     basis = Basis.plain(design)
     if not (l1 or l2 or wide):
         basis = independent_basis(design, table.epsilon, orthonormal=not (own_method or design.is_sparse))
@@ -98,9 +109,8 @@ def fit_glm(
     model.anchor_at(None)
     model.design.drop_rough_copy()
 
-    if separation := find_separation(model, model.predictor(theta.detach()), penalised=bool(l1 or l2)):
-        result = dataclasses.replace(result, status=Status.UNBOUNDED, message=_describe(separation, table))
-    for problem in _problems(model, table, result, unchecked=wide and not (l1 or l2)):
+    result = diagnosed(result, model, model.predictor(theta.detach()), table, penalised=bool(l1 or l2))
+    for problem in problems_of(model, table, result, unchecked=wide and not (l1 or l2)):
         warnings.warn(problem, stacklevel=3)
     dtype = X.dtype if isinstance(X, Tensor) and X.dtype == torch.float32 else torch.float64
     fit = GLMFit(model, theta.detach(), table, None if offset is None else given.offset, l1, result, dtype)
@@ -152,35 +162,3 @@ def _build(optimizer: str | Callable[..., Optimizer], group: dict[str, Any]) -> 
             "The optimizer works on rescaled coefficients, so it takes no penalty or bound. Use l2 and l1."
         )
     return built
-
-
-def _listed(table: Table, columns: list[int]) -> str:
-    more = f" and {len(columns) - _MOST_NAMES} more" if len(columns) > _MOST_NAMES else ""
-    return ", ".join(table.names[index] for index in columns[:_MOST_NAMES]) + more
-
-
-def _describe(separation: Separation, table: Table) -> str:
-    kind = "complete" if separation.complete else "partial (quasi-complete)"
-    cause = f" by {_listed(table, separation.columns)}" if separation.columns else ""
-    return (
-        f"The data show {kind} separation: {separation.rows:,} rows are predicted perfectly{cause}, so the "
-        "likelihood has no finite maximum. The coefficients concerned are merely large, and their standard errors "
-        "mean nothing. Set l2 > 0, or remove the cause."
-    )
-
-
-def _problems(model: Model, table: Table, result: Result, unchecked: bool) -> list[str]:
-    problems, design = [], model.basis.original
-    if dropped := sorted({*range(len(table.names))} - {*model.basis.kept}):
-        problems.append(
-            f"These columns are constant or collinear with those before them: {_listed(table, dropped)}. Their "
-            "coefficients are set to zero, which leaves the predictions right. Remove them, or set l2 > 0."
-        )
-    if unchecked:
-        problems.append(
-            f"X has {design.columns:,} columns, too many to check for collinearity, so the coefficients may not be "
-            "unique. Set l2 > 0."
-        )
-    if result.status not in (Status.CONVERGED, Status.CALLBACK):
-        problems.append(result.message)
-    return problems

@@ -81,9 +81,10 @@ def read_table(X: Any) -> Table:
     if isinstance(X, Tensor):
         if X.is_complex():
             raise ValueError("X must be real, but is complex. Give its real and imaginary parts as columns.")
-        values = X.detach().double() if X.layout == torch.strided else _as_csr(X.detach())
+        X = X.clone() if X.is_inference() else X.detach()
+        values = X.double() if X.layout == torch.strided else _as_csr(X.unsqueeze(1) if X.ndim == 1 else X)
     elif hasattr(X, "tocsr"):
-        X = X.tocsr()
+        X = (X.reshape(-1, 1) if X.ndim == 1 else X).tocsr()
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()

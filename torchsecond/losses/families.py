@@ -180,7 +180,8 @@ class Likelihood(NamedTuple):
     def of(cls, family: Family | str, link: Link | str | None) -> "Likelihood":
         if not isinstance(family, Family):
             if family not in FAMILIES:
-                raise ValueError(f"Unknown family {family!r}. Use one of {', '.join(FAMILIES)}, or a Family.")
+                hint = f" {family!r} is a link: pass it as link=." if family in LINKS else ""
+                raise ValueError(f"Unknown family {family!r}. Use one of {', '.join(FAMILIES)}, or a Family.{hint}")
             family = FAMILIES[family]
         link = family.link if link is None else link
         if not isinstance(link, Link):
