@@ -105,3 +105,30 @@ def test_plot_convergence(tmp_path):
     axes = ts.plot_convergence({"ours": result}, minimum=0.1, path=tmp_path / "plot.png")
     assert axes.lines[0].get_xydata().tolist() == [[row.evaluations, row.loss - 0.1] for row in result.history]
     assert axes.get_yscale() == "log" and (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("method", [ts.GradientDescent, ts.Nesterov, ts.BarzilaiBorwein, ts.NonlinearCG, ts.LBFGS])
+def test_a_valley_too_narrow_for_float32_is_not_called_convergence(method):
+    feature = 3000 + 100 * torch.randn(50, dtype=torch.float32)
+    counts, w = torch.poisson((feature / 1000).exp()), feature.new_zeros(2).requires_grad_()
+    optimizer = method([w], max_eval=500)
+    result = optimizer.minimize(lambda: torch.nn.functional.poisson_nll_loss(w[0] * feature + w[1], counts))
+    least = ts.fit_glm(feature, counts, "poisson").result.loss / 50
+    assert not result.converged or result.loss == pytest.approx(least, rel=2e-5), result.message
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.LevenbergMarquardt])
+@pytest.mark.parametrize("calls_backward", [False, True])
+def test_a_closure_may_run_another_optimizer(method, calls_backward):
+    w = torch.zeros(1, requires_grad=True)
+
+    def closure():
+        inner = torch.zeros(1, requires_grad=True)
+        method([inner]).minimize(lambda: (inner - 3).square().sum())
+        loss = (w - inner.detach()).square().sum()
+        if calls_backward:
+            loss.backward()
+            return loss.detach().numpy()
+        return loss
+
+    assert method([w]).minimize(closure).converged and w.item() == pytest.approx(3)

@@ -79,8 +79,10 @@ def test_the_callers_mode_changes_nothing(mode):
 
 
 def test_a_maximum_on_the_edge_of_the_range_is_named():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 4))
     with pytest.warns(UserWarning, match="identity link has taken a fitted mean to the edge"):
-        fit = ts.fit_glm([0, 1, 2, 3], [0, 0, 1, 9], "poisson", "identity")
+        fit = ts.fit_glm(X, rng.poisson(np.exp(X @ [0.5, -1, 0.2, 0])), "poisson", "identity")
     assert not fit.result.converged
 
 

@@ -1,13 +1,20 @@
 """Extra evaluations that tell why progress ended. They need no model, no history and no units."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsecond.curvature.limited_memory import LimitedMemory
 from torchsecond.linalg.vectors import largest, random_like, read
-from torchsecond.objective.objective import Objective, Point
+from torchsecond.objective.objective import BudgetSpent, Objective, Point
+from torchsecond.search.line_search import LineSearch
 from torchsecond.search.paths import trapezoid_change
+from torchsecond.search.step import Memory
+
+_VALLEY_STEPS = 10
+_VALLEY_PAIRS = 5
 
 
 class Probe(NamedTuple):
@@ -47,10 +54,34 @@ def probe(objective: Objective, point: Point, scale: Tensor, size: float) -> Pro
     return Probe(*read(distances.square().mean().sqrt(), visible.square().mean().sqrt(), stray))
 
 
+def _short_descent(objective: Objective, point: Point, scale: Tensor) -> Tensor:
+    """A move down the gradient that is well clear of both rounding and higher derivatives."""
+    direction = point.subgradient / -point.grad_norm * scale
+    return direction * (objective.epsilon ** (1 / 3) / max(largest(direction / scale), 1e-30))
+
+
+def find_valley(objective: Objective, point: Point, scale: Tensor, fall: float, distance: float) -> Point | None:
+    """A point at least this much lower and this far away, by a few quasi-Newton steps.
+
+    `probe` judges each coordinate alone, and so cannot see along a narrow, slanting valley.
+    """
+    pairs = LimitedMemory({}, _VALLEY_PAIRS)
+    search = LineSearch(objective, {"lr": 1, "line_search_fn": "strong_wolfe"}, Memory(), c1=1e-4, c2=0.1)
+    with suppress(BudgetSpent):  # A small max_eval would otherwise never allow a verdict.
+        last, end = point, objective.evaluate(point.x + _short_descent(objective, point, scale), record=False)
+        for _ in range(_VALLEY_STEPS if end.finite else 0):
+            pairs.update(end.x - last.x, end.gradient - last.gradient, max(last.grad_norm, end.grad_norm))
+            if not (len(pairs) and (step := search.along(end, pairs.solve(end.gradient, sign=-1), scaled=True))):
+                break
+            last, end = end, step.point
+            if point.loss - end.loss > fall and largest(end.x - point.x) > distance:
+                return end
+    return None
+
+
 def find_fault(objective: Objective, point: Point, scale: Tensor) -> str | None:
     """What is wrong with the objective itself, along the steepest descent from `point`."""
-    direction = point.subgradient / -point.grad_norm * scale
-    direction *= objective.epsilon ** (1 / 3) / max(largest(direction / scale), 1e-30)
+    direction = _short_descent(objective, point, scale)
     middle, end = (
         objective.evaluate(objective.penalties.project(point.x + part * direction), record=False) for part in (1, 2)
     )

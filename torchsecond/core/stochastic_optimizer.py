@@ -1,5 +1,6 @@
 """The base of the optimizers that take a set step on whatever gradient they are given."""
 
+import numbers
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any
@@ -50,7 +51,7 @@ class StochasticOptimizer(Optimizer):
         return step
 
     def _check_combination(self, group: dict[str, Any]) -> None:
-        if not isinstance(group["weight_decay"], int | float):
+        if not isinstance(group["weight_decay"], numbers.Real):
             raise ValueError(f"{self._name} takes weight_decay as one number per group. Use more groups.")
 
     def step(self, closure: Closure | None = None) -> Any:

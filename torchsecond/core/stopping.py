@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsecond.core.probe import Probe, find_fault, probe
+from torchsecond.core.probe import Probe, find_fault, find_valley, probe
 from torchsecond.core.result import Status, Stop
 from torchsecond.linalg.vectors import largest
 from torchsecond.objective.objective import Objective, Point
@@ -195,9 +195,22 @@ class Monitor:
             )
             self._conclude_at_floor(point, evidence)
         elif final and found.visible_distance <= limit:
-            evidence = f"what it could still gain is within the loss's rounding, {self.objective.noise(point.loss):.1e}"
-            self._conclude_at_floor(point, evidence)
+            self._conclude_by_loss(point, limit, span)
         return found
+
+    def _conclude_by_loss(self, point: Point, limit: float, span: float) -> None:
+        """No one coordinate can lower the loss measurably. That is convergence, unless several together can."""
+        objective, noise = self.objective, self.objective.noise(point.loss)
+        fall, distance = 10 * max(noise, self._epsilon * span), math.sqrt(limit) * point.x_norm
+        if objective.penalties.smooth and (lower := find_valley(objective, point, self._scale(point), fall, distance)):
+            self._conclude(
+                Status.STALLED,
+                f"Stalled at the precision of {self._dtype} in a narrow valley: no step makes progress, yet the loss "
+                f"is {point.loss - lower.loss:.1e} lower farther along it (rounding is {noise:.1e}). Centre and "
+                f"scale the data or try Newton{self._wider_dtype}.",
+            )
+        else:
+            self._conclude_at_floor(point, f"what it could still gain is within the loss's rounding, {noise:.1e}")
 
     def _is_on_kink(self, point: Point, limit: float, span: float) -> bool:
         """At a kink any nudge accounts for the gradient, but a far wider one does no more than that."""

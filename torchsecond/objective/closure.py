@@ -7,6 +7,7 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -109,7 +110,7 @@ def ensure_gradient(loss: Any, parameters: list[Tensor], tape: Tape | None = Non
     """Check what a closure returned, and call backward() on it if the closure did not."""
     if isinstance(loss, Tensor):
         check_scalar(loss)
-    elif not isinstance(loss, numbers.Real):
+    elif not (isinstance(loss, numbers.Real) or (isinstance(loss, np.ndarray) and loss.ndim == 0)):
         raise TypeError(
             f"The closure must return the loss, but returned {type(loss).__name__}. End it with `return loss`."
         )
@@ -133,7 +134,7 @@ def _number(loss: Any) -> float:
 
 def _check_same_loss(loss: Any, tape: Tape) -> None:
     """A search compares losses with slopes, so both must come from the same function."""
-    if tape.edited or not tape.roots or any(seed is not None for seed in tape.seeds):
+    if tape.edited or tape.has_others or not tape.roots or any(seed is not None for seed in tape.seeds):
         return
     if len(tape.roots) == 1 and tape.roots[0] is loss:
         return

@@ -27,7 +27,10 @@ def spread(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
     value: Any = group.get(name)
     if isinstance(value, Sequence) and any(entry is None or isinstance(entry, Tensor) for entry in value):
         if len(value) != len(group["params"]):
-            raise ValueError(f"{name} lists {len(value)} entries for {len(group['params'])} parameters. Give one each.")
+            raise ValueError(
+                f"{name} lists {len(value)} entries for {len(group['params'])} parameters. Give one each; "
+                f"within one, mark an entry as free by {NEUTRAL[name]:g}, not None."
+            )
         value = next(entry for entry, owner in zip(value, group["params"]) if owner is parameter)
     value = NEUTRAL[name] if value is None else value
     values = torch.as_tensor(value, dtype=torch.float64, device=parameter.device).detach()

@@ -52,6 +52,8 @@ class Tape(TorchFunctionMode):
         self.listener = listener
         self.roots: list[Tensor] = []
         self.seeds: list[Tensor | None] = []
+        self.has_others = False
+        """Whether some backward() missed the parameters, as that of a solver inside the closure does."""
         self.edited = False
         """Whether the closure changed `.grad` after its last backward(), as clipping does."""
         self._stamps: list[tuple[int, int]] = []
@@ -77,6 +79,7 @@ class Tape(TorchFunctionMode):
                 check_scalar(root)
             if not root.requires_grad:
                 raise ValueError(UNCONNECTED)
+        before = gradient_stamps(self.parameters)
         try:
             retained: dict[str, Any] = {"retain_graph": True} if self.keep_graph else {}
             torch.autograd.backward(roots, seeds, **(options | retained))
@@ -84,9 +87,12 @@ class Tape(TorchFunctionMode):
             if not self.keep_graph or "donated buffer" not in str(error):
                 raise
             raise GraphNotRetainable from error
-        self.roots += roots
-        self.seeds += seeds
-        self._stamps = gradient_stamps(self.parameters)
+        if (after := gradient_stamps(self.parameters)) == before:
+            self.has_others = True
+        else:
+            self.roots += roots
+            self.seeds += seeds
+            self._stamps = after
 
     def close(self) -> None:
         self.edited = self._stamps != gradient_stamps(self.parameters)
