@@ -1,5 +1,6 @@
 """Problems solved and evaluations used, against SciPy at tight tolerances. Always on the CPU."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from statistics import mean, median
@@ -18,11 +19,13 @@ def _classic_problems(settings: Settings) -> Iterator[Row]:
     problems = list(PROBLEMS.values())[:: settings.choose(1, 9)]
     for name, peer in PEERS.items():
         ours = [trace_ours(getattr(ts, name), problem.loss, problem.start) for problem in problems]
-        theirs = [trace_scipy(peer, problem.loss, problem.start) for problem in problems]
+        counts_calls = name not in ("Newton", "HessianFree")
+        # Where only success is counted, SciPy is spared the thousands of Hessians that may follow it.
+        theirs = [trace_scipy(peer, p.loss, p.start, -math.inf if counts_calls else p.goal) for p in problems]
         solved = [sum(p.is_solved(loss) for p, (loss, _) in zip(problems, runs)) for runs in (ours, theirs)]
         case = f"{name}, {len(problems)} Moré-Garbow-Hillstrom problems"
         yield Row.higher_wins(case, f"SciPy {peer}", *solved, "solved", 1)
-        if name not in ("Newton", "HessianFree"):
+        if counts_calls:
             share = median(evaluation_ratio(mine, other) for (_, mine), (_, other) in zip(ours, theirs))
             yield Row.lower_wins(case, f"SciPy {peer}", share, 1, "median share of evaluations", 1)
 

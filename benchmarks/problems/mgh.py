@@ -17,8 +17,12 @@ class Problem(NamedTuple):
     def loss(self, x: Tensor) -> Tensor:
         return self.residuals(x).square().sum()
 
+    @property
+    def goal(self) -> float:
+        return max(self.minima) * (1 + 1e-5) + 1e-10
+
     def is_solved(self, loss: float) -> bool:
-        return any(loss <= minimum * (1 + 1e-5) + 1e-10 for minimum in self.minima)
+        return loss <= self.goal
 
 
 PROBLEMS: dict[str, Problem] = {}
