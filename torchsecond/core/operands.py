@@ -24,10 +24,11 @@ class Operands:
     Attributes:
         values: what to update: the parameters themselves, or the `master` copies of 16-bit ones.
         plain: whether all are dense, real, of 32 bits or more, and on the CPU.
+        all_small: whether each is so small that calling a kernel costs more than running it.
     """
 
     def __init__(self, group: dict[str, Any], master: Callable[[Tensor], Tensor]) -> None:
-        self.group, self.plain, self._all_small = group, True, True
+        self.group, self.plain, self.all_small = group, True, True
         self.parameters: list[Tensor] = []
         self.gradients: list[Tensor] = []
         for parameter in group["params"]:
@@ -37,7 +38,7 @@ class Operands:
                 if gradient.is_sparse or not (parameter.is_cpu and parameter.dtype in _FULL_REALS):
                     self.plain = False
                 if gradient.numel() >= _SMALL:
-                    self._all_small = False
+                    self.all_small = False
         self.values = self.parameters
         if not self.plain:
             self.values = [master(p) if p.dtype in _SIXTEEN_BITS else p for p in self.parameters]
@@ -46,7 +47,7 @@ class Operands:
     def batches(self, *states: list[Tensor]) -> Iterable[tuple[list[Tensor], ...]]:
         """Matching values, gradients and states: the small ones together, each large one alone or in pieces."""
         columns = self.values, self.gradients, *states
-        return [columns] if self._all_small else _by_size(columns)
+        return [columns] if self.all_small else _by_size(columns)
 
     def write_back(self) -> None:
         for parameter, value in () if self.plain else zip(self.parameters, self.values):
@@ -72,7 +73,7 @@ def gradients_sum_finitely(groups: list[Operands]) -> bool:
     elsewhere: dict[torch.device, list[Tensor]] = {}
     for operands in groups:
         if operands.plain:
-            on_cpu += operands.gradients if operands._all_small else map(_shortened, operands.gradients)
+            on_cpu += operands.gradients if operands.all_small else map(_shortened, operands.gradients)
             continue
         for gradient in operands.gradients:
             elsewhere.setdefault(gradient.device, []).append(_shortened(stored_entries(gradient)))

@@ -141,10 +141,7 @@ class Monitor:
     @property
     def confirmed(self) -> bool:
         """Whether the verdict stands even against negative curvature."""
-        return self.state["confirmed"] or self.state["stop"][0] in (
-            Status.UNBOUNDED.value,
-            Status.DIVERGED.value,
-        )
+        return self.state["confirmed"] or self.state["stop"][0] in (Status.UNBOUNDED.value, Status.DIVERGED.value)
 
     def confirm(self) -> None:
         self.state["confirmed"] = True

@@ -7,11 +7,7 @@ from torch import Tensor
 from torch.optim.adagrad import adagrad
 
 from torchsecond.core.operands import Operands, Tensors
-from torchsecond.core.options import (
-    COMMON_RULES,
-    NON_NEGATIVE,
-    Params,
-)
+from torchsecond.core.options import COMMON_RULES, NON_NEGATIVE, Params
 from torchsecond.core.stochastic_optimizer import StochasticOptimizer
 
 _OWN_RULES = {"lr_decay": NON_NEGATIVE, "initial_accumulator_value": NON_NEGATIVE, "eps": NON_NEGATIVE}

@@ -4,11 +4,7 @@ from typing import Any, Unpack
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import (
-    Params,
-    SearchOptions,
-    one_of,
-)
+from torchsecond.core.options import Params, SearchOptions, one_of
 from torchsecond.linalg.vectors import binary_scale, norm, read
 from torchsecond.objective.objective import Point
 from torchsecond.search.step import Step, first_length

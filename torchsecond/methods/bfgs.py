@@ -6,13 +6,7 @@ import torch
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import (
-    DEFAULT_MEMORY_LIMIT,
-    POSITIVE,
-    Params,
-    SearchOptions,
-    one_of,
-)
+from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, POSITIVE, Params, SearchOptions, one_of
 from torchsecond.curvature.dense_updates import broyden_update, mean_curvature
 from torchsecond.objective.objective import Point
 from torchsecond.search.line_search import LineSearch
@@ -69,11 +63,7 @@ class BFGS(LineSearchOptimizer):
         move, change = step.point.x - point.x, step.point.gradient - point.gradient
         if "inverse" in state:
             broyden_update(
-                state["inverse"],
-                move,
-                change,
-                -step.length * step.length * line.slope,
-                run.options["scaling"],
+                state["inverse"], move, change, -step.length * step.length * line.slope, run.options["scaling"]
             )
         elif (curvature := mean_curvature(move, change)) > 0:
             state["inverse"] = torch.full_like(move, _FIRST_BOLDNESS / curvature).diag()

@@ -87,11 +87,7 @@ class CoordinateDescent(Optimizer):
 
 
 def _blocks(run: Run) -> list[slice]:
-    parameters, size, constants = (
-        run.objective.parameters,
-        run.options["block_size"],
-        run.options["lipschitz"],
-    )
+    parameters, size, constants = run.objective.parameters, run.options["block_size"], run.options["lipschitz"]
     edges = parameters.offsets if size == "parameter" else [*range(0, parameters.size, size), parameters.size]
     if constants is not None and len(constants) not in (1, len(edges) - 1):
         raise ValueError(f"lipschitz has {len(constants)} entries for {len(edges) - 1} blocks. Give one each.")

@@ -7,11 +7,7 @@ from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import (
-    Params,
-    SearchOptions,
-    one_of,
-)
+from torchsecond.core.options import Params, SearchOptions, one_of
 from torchsecond.curvature.diagonal import EXACT_DIAGONAL_SIZE, estimate_diagonal, safe_diagonal
 from torchsecond.curvature.hessian import Hessian, hessian_recording
 from torchsecond.objective.closure import Recording
@@ -42,11 +38,7 @@ class DiagonalNewton(LineSearchOptimizer):
         **options: Unpack[SearchOptions],
     ) -> None:
         supplied = diagonal if isinstance(diagonal, Tensor) or callable(diagonal) else None
-        own = {
-            "lr": lr,
-            "diagonal": diagonal if supplied is None else "supplied",
-            "line_search_fn": line_search_fn,
-        }
+        own = {"lr": lr, "diagonal": diagonal if supplied is None else "supplied", "line_search_fn": line_search_fn}
         super().__init__(params, own, options, supplied)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:

@@ -45,12 +45,7 @@ class FisherScoring(LineSearchOptimizer):
         line_search_fn: str | None = "strong_wolfe",
         **options: Unpack[SearchOptions],
     ) -> None:
-        own = {
-            "lr": lr,
-            "newton_after": newton_after,
-            "memory_limit": memory_limit,
-            "line_search_fn": line_search_fn,
-        }
+        own = {"lr": lr, "newton_after": newton_after, "memory_limit": memory_limit, "line_search_fn": line_search_fn}
         super().__init__(params, own, options)
 
     def _check_size(self, size: int, itemsize: int) -> None:

@@ -7,12 +7,7 @@ import torch
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import (
-    DEFAULT_MEMORY_LIMIT,
-    NON_NEGATIVE,
-    Params,
-    SearchOptions,
-)
+from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, NON_NEGATIVE, Params, SearchOptions
 from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Point

@@ -8,14 +8,7 @@ from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import (
-    FLAG,
-    Params,
-    SearchOptions,
-    at_least,
-    checked_operator,
-    one_of,
-)
+from torchsecond.core.options import FLAG, Params, SearchOptions, at_least, checked_operator, one_of
 from torchsecond.curvature.diagonal import estimate_diagonal, safe_diagonal
 from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix
 from torchsecond.curvature.hessian import Hessian, hessian_recording
@@ -71,16 +64,8 @@ class HessianFree(LineSearchOptimizer):
         **options: Unpack[SearchOptions],
     ) -> None:
         supplied = preconditioner if callable(preconditioner) else None
-        own = {
-            "lr": lr,
-            "curvature": curvature,
-            "trust_region": trust_region,
-            "line_search_fn": line_search_fn,
-        }
-        inner = {
-            "preconditioner": preconditioner if supplied is None else "supplied",
-            "max_cg_iter": max_cg_iter,
-        }
+        own = {"lr": lr, "curvature": curvature, "trust_region": trust_region, "line_search_fn": line_search_fn}
+        inner = {"preconditioner": preconditioner if supplied is None else "supplied", "max_cg_iter": max_cg_iter}
         super().__init__(params, own | inner, options, supplied)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:

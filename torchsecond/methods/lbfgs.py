@@ -7,11 +7,7 @@ from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Outcome, Run
-from torchsecond.core.options import (
-    FLAG,
-    Params,
-    at_least,
-)
+from torchsecond.core.options import FLAG, Params, at_least
 from torchsecond.curvature.box_model import BoxModel
 from torchsecond.curvature.limited_memory import LimitedMemory, powell_weight
 from torchsecond.linalg.vectors import read

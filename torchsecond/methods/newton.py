@@ -8,14 +8,7 @@ from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import (
-    DEFAULT_MEMORY_LIMIT,
-    FLAG,
-    NON_NEGATIVE,
-    POSITIVE,
-    Params,
-    SearchOptions,
-)
+from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, FLAG, NON_NEGATIVE, POSITIVE, Params, SearchOptions
 from torchsecond.curvature.diagonal import safe_diagonal
 from torchsecond.curvature.hessian import Hessian, hessian_recording
 from torchsecond.linalg.symmetric import DenseQuadratic, cholesky_solve, modified_cholesky, negative_curvature

@@ -8,14 +8,7 @@ from torch import Tensor
 from torch.optim.sgd import sgd
 
 from torchsecond.core.operands import Operands, Tensors
-from torchsecond.core.options import (
-    COMMON_RULES,
-    FLAG,
-    NON_NEGATIVE,
-    POSITIVE,
-    Params,
-    one_of,
-)
+from torchsecond.core.options import COMMON_RULES, FLAG, NON_NEGATIVE, POSITIVE, Params, one_of
 from torchsecond.core.stochastic_optimizer import StochasticOptimizer
 from torchsecond.objective.penalties import is_set
 
