@@ -35,7 +35,7 @@ class Operands:
             if (gradient := parameter.grad) is not None:
                 self.parameters.append(parameter)
                 self.gradients.append(gradient)
-                if gradient.is_sparse or not (parameter.is_cpu and parameter.dtype in _FULL_REALS):
+                if gradient.layout is not torch.strided or not (parameter.is_cpu and parameter.dtype in _FULL_REALS):
                     self.plain = False
                 if gradient.numel() >= _SMALL:
                     self.all_small = False
@@ -83,7 +83,9 @@ def gradients_sum_finitely(groups: list[Operands]) -> bool:
 
 
 def stored_entries(gradient: Tensor) -> Tensor:
-    return gradient._values() if gradient.is_sparse else gradient
+    if gradient.layout is torch.strided:
+        return gradient
+    return gradient._values() if gradient.is_sparse else gradient.values()
 
 
 def _shortened(entries: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchsecond.search.line_search import LineSearch
 from torchsecond.search.paths import trapezoid_change
 from torchsecond.search.step import Memory
 
+# A valley across one or two steep directions shows within a few steps.
 _VALLEY_STEPS = 10
 _VALLEY_PAIRS = 5
 
