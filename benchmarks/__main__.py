@@ -14,11 +14,13 @@ from pathlib import Path
 import matplotlib
 import torch
 
-from benchmarks.harness import Row, Settings
+from benchmarks.harness import Row, Settings, processor_ticks
 
 CASES = ("lbfgs", "newton", "levenberg_marquardt", "pinn", "glm", "stochastic", "scaling", "classic", "accuracy")
 PACKAGES = "torch numpy scipy scikit-learn statsmodels glum pytorch-minimize torchzero torch-levenberg-marquardt"
 HEADER = "| Case | Against | Ours | Theirs | Unit | Ratio | Target |\n|---|---|--:|--:|---|--:|---|"
+# A thread that waits for a stalled one magnifies the loss, so even this much distorts the ratios.
+_MOST_STOLEN = 0.03
 
 
 def describe_machine(device: str) -> dict[str, str]:
@@ -71,11 +73,18 @@ def main() -> None:
     for case in arguments.only:
         lines.append(f"\n## {case}\n\n{HEADER}")
         print(lines[-1])
+        before = processor_ticks()
         for row in importlib.import_module(f"benchmarks.cases.{case}").run(settings):
             lines.append(table_line(row, settings.quick))
             print(lines[-1], flush=True)
             entry = {key: None if value == math.inf else value for key, value in row._asdict().items()}
             report["results"].setdefault(case, []).append(entry)
+        worked, stolen = (end - start for start, end in zip(before, processor_ticks()))
+        if stolen > _MOST_STOLEN * worked:
+            lines.append(
+                f"\nThe host withheld {stolen / (worked + stolen):.0%} of the processor. Rerun for sound times."
+            )
+            print(lines[-1])
         # Written after each case, so that an interrupted run keeps what it has.
         (settings.output / "results.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
         (settings.output / "results.json").write_text(json.dumps(report, indent=1))

@@ -58,6 +58,14 @@ def now() -> float:
     return time.perf_counter()
 
 
+def processor_ticks() -> tuple[int, int]:
+    """Those spent working so far, and those that a virtual machine's host withheld. Zeros outside Linux."""
+    if not (listing := Path("/proc/stat")).exists():
+        return 0, 0
+    user, nice, system, *_, stolen = map(int, listing.read_text().split()[1:9])
+    return user + nice + system, stolen
+
+
 def seconds(action: Callable[[], Any]) -> float:
     gc.collect()
     began = now()

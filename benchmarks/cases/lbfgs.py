@@ -42,7 +42,7 @@ def _compare(settings: Settings, width: int, history: int, iterations: int, peer
         return lambda: seconds(prepared(library)) / iterations
 
     case, large = f"LBFGS iteration, 2-{width}-{width}-1 net, history {history}", width > 100
-    rounds = settings.choose(1 if large and history > 10 else 3 if large else 5, 1)
+    rounds = settings.choose(1 if large and history > 10 else 3 if large else 11, 1)
     timers = {peer: timer(peer) for peer in peers}
     yield from race(case, timer("ours"), timers, rounds, {TORCH: target}, warm_up=history == 10 or not large)
     if large:

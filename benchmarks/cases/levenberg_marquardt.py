@@ -46,7 +46,7 @@ def run(settings: Settings) -> Iterator[Row]:
         make, net = partial(Surface, width, rows, settings.device), f"2-{width}-{width}-1 net, {rows:,} rows"
         ours, peer = (partial(_per_step, library, make) for library in ("ours", PEER))
         case = f"LevenbergMarquardt step, {net}"
-        yield from race(case, ours, {PEER: peer}, settings.choose(21 if width < 100 else 3, 1), target)
+        yield from race(case, ours, {PEER: peer}, settings.choose(21 if width < 100 else 5, 1), target)
         if not settings.quick:
             ours, peer = (partial(_to_loss, library, make, 1e-6) for library in ("ours", PEER))
             case = f"LevenbergMarquardt to a loss of 1e-6, {net}"
