@@ -171,6 +171,7 @@ MODELS = {
     ),
     "a wide layer on two batches": (two_batches, "layers"),
     "many rows, more parameters": (lambda: plain(mlp(2, 20, 20, 1), 197, 2), "layers"),
+    "several panels": (lambda: plain(mlp(2, 30, 30, 2), 350, 2), "layers"),
     "sequences": (lambda: plain(mlp(2, 5, 2), 10, 4, 2), "layers"),
     "reused": (reused, "layers"),
     "pinn": (pinn, "layers"),
@@ -195,6 +196,14 @@ def test_samples_that_mix_are_noticed_whatever_the_residuals(level):
     assert "columns" in result.curvature and result.loss < 1e-15
 
 
+@pytest.fixture
+def fresh_memory_holds_nan():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.usefixtures("fresh_memory_holds_nan")
 @pytest.mark.parametrize("memory_limit", [2**30, 0])
 @pytest.mark.parametrize("name", MODELS)
 def test_any_model_gives_the_exact_damped_step(name, memory_limit):

@@ -13,6 +13,8 @@ from torchsecond.linalg.vectors import read
 
 Uses = dict[int, Factors]
 """A layer's factors, by term."""
+Position = tuple[Tensor, Tensor]
+"""Both factors at one position, each (samples, outputs or 1, width)."""
 
 # The elementwise product of two kernels costs about as much as this many more columns.
 _PRODUCT_COST = 32
@@ -24,13 +26,17 @@ def upper_kernel(jacobian: StoredJacobian, weights: Tensor) -> Tensor:
     done = {index for indices, _ in wide for index in indices}
     narrow = [index for index in jacobian.layered if index not in done]
     kernel = upper_gram(_column_blocks(jacobian, narrow, weights), jacobian.rows, weights)
-    for _, uses in wide:
-        for first, second in combinations_with_replacement(sorted(uses), 2):
-            block = kernel[jacobian.row_spans[first], jacobian.row_spans[second]]
+    for first, second in combinations_with_replacement(range(len(jacobian.shapes)), 2):
+        block = kernel[jacobian.row_spans[first], jacobian.row_spans[second]]
+        pairs = [
+            pair
+            for _, uses in wide
+            if first in uses and second in uses
+            for pair in product(_positions(uses[first]), _positions(uses[second]))
+        ]
+        if pairs:
             split = block.unflatten(1, jacobian.shapes[second]).unflatten(0, jacobian.shapes[first])
-            for rows in panels(len(split), max(1, PANEL_WIDTH // split.shape[1])):
-                columns = slice(rows.start if first == second else 0, None)
-                _add_kernel(split[rows, :, columns], uses[first].of_samples(rows), uses[second].of_samples(columns))
+            _add_kernels(split, pairs, upper_only=first == second)
     return kernel
 
 
@@ -41,7 +47,9 @@ def _layers(jacobian: StoredJacobian, weights: Tensor) -> Iterator[tuple[list[in
     """
     layered = jacobian.layered
     merged: dict[object, list[tuple[int, float, Uses]]] = {}
-    extremes = read(*(end for index in layered for end in weights[jacobian.spans[index]].aminmax())) if layered else []
+    extremes = read(*weights.aminmax()) * len(layered)
+    if layered and extremes[0] != extremes[1]:
+        extremes = read(*(end for index in layered for end in weights[jacobian.spans[index]].aminmax()))
     for index, low, high in zip(layered, extremes[::2], extremes[1::2]):
         if low == high:
             merged.setdefault(jacobian.layer_identity(index), []).append((index, low**0.5, jacobian.uses(index)))
@@ -50,10 +58,16 @@ def _layers(jacobian: StoredJacobian, weights: Tensor) -> Iterator[tuple[list[in
         yield (
             list(indices),
             {
-                term: Factors(left, torch.cat([root * part[term].right for root, part in zip(roots, parts)], -1))
+                term: Factors(
+                    left, torch.cat([_scaled(part[term].right, root) for root, part in zip(roots, parts)], -1)
+                )
                 for term, (left, _) in parts[0].items()
             },
         )
+
+
+def _scaled(tensor: Tensor, factor: float) -> Tensor:
+    return tensor if factor == 1 else tensor * factor
 
 
 def _factors_are_cheaper(uses: Uses) -> bool:
@@ -84,13 +98,18 @@ def _column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Ten
         yield torch.cat(waiting, 1).mT
 
 
-def _add_kernel(block: Tensor, first: Factors, second: Factors) -> None:
-    """Add (GGᵀ) ∘ (AAᵀ), summed over all pairs of positions."""
+def _positions(factors: Factors) -> list[Position]:
+    return list(zip(factors.left.unbind(2), factors.right.unbind(2)))
 
-    def inner(one: Tensor, other: Tensor) -> Tensor:
-        return (one.flatten(0, 1) @ other.flatten(0, 1).mT).view(*one.shape[:2], *other.shape[:2])
 
-    for t, u in product(range(first.left.shape[2]), range(second.left.shape[2])):
-        block.addcmul_(
-            inner(first.left[:, :, t], second.left[:, :, u]), inner(first.right[:, :, t], second.right[:, :, u])
-        )
+def _add_kernels(block: Tensor, pairs: list[tuple[Position, Position]], upper_only: bool) -> None:
+    """Add (GGᵀ) ∘ (AAᵀ) for each pair, to a panel at a time while that is in the cache."""
+    for columns in panels(block.shape[2], max(1, PANEL_WIDTH // block.shape[3])):
+        rows = slice(columns.stop if upper_only else None)
+        panel = block[rows, :, columns]
+        for first, second in pairs:
+            panel.addcmul_(*(_inner(one[rows], other[columns]) for one, other in zip(first, second)))
+
+
+def _inner(one: Tensor, other: Tensor) -> Tensor:
+    return torch.nn.functional.linear(one.flatten(0, 1), other.flatten(0, 1)).view(*one.shape[:2], *other.shape[:2])

@@ -6,19 +6,22 @@ import torch
 from torch import Tensor
 
 # Narrower panels save more arithmetic but run the matrix product below its peak.
-PANEL_WIDTH = 128
+PANEL_WIDTH = 168
+# MKL works on tiles this wide, and runs up to a third faster on sizes that they fill.
+TILE = 24
 
 
 def panels(stop: int, width: int = PANEL_WIDTH, start: int = 0) -> list[slice]:
-    """At most eight equal ranges from `start` to `stop`, each of about this width or more."""
+    """At most eight ranges from `start` to `stop`, each of about this width or more, in whole tiles if wide."""
     width = max(1, -((start - stop) // max(1, min(8, round((stop - start) / width)))))
+    width += -width % TILE if width > 4 * TILE else 0
     return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
 
 
 def upper_gram(
     blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None, omit: Sequence[slice] = ()
 ) -> Tensor:
-    """BᵀWB for the stacked blocks, summed in the dtype of `like`. Only its upper triangle is right.
+    """BᵀWB for the stacked blocks, summed in the dtype of `like`. Below the diagonal it may hold anything.
 
     torch has no symmetric product, so the triangle is covered by panels.
 
@@ -30,14 +33,19 @@ def upper_gram(
         strips += [(rows, rows.start) for rows in panels(gap.start, start=start)]
         strips += [(gap, gap.stop)] if gap.stop < size else []
         start = gap.stop
-    total, done = like.new_zeros(size, size), 0
+    total, done = like.new_empty(size, size), 0
+    for gap in omit:
+        total[gap, gap] = 0
     for block in blocks:
         weighted = block if weights is None else block * weights[done : done + len(block), None]
-        done += len(block)
         for rows, first in strips:
             out, left, right = total[rows, first:], weighted[:, rows].mT, block[:, first:]
-            out.addmm_(left, right) if block.dtype == out.dtype else out.add_(left @ right)
-    return total
+            if block.dtype == out.dtype:
+                out.addmm_(left, right, beta=1 if done else 0)
+            else:
+                out.add_(left @ right) if done else out.copy_(left @ right)
+        done += len(block)
+    return total if done else total.zero_()
 
 
 def gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsecond.linalg.conjugate_gradient import TruncatedSolution
+from torchsecond.linalg.least_squares import PANEL_WIDTH, TILE, panels
 from torchsecond.linalg.vectors import norm, read
-
-# MKL factors a multiple of this size up to a third faster than the sizes just below it.
-_TILE = 24
 
 
 def cholesky(matrix: Tensor) -> Tensor | None:
@@ -25,9 +23,10 @@ def shifted_cholesky(upper: Tensor, shift: Tensor | float) -> Tensor | None:
     It makes one copy, in LAPACK's layout. The factor may come bordered by an identity, which `cholesky_solve` takes.
     """
     size = len(upper)
-    padding = -size % _TILE if size > 8 * _TILE else 0
+    padding = -size % TILE if size > 8 * TILE else 0
     work = upper.new_empty(size + padding, size + padding)
-    work[:size, :size] = upper
+    for rows in panels(size) if size > 4 * PANEL_WIDTH else [slice(0, size)]:
+        work[rows, rows.start : size] = upper[rows, rows.start :]
     work.diagonal()[:size].add_(shift)
     if padding:
         work[:, size:] = 0

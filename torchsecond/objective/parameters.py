@@ -1,13 +1,16 @@
 """The trainable parameters as one flat real vector."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+
+# Up to this size, one more copy of the vector costs less than making views of it.
+_SMALL = 2**14
 
 
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
@@ -88,10 +91,20 @@ class FlatParameters:
 
     def write(self, x: Tensor) -> Tensor:
         """Copy `x` into the parameters. Returns it as they hold it, after any rounding."""
-        torch._foreach_copy_(self._data, _unflatten_dense_tensors(x, self._data))
+        if self.size > _SMALL:
+            torch._foreach_copy_(self._data, _unflatten_dense_tensors(x, self._data))
+        else:
+            staged, pieces = self._staging
+            staged.copy_(x)
+            torch._foreach_copy_(self._data, pieces)
         # An enclosing autocast block would go on using its cached casts of the old values.
         torch.clear_autocast_cache()
         return x if self._uniform else self.read()
+
+    @cached_property
+    def _staging(self) -> tuple[Tensor, list[Tensor]]:
+        staged = torch.empty(self.size, dtype=self.dtype, device=self.device)
+        return staged, _unflatten_dense_tensors(staged, self._data)
 
     def mark_changed(self) -> None:
         """Let autograd refuse graphs that were built before the parameters moved."""
