@@ -128,7 +128,7 @@ def reused():
 
 
 def two_batches():
-    model, x = mlp(11, 13, 1), torch.randn(520, 11)
+    model, x = mlp(20, 9, 1), torch.randn(520, 20)
     return list(model.parameters()), lambda: [model(x[:260]) - 1, 2 * model(x[260:])]
 
 

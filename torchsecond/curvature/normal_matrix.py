@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsecond.curvature.layers import Factors
 from torchsecond.curvature.stored_jacobian import StoredJacobian
-from torchsecond.linalg.least_squares import upper_gram
+from torchsecond.linalg.least_squares import TILE, upper_gram
 
 # Forming a product of two entries costs as much as this many operations within a matrix product.
 _PAIR_COST = 60
@@ -50,11 +50,12 @@ def _add_own_block(block: Tensor, factors: Factors, bias: Factors | None = None)
     are summed within GGᵀ, before the costly part.
     """
     left, right = _Pairs(factors.left), _Pairs(factors.right, *([] if bias is None else [bias.right]))
-    distinct = block.new_zeros(left.count, right.count)
+    tiled = right.count + (-right.count % TILE if right.count > 8 * TILE else 0)
+    distinct = block.new_zeros(left.count, tiled)
     height = max(_PAIR_ENTRIES // max(left.count, right.count), _LEAST_SAMPLES)
     for start in range(0, len(factors.left), height):
         samples = slice(start, start + height)
-        distinct.addmm_(left.products(samples), right.products(samples).mT)
+        distinct.addmm_(left.products(samples, left.count), right.products(samples, tiled).mT)
     units, inputs = shape = factors.left.shape[-1], factors.right.shape[-1]
     size = units * inputs
     by_input = distinct.gather(1, right.places[:inputs, :inputs].flatten().expand(left.count, -1))
@@ -86,10 +87,13 @@ class _Pairs:
         self.count = width * (width + 1) // 2
         self.places = _places(width, factors[0].device)
 
-    def products(self, samples: slice) -> Tensor:
-        """Summed over the outputs, with a column per sample."""
+    def products(self, samples: slice, rows: int) -> Tensor:
+        """Summed over the outputs, with a column per sample. Rows past `count` are padding."""
         shifted = torch.cat([part[..., samples] for part in self._parts], 1).contiguous().unfold(1, self._width, 1).mT
-        total = torch.mul(shifted[0], shifted[0, :1], out=shifted.new_empty(shifted.shape[1:]))
+        filled = shifted.shape[1] * self._width
+        padded = shifted.new_empty(max(filled, rows), shifted.shape[-1])
+        padded[filled:] = 0
+        total = torch.mul(shifted[0], shifted[0, :1], out=padded[:filled].view(shifted.shape[1:]))
         for output in shifted[1:]:
             total.addcmul_(output, output[:1])
-        return total.flatten(0, 1)[: self.count]
+        return padded[:rows]
