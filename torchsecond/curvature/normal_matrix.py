@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsecond.curvature.layers import Factors
 from torchsecond.curvature.stored_jacobian import StoredJacobian
-from torchsecond.linalg.least_squares import TILE, upper_gram
+from torchsecond.linalg.least_squares import padded_size, upper_gram
 
 # Forming a product of two entries costs as much as this many operations within a matrix product.
 _PAIR_COST = 60
@@ -50,7 +50,7 @@ def _add_own_block(block: Tensor, factors: Factors, bias: Factors | None = None)
     are summed within GGᵀ, before the costly part.
     """
     left, right = _Pairs(factors.left), _Pairs(factors.right, *([] if bias is None else [bias.right]))
-    tiled = right.count + (-right.count % TILE if right.count > 8 * TILE else 0)
+    tiled = padded_size(right.count)
     distinct = block.new_zeros(left.count, tiled)
     height = max(_PAIR_ENTRIES // max(left.count, right.count), _LEAST_SAMPLES)
     for start in range(0, len(factors.left), height):

@@ -8,13 +8,18 @@ from torch import Tensor
 # Narrower panels save more arithmetic but run the matrix product below its peak.
 PANEL_WIDTH = 168
 # MKL works on tiles this wide, and runs up to a third faster on sizes that they fill.
-TILE = 24
+_TILE = 24
+
+
+def padded_size(size: int) -> int:
+    """The size raised to whole tiles, unless it is so small that the padding would cost more than it saves."""
+    return size + (-size % _TILE if size > 8 * _TILE else 0)
 
 
 def panels(stop: int, width: int = PANEL_WIDTH, start: int = 0) -> list[slice]:
     """At most eight ranges from `start` to `stop`, each of about this width or more, in whole tiles if wide."""
     width = max(1, -((start - stop) // max(1, min(8, round((stop - start) / width)))))
-    width += -width % TILE if width > 4 * TILE else 0
+    width += -width % _TILE if width > 4 * _TILE else 0
     return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
 
 

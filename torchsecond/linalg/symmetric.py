@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.linalg.conjugate_gradient import TruncatedSolution
-from torchsecond.linalg.least_squares import PANEL_WIDTH, TILE, panels
+from torchsecond.linalg.least_squares import PANEL_WIDTH, padded_size, panels
 from torchsecond.linalg.vectors import norm, read
 
 
@@ -22,13 +22,12 @@ def shifted_cholesky(upper: Tensor, shift: Tensor | float) -> Tensor | None:
 
     It makes one copy, in LAPACK's layout. The factor may come bordered by an identity, which `cholesky_solve` takes.
     """
-    size = len(upper)
-    padding = -size % TILE if size > 8 * TILE else 0
-    work = upper.new_empty(size + padding, size + padding)
+    size, padded = len(upper), padded_size(len(upper))
+    work = upper.new_empty(padded, padded)
     for rows in panels(size) if size > 4 * PANEL_WIDTH else [slice(0, size)]:
         work[rows, rows.start : size] = upper[rows, rows.start :]
     work.diagonal()[:size].add_(shift)
-    if padding:
+    if padded > size:
         work[:, size:] = 0
         work.diagonal()[size:] = 1
     failed = upper.new_empty((), dtype=torch.int32)
