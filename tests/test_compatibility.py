@@ -4,6 +4,7 @@ To add a format's file, run `python -m tests.test_compatibility`. Never rewrite 
 """
 
 import ast
+import pickle
 
 import pytest
 import torch
@@ -11,7 +12,8 @@ import torch
 import torchsecond as ts
 from tests.capabilities import EVERY
 from tests.conftest import ROOT
-from tests.problems import SmallNet, flat
+from tests.problems import flat
+from tests.released import fixed_net
 from torchsecond.core.checkpoint import FORMAT
 
 FOLDER = ROOT / "tests" / "checkpoints"
@@ -19,6 +21,8 @@ LAYERS = [
     "linalg",
     "objective",
     "losses",
+    "graph",
+    "jacobian",
     "curvature",
     "search",
     "core",
@@ -27,14 +31,6 @@ LAYERS = [
     "plotting",
     "gradient_check",
 ]
-
-
-def fixed_net():
-    """Made without random numbers, whose streams differ between versions of torch."""
-    net = SmallNet()
-    net.x, net.y = torch.arange(60.0, dtype=torch.float64).square().sin().view(20, 3).split(2, 1)
-    torch.nn.utils.vector_to_parameters(torch.arange(13.0, dtype=torch.float64).cos(), net.params)
-    return net
 
 
 def record(method):
@@ -58,6 +54,28 @@ def test_released_checkpoints_load_and_resume(format):
         optimizer.load_state_dict(entry["state"])
         optimizer.step(net)
         torch.testing.assert_close(flat(net.params), entry["after"], msg=lambda text, name=name: f"{name}: {text}")
+
+
+def released_pickles(kind):
+    return torch.load(FOLDER / "pickles_1.pt", weights_only=True)[kind].items()
+
+
+def test_released_pickles_of_optimizers_load_and_resume():
+    for name, entry in released_pickles("optimizers"):
+        net = fixed_net()
+        net.model, optimizer = pickle.loads(entry["pickle"])
+        assert optimizer.result.iterations == 3
+        optimizer.step(net)
+        after = flat(net.model.parameters())
+        torch.testing.assert_close(after, entry["after"], msg=lambda text, name=name: f"{name}: {text}")
+
+
+def test_released_pickles_of_fits_load_whole():
+    for _, entry in released_pickles("fits"):
+        fit, numbers = pickle.loads(entry["pickle"]), entry["numbers"]
+        assert fit.names == numbers.pop("names") and fit.names[0] in fit.summary()
+        torch.testing.assert_close({name: getattr(fit, name) for name in numbers}, numbers, equal_nan=True)
+        torch.testing.assert_close(fit.predict(), entry["predicted"])
 
 
 def test_the_public_names():

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchsecond.curvature.diagonal import estimate_diagonal
-from torchsecond.curvature.jacobian import AutogradJacobian
-from torchsecond.curvature.kernel import upper_kernel
-from torchsecond.curvature.loss_reader import LossReader, annotate_poisson
-from torchsecond.curvature.normal_matrix import upper_normal_matrix
-from torchsecond.curvature.stored_jacobian import store_jacobian
+from torchsecond.graph.loss_reader import LossReader, annotate_poisson
+from torchsecond.jacobian.kernel import upper_kernel
+from torchsecond.jacobian.normal_matrix import upper_normal_matrix
+from torchsecond.jacobian.products import AutogradJacobian
+from torchsecond.jacobian.stored import store_jacobian
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
 from torchsecond.linalg.least_squares import least_squares_solver, triangular_factor
 from torchsecond.linalg.symmetric import cholesky_solve, shifted_cholesky

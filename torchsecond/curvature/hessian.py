@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsecond.curvature import nodes
-from torchsecond.curvature.pullback import Pullback, batch_size
+from torchsecond.graph import nodes
+from torchsecond.graph.pullback import Pullback, batch_size
 from torchsecond.linalg.vectors import identity_rows, largest, norm, random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Objective, Point

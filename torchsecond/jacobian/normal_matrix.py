@@ -6,8 +6,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchsecond.curvature.layers import Factors
-from torchsecond.curvature.stored_jacobian import StoredJacobian
+from torchsecond.jacobian.factors import Factors
+from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.least_squares import padded_size, upper_gram
 
 # Forming a product of two entries costs as much as this many operations within a matrix product.

@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsecond.curvature import nodes
-from torchsecond.curvature.nodes import Graph
-from torchsecond.curvature.pullback import Pullback, batch_size
-from torchsecond.curvature.terms import Term
+from torchsecond.graph import nodes
+from torchsecond.graph.nodes import Graph
+from torchsecond.graph.pullback import Pullback, batch_size
+from torchsecond.graph.terms import Term
 from torchsecond.linalg.vectors import identity_rows, random_like, read
 from torchsecond.objective.objective import Objective, Point
 

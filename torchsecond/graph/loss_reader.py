@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from torchsecond.curvature import nodes
-from torchsecond.curvature.nodes import Graph, Node, Role
-from torchsecond.curvature.terms import Term
+from torchsecond.graph import nodes
+from torchsecond.graph.nodes import Graph, Node, Role
+from torchsecond.graph.terms import Term
 from torchsecond.linalg.vectors import random_like, read
 from torchsecond.losses.annotation import annotate, annotation_of
 from torchsecond.objective.parameters import as_real

@@ -8,8 +8,8 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from torchsecond.curvature.jacobian import AutogradJacobian
-from torchsecond.curvature.layers import Factors, TermLayers
+from torchsecond.jacobian.factors import Factors, TermLayers
+from torchsecond.jacobian.products import AutogradJacobian
 from torchsecond.linalg.vectors import random_like
 
 # A block of rows this large stays in the cache between being built and being multiplied.

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torchsecond.curvature import nodes
-from torchsecond.curvature.nodes import Graph, Node, Role
-from torchsecond.curvature.pullback import Pullback
-from torchsecond.curvature.terms import Term
+from torchsecond.graph import nodes
+from torchsecond.graph.nodes import Graph, Node, Role
+from torchsecond.graph.pullback import Pullback
+from torchsecond.graph.terms import Term
 
 
 class Factors(NamedTuple):

@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement, product
 import torch
 from torch import Tensor
 
-from torchsecond.curvature.layers import Factors
-from torchsecond.curvature.stored_jacobian import BLOCK_ENTRIES, StoredJacobian
+from torchsecond.jacobian.factors import Factors
+from torchsecond.jacobian.stored import BLOCK_ENTRIES, StoredJacobian
 from torchsecond.linalg.least_squares import PANEL_WIDTH, panels, upper_gram
 from torchsecond.linalg.vectors import read
 

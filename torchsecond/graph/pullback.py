@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsecond.curvature import nodes
+from torchsecond.graph import nodes
 
 # The entries that one batch of backward passes may hold. Larger batches fall out of the cache.
 _BATCH_ENTRIES = 2**23

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torchsecond.curvature import nodes
-from torchsecond.curvature.nodes import Graph, Role
+from torchsecond.graph import nodes
+from torchsecond.graph.nodes import Graph, Role
 
 # Below this many entries a piece, a concatenation is cheaper to differentiate whole.
 _LEAST_PIECE = 8

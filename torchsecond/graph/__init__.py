@@ -1,0 +1,1 @@
+"""What an autograd graph says: the loss's terms, each parameter's uses, and each row's owner."""

@@ -1,0 +1,1 @@
+"""The forms of the Jacobian J of a loss's whitened residuals, and the choice among them."""
