@@ -16,7 +16,18 @@ import torch
 
 from benchmarks.harness import Row, Settings, processor_ticks
 
-CASES = ("lbfgs", "newton", "levenberg_marquardt", "pinn", "glm", "stochastic", "scaling", "classic", "accuracy")
+CASES = (
+    "lbfgs",
+    "newton",
+    "levenberg_marquardt",
+    "architectures",
+    "pinn",
+    "glm",
+    "stochastic",
+    "scaling",
+    "classic",
+    "accuracy",
+)
 PACKAGES = "torch numpy scipy scikit-learn statsmodels glum pytorch-minimize torchzero torch-levenberg-marquardt"
 HEADER = "| Case | Against | Ours | Theirs | Unit | Ratio | Target |\n|---|---|--:|--:|---|--:|---|"
 # A thread that waits for a stalled one magnifies the loss, so even this much distorts the ratios.

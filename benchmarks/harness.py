@@ -5,7 +5,7 @@ import math
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
@@ -13,6 +13,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import torch
+from threadpoolctl import threadpool_limits
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,20 @@ class Row(NamedTuple):
     @classmethod
     def higher_wins(cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None) -> "Row":
         return cls(case, against, ours, theirs, unit, ours / theirs if theirs else math.inf, target)
+
+
+@contextmanager
+def one_thread(device: str = "cpu") -> Iterator[None]:
+    """For torch and for the peers' libraries. New tensors are float64, and on the device."""
+    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with threadpool_limits(1), nullcontext() if device == "cpu" else torch.device(device):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_default_dtype(dtype)
 
 
 def now() -> float:

@@ -3,6 +3,9 @@
 import torch
 from torch import nn
 
+import torchsecond as ts
+from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
+
 
 def closure_for(optimizer, loss):
     """The closure that users write for torch.optim.LBFGS. It counts its calls."""
@@ -64,3 +67,9 @@ class SmallNet:
 
     def __call__(self):
         return nn.functional.mse_loss(self.model(self.x), self.y)
+
+
+def gauss_newton_matrix(params, loss, expected=False):
+    """The matrix that the Gauss-Newton methods would use at the parameters' present values."""
+    with ts.GaussNewton(params)._running(loss, None) as loop:
+        return GaussNewtonMatrix(loop.objective, loop.objective.start(), 2**30, expected)

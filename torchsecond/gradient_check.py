@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.linalg.vectors import identity_rows, random_like
-from torchsecond.objective.closure import Closure, Habits
+from torchsecond.objective.closure import Closure, ClosureTraits
 from torchsecond.objective.objective import Objective, Point
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.ranks import Ranks
@@ -54,7 +54,7 @@ def check_gradient(
     if not callable(closure):
         raise TypeError("check_gradient takes the closure first and the parameters second.")
     parameters = FlatParameters([{"params": [params] if isinstance(params, Tensor) else list(params)}])
-    objective = Objective(closure, parameters, ranks=Ranks(), habits=Habits())
+    objective = Objective(closure, parameters, ranks=Ranks(), traits=ClosureTraits())
     x, gradients = parameters.read(), [tensor.grad for tensor in parameters.tensors]
     try:
         point = objective.start()

@@ -22,7 +22,7 @@ from torchsecond.core.options import (
 )
 from torchsecond.core.result import Record, Result
 from torchsecond.core.stopping import Monitor
-from torchsecond.objective.closure import Closure, Habits, Recording
+from torchsecond.objective.closure import Closure, ClosureTraits, Recording
 from torchsecond.objective.objective import Objective, Point
 from torchsecond.objective.parameters import FlatParameters, refuse_sharded
 from torchsecond.objective.ranks import Ranks
@@ -69,7 +69,7 @@ class Optimizer(torch.optim.Optimizer):
         defaults.update(common)
         self._ranks = Ranks(defaults.pop("process_group", None))
         self._function = function
-        self._habits = Habits()
+        self._traits = ClosureTraits()
         self.result: Result | None = None
         self._built = False
         super().__init__(params, defaults)
@@ -90,7 +90,7 @@ class Optimizer(torch.optim.Optimizer):
     def _check_combination(self, group: dict[str, Any]) -> None:
         """Raise a ValueError for options that are each valid but do not go together."""
 
-    def step(self, closure: Closure | None = None) -> Any:
+    def step(self, closure: Closure) -> Any:  # type: ignore[override]
         """Run up to `max_iter` iterations, and return the closure's first loss."""
         with self._running(closure, self.param_groups[0]["max_eval"]) as loop:
             self.result = loop.iterate(loop.run.options["max_iter"], None)
@@ -142,7 +142,7 @@ class Optimizer(torch.optim.Optimizer):
             closure,
             parameters,
             ranks=self._ranks,
-            habits=self._habits,
+            traits=self._traits,
             max_eval=max_eval,
             recording=self._recording(options, memory),
             replay_randomness=self._replays_randomness,
@@ -159,10 +159,10 @@ class Optimizer(torch.optim.Optimizer):
         place = [str(parameters.device), str(parameters.dtype), str(parameters.coarsest)]
         if state.get("layout") != parameters.layout:
             state.update(layout=parameters.layout, curvature={}, transient={}, lasting={}, progress={})
-            self._habits = Habits()
+            self._traits = ClosureTraits()
         elif state["place"] != place:
             state.update(checkpoint.map_tensors(state, lambda old: old.to(parameters.device, parameters.dtype)))
-            self._habits = Habits()
+            self._traits = ClosureTraits()
         state["place"] = place
         return state
 
@@ -233,7 +233,10 @@ class Optimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         state["state"] = type(self.state)(dict, {key: checkpoint.snapshot(value) for key, value in self.state.items()})
-        return state | {name: getattr(self, name) for name in ("_ranks", "_function", "_habits", "_built", "result")}
+        return state | {name: getattr(self, name) for name in ("_ranks", "_function", "_traits", "_built", "result")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_traits" if name == "_habits" else name: value for name, value in state.items()})
 
 
 def _identical(values: Sequence[Any], others: Sequence[Any]) -> bool:

@@ -272,7 +272,7 @@ class Monitor:
 
     @property
     def _dtype(self) -> str:
-        return str(self.objective.habits.coarsest).removeprefix("torch.")
+        return str(self.objective.traits.coarsest).removeprefix("torch.")
 
     @property
     def _wider_dtype(self) -> str:

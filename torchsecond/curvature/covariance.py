@@ -7,19 +7,26 @@ import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
+from torchsecond.curvature.systems.qr import QRSystem
+from torchsecond.graph.squares import observed_rows
 
 
 def covariance(matrix: GaussNewtonMatrix, absolute_sigma: bool) -> Tensor:
     """s²(JᵀJ)⁻¹, from the singular values of J with its columns scaled. Fixed parameters get zeros."""
-    if not all(term.is_square for term in matrix.terms):
-        raise ValueError("covariance needs a loss that is a sum of squares. For a GLM, use fit_glm.")
-    x, box, ranks = matrix.point.x, matrix.objective.penalties.box, matrix.ranks
+    x, box, ranks, loss = matrix.point.x, matrix.objective.penalties.box, matrix.objective.ranks, matrix.loss
+    if ranks.any(loss.squares is None, x):
+        raise ValueError(
+            "covariance needs a loss that is a weighted sum of squares, with no root, logarithm or other term. "
+            "For a GLM, use fit_glm; for a robust or Poisson fit of a curve, curve_fit."
+        )
+    if not matrix.is_whole:
+        raise ValueError("covariance is read from the loss's graph, but .grad is changed. Put any penalty in the loss.")
     free = torch.ones_like(x, dtype=torch.bool) if box is None else box.lower < box.upper
-    stacked = torch.cat([matrix.triangle[:-1, :-1], matrix.ridge.sqrt().diag()])[:, free]
+    stacked = torch.cat([QRSystem(matrix.model).triangle[:-1, :-1], matrix.ridge.sqrt().diag()])[:, free]
     norms = stacked.norm(dim=0).clamp_min(torch.finfo(x.dtype).tiny)
     _, values, vectors = torch.linalg.svd(stacked / norms, full_matrices=False)
-    totals = [torch.stack([(term.root > 0).sum().to(x), term.residual.square().sum()]) for term in matrix.terms]
-    rows, squares = ranks.mean(torch.stack(totals).sum(0)).tolist()
+    totals = [torch.stack([observed_rows(loss.graph, term).to(x), term.residual.square().sum()]) for term in loss.terms]
+    rows, squares = ranks.mean(sum(totals, x.new_zeros(2))).tolist()
     freedom = round(rows * ranks.count) - len(norms)
     if values[-1] <= 10 * len(norms) * torch.finfo(x.dtype).eps or (freedom <= 0 and not absolute_sigma):
         warnings.warn(

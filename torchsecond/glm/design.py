@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.glm.inputs import csr
+from torchsecond.linalg.blocks import block_entries
 from torchsecond.linalg.least_squares import gram
 
 # A block of this many entries stays in the cache while it is worked on.
@@ -48,7 +49,7 @@ class Design:
 
     @property
     def _height(self) -> int:
-        return max(_BLOCK_ENTRIES // self.size, _LEAST_BLOCK_ROWS)
+        return max(block_entries(_BLOCK_ENTRIES, self.matrix) // self.size, _LEAST_BLOCK_ROWS)
 
     def _centred_squares(self) -> Tensor:
         total = torch.zeros_like(self.centre)

@@ -1,5 +1,6 @@
 """Everything that is known about the names of torch's autograd nodes."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
@@ -19,9 +20,14 @@ class Role(Enum):
     RESHAPE = auto()  # keeps the entries and their order
     TRANSPOSE = auto()
     SELECT = auto()  # keeps each entry at most once
+    GATHER = auto()  # may take an entry many times
+    EXPAND = auto()
     JOIN = auto()
     ADD = auto()
+    MASK = auto()
+    SUM = auto()
     LINEAR = auto()  # any other linear map
+    OVERWRITE = auto()  # an operation in place on a view, which may be anything
     DIVIDE = auto()
     MULTIPLY = auto()
     INNER_PRODUCT = auto()
@@ -31,19 +37,18 @@ class Role(Enum):
     POWER = auto()
     SQRT = auto()
     ABS = auto()
+    KINK = auto()  # piecewise linear
     NORM = auto()
     DISTANCE = auto()
-    EXP = auto()
-    LOG = auto()
-    CLAMP = auto()
-    SIGMOID = auto()
     SOFTMAX = auto()
     LOGSUMEXP = auto()
     LOG_SOFTMAX = auto()
     MSE = auto()
     HUBER = auto()
     BCE = auto()
-    CONVEX = auto()  # an elementwise convex loss of its first input
+    ENTRYWISE = auto()  # any other function of each entry alone, with or without a sum
+    FACTORISATION = auto()
+    CHECKPOINT = auto()  # the reentrant kind, which hides its graph
     OTHER = auto()
 
 
@@ -51,38 +56,49 @@ _NAMES = {
     Role.LEAF: "AccumulateGrad",
     Role.RESHAPE: "View UnsafeView Reshape ReshapeAlias Squeeze Unsqueeze Alias Clone ToCopy",
     Role.TRANSPOSE: "T Transpose Permute",
-    Role.SELECT: "Select Slice Unbind Split SplitWithSizes Diagonal",
+    Role.SELECT: "Select Slice Unbind Split UnsafeSplit SplitWithSizes Diagonal",
+    Role.GATHER: "Index IndexSelect Gather Take Embedding MaskedSelect Repeat",
+    Role.EXPAND: "Expand",
     Role.JOIN: "Cat Stack",
-    Role.ADD: "Add Sub Rsub",
-    Role.LINEAR: "Sum Nansum Mean Neg Expand Repeat Index IndexSelect IndexPut IndexAdd Gather MaskedSelect "
-    "MaskedFill Where Cumsum Flip Trace Tril Triu NllLoss NllLoss2D Conj ConjPhysical ViewAsReal CopySlices Copy",
+    Role.ADD: "Add Sub Rsub Neg",
+    Role.MASK: "MaskedFill Where",
+    Role.SUM: "Sum Nansum Mean NllLoss NllLoss2D",
+    Role.LINEAR: "IndexPut IndexAdd ScatterAdd Cumsum Flip Roll Trace Tril Triu Conj ConjPhysical ViewAsReal Copy "
+    "ConstantPadNd SelectBackward SliceBackward",
+    Role.OVERWRITE: "CopySlices",
     Role.DIVIDE: "Div",
     Role.MULTIPLY: "Mul",
-    Role.INNER_PRODUCT: "Dot Vdot Bmm",
-    Role.MATMUL: "Mm Mv",
-    Role.AFFINE: "Addmm Addmv",
+    Role.INNER_PRODUCT: "Dot Vdot",
+    Role.MATMUL: "Mm Mv Bmm",
+    Role.AFFINE: "Addmm Addmv Baddbmm",
     Role.CONVOLUTION: "Convolution",
     Role.POWER: "Pow",
     Role.SQRT: "Sqrt",
     Role.ABS: "Abs",
+    Role.KINK: "Clamp ClampMin ClampMax Relu LeakyRelu Hardtanh Maximum Minimum",
     Role.NORM: "LinalgVectorNorm Norm",
     Role.DISTANCE: "Dist",
-    Role.EXP: "Exp",
-    Role.LOG: "Log Log1P",
-    Role.CLAMP: "Clamp ClampMin ClampMax",
-    Role.SIGMOID: "Sigmoid",
     Role.SOFTMAX: "Softmax",
     Role.LOGSUMEXP: "Logsumexp",
     Role.LOG_SOFTMAX: "LogSoftmax",
     Role.MSE: "MseLoss",
     Role.HUBER: "HuberLoss SmoothL1Loss",
     Role.BCE: "BinaryCrossEntropy",
-    Role.CONVEX: "BinaryCrossEntropyWithLogits Softplus LogSigmoid SoftMarginLoss Logaddexp",
+    # torch tags most of these itself.
+    Role.ENTRYWISE: "BinaryCrossEntropyWithLogits SoftMarginLoss Softplus LogSigmoid Logaddexp Gelu Elu Mish Xlogy",
+    Role.FACTORISATION: "LinalgSlogdet LinalgDet LinalgCholeskyEx LinalgEigh LinalgEig LinalgSvd LinalgLuFactorEx",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 # The saved factors of a product go by different names in different nodes.
-_FACTOR_NAMES = (("mat1", "mat", "self"), ("mat2", "vec", "tensor", "other"))
+_FACTOR_NAMES = (("mat1", "mat", "batch1", "self"), ("mat2", "vec", "batch2", "tensor", "other"))
 _MEAN_REDUCTION = 1
+
+VIEWS = frozenset({Role.RESHAPE, Role.TRANSPOSE, Role.SELECT})
+PRODUCTS = frozenset({Role.MULTIPLY, Role.INNER_PRODUCT, Role.MATMUL})
+ENTRYWISE = frozenset(
+    {Role.ADD, Role.MASK, Role.DIVIDE, Role.MULTIPLY, Role.POWER, Role.SQRT, Role.ABS, Role.KINK, Role.ENTRYWISE}
+)
+ALWAYS_LINEAR = VIEWS | {Role.GATHER, Role.EXPAND, Role.JOIN, Role.ADD, Role.MASK, Role.SUM, Role.LINEAR}
 
 
 @cache
@@ -92,7 +108,16 @@ def _stem(kind: type) -> str:
 
 @cache
 def _role(kind: Any) -> Role:
-    return Role.OTHER if issubclass(kind, BackwardCFunction) else _ROLES.get(_stem(kind), Role.OTHER)
+    if issubclass(kind, BackwardCFunction):
+        return Role.CHECKPOINT if _stem(kind) == "CheckpointFunction" else Role.OTHER
+    packet: Any = getattr(torch.ops.aten, _operation(kind), None)
+    overloads = [getattr(packet, name) for name in packet.overloads()] if packet else []
+    pointwise = any(torch.Tag.pointwise in overload.tags for overload in overloads)
+    return _ROLES.get(_stem(kind), Role.ENTRYWISE if pointwise else Role.OTHER)
+
+
+def _operation(kind: Any) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", _stem(kind)).lower()
 
 
 def role(node: Node) -> Role:
@@ -101,7 +126,7 @@ def role(node: Node) -> Role:
 
 def operation(node: Node) -> str:
     """The node's operation, as a user would name it."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", _stem(node.__class__)).lower()
+    return _operation(node.__class__)
 
 
 def is_custom(node: Node) -> bool:
@@ -110,15 +135,23 @@ def is_custom(node: Node) -> bool:
 
 
 def is_view(node: Node) -> bool:
-    return role(node) in (Role.RESHAPE, Role.TRANSPOSE, Role.SELECT)
+    return role(node) in VIEWS
 
 
 def saved(node: Node, *names: str) -> Any:
     """The first of these that the node saved for its backward pass, or None."""
     for name in names:
         if hasattr(node.__class__, f"_saved_{name}"):
-            return getattr(node, f"_saved_{name}")
+            return plain(getattr(node, f"_saved_{name}"))
     return None
+
+
+def plain(value: Any) -> Any:
+    """The same tensor, in the same graph, without the rules of any subclass."""
+    if isinstance(value, Tensor) and type(value) not in (Tensor, torch.nn.Parameter):
+        with torch.enable_grad():
+            return Tensor.as_subclass(value, Tensor)
+    return value
 
 
 def saved_factor(node: Node, side: int) -> Tensor:
@@ -146,6 +179,14 @@ def shape(value: Tensor | GradientEdge) -> Sequence[int]:
     return value.shape if isinstance(value, Tensor) else output_shape(value.node, value.output_nr)
 
 
+def size(edge: GradientEdge) -> int:
+    return math.prod(shape(edge))
+
+
+def key(edge: GradientEdge) -> tuple[Node, int]:
+    return edge.node, edge.output_nr
+
+
 def dtype(edge: GradientEdge) -> torch.dtype:
     node: Node = edge.node
     return node._input_metadata[edge.output_nr].dtype
@@ -163,62 +204,3 @@ def walk(roots: Iterable[Node], known: Iterable[Node] = ()) -> Iterator[Node]:
             seen.add(node)
             stack.append((node, True))
             stack.extend((child, False) for child, _ in node.next_functions)
-
-
-class Graph:
-    """The part of an autograd graph that depends on the given parameters."""
-
-    def __init__(self, roots: Sequence[GradientEdge], parameters: Sequence[Tensor]) -> None:
-        self._positions = {id(tensor): index for index, tensor in enumerate(parameters)}
-        self.leaves: dict[Node, int] = {}
-        """The position of each parameter's node."""
-        self.inputs: dict[Node, list[GradientEdge | None]] = {}
-        """Each node's inputs, with None for those that do not depend on the parameters."""
-        self.extend(roots)
-
-    def extend(self, roots: Sequence[GradientEdge]) -> None:
-        for node in walk((root.node for root in roots), known=self.inputs):
-            inputs = [GradientEdge(*edge) if edge[0] in self.inputs else None for edge in node.next_functions]
-            if role(node) is Role.LEAF and id(node.variable) in self._positions:
-                self.leaves[node] = self._positions[id(node.variable)]
-            if node in self.leaves or any(inputs):
-                self.inputs[node] = inputs
-
-    def live_inputs(self, node: Node) -> list[GradientEdge]:
-        return [edge for edge in self.inputs.get(node, ()) if edge is not None]
-
-    def is_linear(self, node: Node) -> bool:
-        kind = role(node)
-        if kind in (Role.MULTIPLY, Role.INNER_PRODUCT, Role.MATMUL):
-            return len(self.live_inputs(node)) == 1
-        if kind is Role.DIVIDE:
-            return not any(self.inputs[node][1:])
-        return is_view(node) or kind in (Role.JOIN, Role.ADD, Role.LINEAR)
-
-    def softplus_input(self, node: Node) -> GradientEdge | None:
-        """z, if the node is log(1 + exp z) written out."""
-        if role(node) is not Role.LOG:
-            return None
-        inner = self.live_inputs(node)[0].node
-        if self.is_shift(inner):
-            inner = self.live_inputs(inner)[0].node
-        return self.live_inputs(inner)[0] if role(inner) is Role.EXP else None
-
-    def probability_under(self, node: Node) -> Node | None:
-        """The sigmoid or softmax, if the node is log p or log(1 − p) of one, however guarded or indexed."""
-        if role(node) is not Role.LOG:
-            return None
-        while len(inputs := self.live_inputs(node)) == 1:
-            node = inputs[0].node
-            if role(node) in (Role.SIGMOID, Role.SOFTMAX):
-                return node
-            if not (self.is_linear(node) or role(node) is Role.CLAMP):
-                break
-        return None
-
-    def is_shift(self, node: Node) -> bool:
-        """Whether the node adds a constant to ± its input, without broadcasting that input."""
-        if role(node) is not Role.ADD or saved(node, "alpha") not in (1, None):
-            return False
-        inputs = self.live_inputs(node)
-        return len(inputs) == 1 and shape(inputs[0]) == output_shape(node)

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchsecond.jacobian.factors import Factors
 from torchsecond.jacobian.stored import BLOCK_ENTRIES, StoredJacobian
-from torchsecond.linalg.least_squares import PANEL_WIDTH, panels, upper_gram
+from torchsecond.linalg.blocks import block_entries
+from torchsecond.linalg.least_squares import panel_width, panels, upper_gram
 from torchsecond.linalg.vectors import read
 
 Uses = dict[int, Factors]
-"""A layer's factors, by term."""
+"""A layer's factors, by band."""
 Position = tuple[Tensor, Tensor]
 """Both factors at one position, each (samples, outputs or 1, width)."""
 
@@ -58,10 +59,10 @@ def _layers(jacobian: StoredJacobian, weights: Tensor) -> Iterator[tuple[list[in
         yield (
             list(indices),
             {
-                term: Factors(
-                    left, torch.cat([_scaled(part[term].right, root) for root, part in zip(roots, parts)], -1)
+                band: Factors(
+                    left, torch.cat([_scaled(part[band].right, root) for root, part in zip(roots, parts)], -1)
                 )
-                for term, (left, _) in parts[0].items()
+                for band, (left, _) in parts[0].items()
             },
         )
 
@@ -78,8 +79,11 @@ def _factors_are_cheaper(uses: Uses) -> bool:
 
 def _column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Tensor) -> Iterator[Tensor]:
     """Weighted columns of J as rows, gathered into blocks that are worth a matrix product."""
-    roots, width = weights.sqrt(), max(8 * BLOCK_ENTRIES // jacobian.rows, 1)
-    waiting = [] if jacobian.free is None else [jacobian.columns * roots[jacobian.free]]
+    roots, width = weights.sqrt(), max(8 * block_entries(BLOCK_ENTRIES, weights) // jacobian.rows, 1)
+    waiting = []
+    if jacobian.columns is not None:
+        values, scales = jacobian.columns.values, roots[jacobian.columns.indices]
+        yield (values if bool((scales == 1).all()) else values * scales).mT
     for index in parameters:
         uses = jacobian.uses(index)
         scales = roots[jacobian.spans[index]].view(next(iter(uses.values())).left.shape[-1], -1)
@@ -87,8 +91,8 @@ def _column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Ten
         for start in range(0, len(scales), count):
             scale = scales[start : start + count].flatten()
             columns = weights.new_zeros(jacobian.rows, len(scale))
-            for term, (left, right) in uses.items():
-                out = columns[jacobian.row_spans[term]].unflatten(0, jacobian.shapes[term])
+            for band, (left, right) in uses.items():
+                out = columns[jacobian.row_spans[band]].unflatten(0, jacobian.shapes[band])
                 Factors(left[..., start : start + count], right).write(out)
             waiting.append(columns.mul_(scale))
             if sum(part.shape[1] for part in waiting) >= width:
@@ -104,7 +108,7 @@ def _positions(factors: Factors) -> list[Position]:
 
 def _add_kernels(block: Tensor, pairs: list[tuple[Position, Position]], upper_only: bool) -> None:
     """Add (GGᵀ) ∘ (AAᵀ) for each pair, to a panel at a time while that is in the cache."""
-    for columns in panels(block.shape[2], max(1, PANEL_WIDTH // block.shape[3])):
+    for columns in panels(block.shape[2], max(1, panel_width(block) // block.shape[3])):
         rows = slice(columns.stop if upper_only else None)
         panel = block[rows, :, columns]
         for first, second in pairs:

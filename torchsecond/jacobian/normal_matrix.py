@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsecond.jacobian.factors import Factors
 from torchsecond.jacobian.stored import StoredJacobian
+from torchsecond.linalg.blocks import block_entries
 from torchsecond.linalg.least_squares import padded_size, upper_gram
 
 # Forming a product of two entries costs as much as this many operations within a matrix product.
@@ -52,7 +53,7 @@ def _add_own_block(block: Tensor, factors: Factors, bias: Factors | None = None)
     left, right = _Pairs(factors.left), _Pairs(factors.right, *([] if bias is None else [bias.right]))
     tiled = padded_size(right.count)
     distinct = block.new_zeros(left.count, tiled)
-    height = max(_PAIR_ENTRIES // max(left.count, right.count), _LEAST_SAMPLES)
+    height = max(block_entries(_PAIR_ENTRIES, block) // max(left.count, right.count), _LEAST_SAMPLES)
     for start in range(0, len(factors.left), height):
         samples = slice(start, start + height)
         distinct.addmm_(left.products(samples, left.count), right.products(samples, tiled).mT)

@@ -11,6 +11,11 @@ PANEL_WIDTH = 168
 _TILE = 24
 
 
+def panel_width(like: Tensor) -> int:
+    """A GPU needs far wider panels to be kept busy."""
+    return PANEL_WIDTH if like.is_cpu else 8 * PANEL_WIDTH
+
+
 def padded_size(size: int) -> int:
     """The size raised to whole tiles, unless it is so small that the padding would cost more than it saves."""
     return size + (-size % _TILE if size > 8 * _TILE else 0)
@@ -35,7 +40,7 @@ def upper_gram(
     """
     strips, start = [], 0
     for gap in [*omit, slice(size, size)]:
-        strips += [(rows, rows.start) for rows in panels(gap.start, start=start)]
+        strips += [(rows, rows.start) for rows in panels(gap.start, panel_width(like), start)]
         strips += [(gap, gap.stop)] if gap.stop < size else []
         start = gap.stop
     total, done = like.new_empty(size, size), 0

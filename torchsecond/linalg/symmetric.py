@@ -80,6 +80,25 @@ def mended_cholesky(matrix: Tensor) -> Tensor | None:
     return None if factored is None else factored[0]
 
 
+def semidefinite_root(blocks: Tensor) -> Tensor:
+    """For a batch of small symmetric matrices A, an R each with RᵀR = A wherever A is semidefinite.
+
+    Elsewhere RᵀR keeps the positive part of A's diagonal, and as much of the rest as that allows. Unlike
+    clipping eigenvalues, this does not depend on the units of the coordinates.
+    """
+    root = torch.zeros_like(blocks)
+    left = blocks.diagonal(0, -2, -1).clamp_min(0)
+    least = 100 * torch.finfo(blocks.dtype).eps * left
+    for k in range(blocks.shape[-1]):
+        row = blocks[..., k, k:] - (root[..., :k, k, None] * root[..., :k, k:]).sum(-2)
+        room = left[..., k:].sqrt()
+        row = torch.where(left[..., k, None] > least[..., k, None], row / room[..., :1], 0).clamp(-room, room)
+        row[..., 0] = room[..., 0]
+        root[..., k, k:] = row
+        left[..., k:] = (left[..., k:] - row.square()).clamp_min(0)
+    return root
+
+
 def negative_curvature(matrix: Tensor, accuracy: float) -> Tensor | None:
     """A direction of curvature more negative than entries of this relative accuracy can explain."""
     if not matrix.isfinite().all() or cholesky(matrix) is not None:

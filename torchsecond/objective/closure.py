@@ -2,9 +2,10 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,88 +13,103 @@ import torch
 from torch import Tensor
 
 from torchsecond.objective.parameters import FlatParameters
-from torchsecond.objective.tape import UNCONNECTED, Listener, Tape, check_scalar
+from torchsecond.objective.switches import FORCE_EAGER
+from torchsecond.objective.tape import UNCONNECTED, Runner, Tape, check_scalar, run_as_written
 
 Closure = Callable[[], Any]
+
+_MOST_FINDINGS = 8
 
 
 @dataclass(frozen=True)
 class Recording:
-    """What a method wants kept of each closure call."""
+    """How a method that needs the graph wants the closure run."""
 
-    eager: bool = False
-    """Run compiled code eagerly, so that its graph can be read."""
-    listener: Listener | None = None
+    runner: Runner | None = None
+    """For a method that reads the graph. Compiled code then runs eagerly."""
 
 
 @dataclass
-class Habits:
-    """What the first call of a closure showed. Watching costs time, so later calls go unwatched."""
+class ClosureTraits:
+    """What the calls of a closure have shown so far. Finding out costs time, so it is not done twice."""
 
     seen: bool = False
     coarsest: torch.dtype = torch.float64
     """The least precise dtype on the way from the parameters to the loss."""
+    findings: dict[Any, Any] = field(default_factory=dict)
+    """What was learnt of each kind of graph. All of it can be learnt again, so none of it is saved."""
+    warned: set[str] = field(default_factory=set)
 
     def notice(self, dtype: torch.dtype) -> None:
         if torch.finfo(dtype).eps > torch.finfo(self.coarsest).eps:
             self.coarsest = dtype.to_real()
 
+    def remember(self, key: Any, finding: Any) -> None:
+        self.findings[key] = finding
+        if len(self.findings) > _MOST_FINDINGS:
+            del self.findings[next(iter(self.findings))]
+
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self.warned:
+            self.warned.add(topic)
+            warnings.warn(message, stacklevel=2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"seen": self.seen, "coarsest": self.coarsest}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(ClosureTraits(**state)))
+
+
+Habits = ClosureTraits  # The name by which pickles of format 1 know it.
+
 
 class ClosureCaller:
     """Runs a closure so that all its calls in one step see the same random numbers."""
 
-    def __init__(self, closure: Closure, parameters: FlatParameters, habits: Habits, replay: bool) -> None:
+    def __init__(self, closure: Closure, parameters: FlatParameters, traits: ClosureTraits, replay: bool) -> None:
         self.closure = closure
         self.parameters = parameters
-        self.habits = habits
+        self.traits = traits
         self._random_state = self._read_random_state() if replay else None
         self._first_call = True
 
-    def __call__(self, recording: Recording | None, eager: bool) -> tuple[Any, Tape | None]:
-        """The closure's loss, detached, and the tape if a recording was asked for.
-
-        Args:
-            eager: run compiled code eagerly even without a recording, so that all calls round alike.
-        """
+    def __call__(self, runner: Runner | None, keep_graph: bool, lazy: bool = False) -> tuple[Any, Tape | None]:
+        """The closure's loss, detached, and the tape if its graph is to be kept."""
         for tensor in self.parameters.tensors:
             tensor.grad = None
         if self._random_state is not None and not self._first_call:
             self._write_random_state(self._random_state)
         tape = None
         with torch.enable_grad():
-            if recording is None and self.habits.seen:
-                with torch.compiler.set_stance("force_eager") if eager else nullcontext():
-                    loss = ensure_gradient(self.closure(), self.parameters.tensors)
+            if self.traits.seen and not (keep_graph or runner):
+                loss = ensure_gradient(self.closure(), self.parameters.tensors)
             else:
-                loss, tape = self._watch(recording)
+                loss, tape = self._watch(runner, keep_graph, lazy)
         unused = self._first_call and self._random_state is not None
         if unused and all(map(torch.equal, self._random_state or (), self._read_random_state())):
             self._random_state = None
         self._first_call = False
-        return loss.detach() if isinstance(loss, Tensor) else loss, tape if recording else None
+        return loss.detach() if isinstance(loss, Tensor) else loss, tape if keep_graph else None
 
-    def _watch(self, recording: Recording | None) -> tuple[Any, Tape]:
-        listener = recording.listener if recording else None
+    def _watch(self, runner: Runner | None, keep_graph: bool, lazy: bool) -> tuple[Any, Tape]:
+        first, run = not self.traits.seen, runner or run_as_written
 
-        def notice_dtype(func: Any, args: Any, kwargs: Any, result: Any) -> None:
+        def noticing_dtype(func: Any, args: Any, kwargs: Any) -> Any:
+            result = run(func, args, kwargs)
             if isinstance(result, Tensor) and result.requires_grad:
-                self.habits.notice(result.dtype)
-            if listener is not None:
-                listener(func, args, kwargs, result)
+                self.traits.notice(result.dtype)
+            return result
 
-        first = not self.habits.seen
-        tape = Tape(self.parameters.tensors, recording is not None, notice_dtype if first else listener)
-        with ExitStack() as stack:
-            # Compiling a second version, only to be watched once, would double the wait for the compiler.
-            if recording is None or recording.eager:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+        tape = Tape(self.parameters.tensors, keep_graph, noticing_dtype if first else run, lazy)
+        # Compiling a second version, only to be watched once, would double the wait for the compiler.
+        with FORCE_EAGER.held() if runner or not keep_graph else nullcontext():
             with tape:
                 loss = self.closure()
             ensure_gradient(loss, self.parameters.tensors, tape)
-        tape.close()
         if first:
             _check_same_loss(loss, tape)
-            self.habits.seen = True
+            self.traits.seen = True
         return loss, tape
 
     def _read_random_state(self) -> list[Tensor]:
@@ -114,7 +130,7 @@ def ensure_gradient(loss: Any, parameters: list[Tensor], tape: Tape | None = Non
         raise TypeError(
             f"The closure must return the loss, but returned {type(loss).__name__}. End it with `return loss`."
         )
-    if any(tensor.grad is not None for tensor in parameters):
+    if (tape and tape.put_off) or any(tensor.grad is not None for tensor in parameters):
         return loss
     if isinstance(loss, Tensor) and loss.requires_grad and not (tape and tape.roots):
         try:
@@ -123,7 +139,7 @@ def ensure_gradient(loss: Any, parameters: list[Tensor], tape: Tape | None = Non
             if "a second time" not in str(error):
                 raise
     # A closure may answer a point outside its domain with a bare infinity.
-    if all(tensor.grad is None for tensor in parameters) and math.isfinite(_number(loss)):
+    if not (tape and tape.put_off) and all(p.grad is None for p in parameters) and math.isfinite(_number(loss)):
         raise ValueError(UNCONNECTED)
     return loss
 
@@ -134,7 +150,7 @@ def _number(loss: Any) -> float:
 
 def _check_same_loss(loss: Any, tape: Tape) -> None:
     """A search compares losses with slopes, so both must come from the same function."""
-    if tape.edited or tape.has_others or not tape.roots or any(seed is not None for seed in tape.seeds):
+    if tape.handles_gradients or tape.has_others or not tape.roots or any(seed is not None for seed in tape.seeds):
         return
     if len(tape.roots) == 1 and tape.roots[0] is loss:
         return

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.linalg.vectors import read
-from torchsecond.objective.closure import Closure, ClosureCaller, Habits, Recording
+from torchsecond.objective.closure import Closure, ClosureCaller, ClosureTraits, Recording
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.ranks import Ranks
@@ -40,6 +40,17 @@ class Point:
     finite: bool
 
 
+class Glance(NamedTuple):
+    """A closure call whose backward pass may have been put off."""
+
+    x: Tensor
+    loss: float
+    tape: Tape
+    closure_loss: Tensor
+    point: Point | None
+    """If it was not."""
+
+
 class Objective:
     """Evaluates the closure for one call of `step` or `minimize`, within its budget."""
 
@@ -49,7 +60,7 @@ class Objective:
         parameters: FlatParameters,
         *,
         ranks: Ranks,
-        habits: Habits,
+        traits: ClosureTraits,
         max_eval: int | None = None,
         recording: Recording | None = None,
         replay_randomness: bool = True,
@@ -58,7 +69,7 @@ class Objective:
         self.parameters = parameters
         self.penalties = Penalties(parameters)
         self.ranks = ranks
-        self.habits = habits
+        self.traits = traits
         self.max_eval = max_eval
         self.recording = recording
         self.maximize = maximize
@@ -67,20 +78,32 @@ class Objective:
         self.first_loss: Tensor | float = math.nan
         self.measured_noise = 0.0
         self._autocast = torch.is_autocast_enabled(parameters.device.type)
-        self._call = ClosureCaller(closure, parameters, habits, replay_randomness)
+        self._call = ClosureCaller(closure, parameters, traits, replay_randomness)
         self._written: Tensor | None = None
         self._latest: Point | None = None
         self._tape: Tape | None = None
-        habits.notice(parameters.coarsest)
+        traits.notice(parameters.coarsest)
 
     @property
     def epsilon(self) -> float:
         """The machine epsilon of the coarsest dtype involved."""
-        return torch.finfo(self.habits.coarsest).eps
+        return torch.finfo(self.traits.coarsest).eps
 
     def noise(self, loss: float) -> float:
         """The size below which a difference of losses is rounding."""
         return max(min(16 * self.epsilon, 0.01) * abs(loss), self.measured_noise)
+
+    @property
+    def agreement(self) -> float:
+        """How far two ways to the same derivative may differ. float32 products may be made in TF32's ten bits."""
+        return math.sqrt(self.epsilon) if self.traits.coarsest is torch.float64 else max(4 * self.epsilon, 0.01) * 2
+
+    def gives_gradient(self, point: Point, gradients: Sequence[Tensor | None]) -> bool:
+        """Whether these, from the loss's graph, are what the closure left in `.grad`."""
+        mine, decay = self.ranks.mean(self.parameters.flatten(gradients)), self.penalties.decay
+        pull = 0 if decay is None else decay * point.x
+        size = mine.abs() + abs(pull) + math.sqrt(self.epsilon) * mine.abs().max()
+        return bool(((mine + pull - point.gradient).abs() <= self.agreement * size).all())
 
     def outside_autocast(self) -> AbstractContextManager[Any]:
         """An enclosing autocast block is meant for the closure, not for the optimizer's own algebra."""
@@ -102,9 +125,12 @@ class Objective:
             raise
         return point
 
+    def can_afford(self, evaluations: int) -> bool:
+        return self.max_eval is None or self.evaluations + evaluations <= self.max_eval
+
     def release(self) -> None:
         """Let the parameters be moved, provided that the budget allows them to be evaluated then."""
-        if self.max_eval is not None and self.evaluations >= self.max_eval:
+        if not self.can_afford(1):
             raise BudgetSpent
         self._written = self._latest = self._tape = None
 
@@ -119,10 +145,38 @@ class Objective:
         self._written = x = self.parameters.write(x)
         self.evaluations += 1
         try:
-            loss, gradient = self._loss_and_gradient(self.recording if record else None)
+            loss, gradient = self._loss_and_gradient(keep_graph=record and self.recording is not None)
         except GraphNotRetainable:
             self.recording = None
             return self.evaluate(x, measure)
+        return self._point(x, loss, gradient, measure)
+
+    def glance(self, x: Tensor) -> Glance:
+        """As `evaluate`, but with the backward pass left to `complete`, if that is ever wanted."""
+        self.release()
+        self._written = x = self.parameters.write(x)
+        self.evaluations += 1
+        loss, tape = self._run(keep_graph=True, lazy=self.ranks.group is None)
+        assert tape is not None
+        if not tape.put_off:
+            self._tape = tape
+            point = self._point(x, *self._with_gradient(loss))
+            return Glance(x, point.loss if point.finite else math.nan, tape, loss, point)
+        return Glance(x, float(self.penalties.add_to(x, loss, None)), tape, loss, None)
+
+    def complete(self, glance: Glance) -> Point:
+        """The point of any glance since the last `evaluate`. It costs no closure call."""
+        if glance.point is not None:
+            return glance.point
+        self._written = self._latest = None
+        self._written = self.parameters.write(glance.x)
+        for tensor in self.parameters.tensors:
+            tensor.grad = None
+        glance.tape.catch_up()
+        self._tape = glance.tape
+        return self._point(self._written, *self._with_gradient(glance.closure_loss))
+
+    def _point(self, x: Tensor, loss: Tensor, gradient: Tensor, measure: Measure | None = None) -> Point:
         loss = self.penalties.add_to(x, loss, gradient)
         subgradient = self.penalties.subgradient(x, gradient)
         if not self.penalties.smooth:
@@ -134,25 +188,30 @@ class Objective:
         self._latest = Point(x, value, gradient, subgradient, grad_norm, x_norm, extremes[4:], finite)
         return self._latest
 
-    def _loss_and_gradient(self, recording: Recording | None) -> tuple[Tensor, Tensor]:
-        parameters = self.parameters
+    def _loss_and_gradient(self, keep_graph: bool) -> tuple[Tensor, Tensor]:
+        loss, self._tape = self._run(keep_graph)
+        return self._with_gradient(loss)
+
+    def _run(self, keep_graph: bool, lazy: bool = False) -> tuple[Tensor, Tape | None]:
+        device = self.parameters.device
         try:
-            with torch.autocast(parameters.device.type) if self._autocast else nullcontext():
-                returned, self._tape = self._call(recording, eager=self.recording is not None and self.recording.eager)
+            with torch.autocast(device.type) if self._autocast else nullcontext():
+                returned, tape = self._call(self.recording.runner if self.recording else None, keep_graph, lazy)
         except GraphNotRetainable:
             raise
         except Exception:
             if self.ranks.group is not None:
-                self._reduce(None, parameters.read())
+                self._reduce(None, self.parameters.read())
             raise
         if self.evaluations == 1:
             self.first_loss = returned
-        gradient = parameters.flatten([tensor.grad for tensor in parameters.tensors])
-        if isinstance(returned, Tensor):
-            as_needed = returned.ndim == 0 and returned.device == parameters.device
-            loss = returned if as_needed else returned.to(parameters.device).reshape(())
-        else:
-            loss = torch.tensor(float(returned), dtype=torch.float64, device=parameters.device)
+        if not isinstance(returned, Tensor):
+            return torch.tensor(float(returned), dtype=torch.float64, device=device), tape
+        loss = returned if type(returned) is Tensor else Tensor.as_subclass(returned, Tensor)
+        return loss if loss.ndim == 0 and loss.device == device else loss.to(device).reshape(()), tape
+
+    def _with_gradient(self, loss: Tensor) -> tuple[Tensor, Tensor]:
+        gradient = self.parameters.flatten([tensor.grad for tensor in self.parameters.tensors])
         if self.maximize:
             loss, gradient = -loss, gradient.neg_()
         return (loss, gradient) if self.ranks.group is None else self._reduce(loss, gradient)

@@ -37,7 +37,7 @@ def refuse_sharded(parameter: Tensor) -> None:
 
 
 def _is_plain(tensor: Tensor | None) -> bool:
-    return tensor is not None and tensor.layout is torch.strided and not tensor.requires_grad
+    return type(tensor) is Tensor and tensor.layout is torch.strided and not tensor.requires_grad
 
 
 class FlatParameters:
@@ -121,6 +121,8 @@ class FlatParameters:
                 tensor = torch.zeros(*batch, size, dtype=self.dtype, device=self.device)
             elif tensor.layout != torch.strided:
                 tensor = tensor.to_dense()
+            elif type(tensor) is not Tensor:
+                tensor = Tensor.as_subclass(tensor, Tensor)
             pieces.append((as_real(tensor) if self._any_complex else tensor).reshape(*batch, size))
         flat = torch.cat(pieces, -1).to(self.dtype)
         return flat.detach() if flat.requires_grad else flat

@@ -114,11 +114,12 @@ class Penalties:
     def project(self, x: Tensor) -> Tensor:
         return x if self.box is None else x.clamp(*self.box)
 
-    def add_to(self, x: Tensor, loss: Tensor, gradient: Tensor) -> Tensor:
+    def add_to(self, x: Tensor, loss: Tensor, gradient: Tensor | None) -> Tensor:
         """The penalised loss. The gradient gains the smooth part, in place."""
         if self.decay is not None:
             pull = self.decay * x
-            gradient += pull
+            if gradient is not None:
+                gradient += pull
             loss = loss + pull @ x / 2
         return loss if self.l1 is None else loss + self.l1 @ x.abs()
 

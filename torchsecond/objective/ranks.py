@@ -49,6 +49,23 @@ class Ranks:
     def any(self, flag: bool, like: Tensor) -> bool:
         return flag if self.group is None else bool(self.mean(like.new_full((1,), float(flag))))
 
+    def least(self, count: int, like: Tensor) -> int:
+        if self.group is None:
+            return count
+        dist.all_reduce(counts := like.new_full((1,), count, dtype=torch.int64), dist.ReduceOp.MIN, self.group)
+        return int(counts)
+
+    @contextmanager
+    def together(self, like: Tensor) -> Iterator[None]:
+        """For a block with no collective in it: an exception on one rank is raised on all."""
+        try:
+            yield
+        except Exception:
+            self.any(True, like)
+            raise
+        if self.any(False, like):
+            raise RuntimeError("Another rank raised an exception; see its traceback.")
+
     def gather(self, tensor: Tensor) -> list[Tensor]:
         if self.group is None:
             return [tensor]

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsecond.curvature.gauss_newton import GaussNewtonMatrix, Solver
+from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
+from torchsecond.curvature.systems.protocol import Solver
 from torchsecond.linalg.vectors import norm, read
-from torchsecond.objective.objective import BudgetSpent, Objective, Point
+from torchsecond.objective.objective import BudgetSpent, Glance, Objective, Point
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.scalar import resolved_change
 from torchsecond.search.step import LEAST_GAIN, Step
@@ -104,7 +105,11 @@ class DampedSearch:
         geodesic acceleration comes for one more closure call, on the factorisation already made.
         """
         measurable = end.finite and proposal.predicted > self.objective.noise(self.start.loss)
-        error = self.matrix.model_error_gradient(end) if measurable else None
+        error = (
+            self.matrix.model_error_gradient(Glance(end.x, 0, self.objective.tape(end), end.x, end))
+            if measurable
+            else None
+        )
         if error is None or not self._is_modest(correction := proposal.solver(error), proposal.move, _MOST_CORRECTION):
             return gain, end
         try:

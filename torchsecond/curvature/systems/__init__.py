@@ -1,0 +1,1 @@
+"""The ways to solve the damped Gauss-Newton system, one to a file."""

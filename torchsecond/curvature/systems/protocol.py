@@ -1,0 +1,54 @@
+"""What a way to solve the damped system is given, and what it gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsecond.jacobian.protocol import Jacobian
+from torchsecond.objective.objective import Objective
+
+Solver = Callable[[Tensor | None], Tensor]
+"""Gives the step for a gradient. None stands for the point's own, which is known more accurately."""
+
+Form = TypeVar("Form", bound=Jacobian, covariant=True)
+
+
+@dataclass
+class Linearisation(Generic[Form]):
+    """The model ‖Js + r‖²/2 + remainderᵀs, averaged over the ranks."""
+
+    objective: Objective
+    jacobian: Form
+    residual: Tensor
+    gradient: Tensor
+    has_remainder: bool
+
+    @cached_property
+    def remainder(self) -> Tensor:
+        """The part of the gradient that is not Jᵀr."""
+        if not self.objective.ranks.any(self.has_remainder, self.gradient):
+            return torch.zeros_like(self.gradient)
+        return self.gradient - self.pull(self.residual)
+
+    def pull(self, rows: Tensor) -> Tensor:
+        return self.objective.ranks.mean(self.jacobian.transposed(rows))
+
+    def product(self, vector: Tensor) -> Tensor:
+        """JᵀJv."""
+        self.objective.products += 1
+        return self.pull(self.jacobian.times(vector))
+
+    def own(self, gradient: Tensor | None) -> Tensor:
+        return self.gradient if gradient is None else gradient
+
+
+class System(Protocol):
+    def diagonal(self) -> Tensor | None:
+        """Of JᵀJ, or near it. None if that would take products."""
+
+    def factor(self, shift: Tensor, free: Tensor | None) -> Solver | None:
+        """Prepare JᵀJ + diag(shift) on the `free` coordinates. None if it needs a larger shift."""

@@ -1,0 +1,117 @@
+"""Squares, however they are spelt, and the losses that reweighted squares stand for."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+
+from torchsecond.graph import nodes
+from torchsecond.graph.dependence import Graph
+from torchsecond.graph.nodes import Node, Role
+from torchsecond.graph.terms import Term, listed
+from torchsecond.objective.parameters import as_real
+
+
+class Square(NamedTuple):
+    """Σ curvature·z²/2, for a real z."""
+
+    z: Tensor
+    curvature: Tensor
+
+    def term(self, dtype: torch.dtype) -> Term:
+        root = self.curvature.detach().to(dtype).sqrt().expand(self.z.shape)
+        return Term([get_gradient_edge(self.z)], root, root * self.z.detach(), carries_slope=True)
+
+
+def is_square(node: Node) -> bool:
+    """Whether the node squares something, and perhaps sums it."""
+    role = nodes.role(node)
+    if role is Role.POWER:
+        exponent = nodes.saved(node, "exponent")
+        return (
+            not exponent.requires_grad and bool((exponent == 2).all()) if torch.is_tensor(exponent) else exponent == 2
+        )
+    if role not in nodes.PRODUCTS or not all(child for child, _ in node.next_functions):
+        return role is Role.MSE
+    first, second = nodes.saved_factor(node, 0), nodes.saved_factor(node, 1)
+    if first is None or second is None:
+        return False
+    if role is Role.MULTIPLY:
+        return first.shape == second.shape and torch.equal(first, second.conj())
+    if role is Role.INNER_PRODUCT:
+        return torch.equal(first, second if nodes.operation(node) == "vdot" else second.conj())
+    return first.shape[-2:] == second.shape[:-3:-1] and torch.equal(first, second.mH)
+
+
+def is_reweighted_square(node: Node) -> bool:
+    """Huber's loss and the 2-norm: each lies below a square that touches it, as in reweighted least squares."""
+    role = nodes.role(node)
+    return role is Role.HUBER or (role in (Role.NORM, Role.DISTANCE) and nodes.saved(node, "ord", "p") in (2, None))
+
+
+@torch.enable_grad()
+def read_square(node: Node, weight: Tensor) -> Square:
+    """The square at a node of either kind, given the loss's gradient in the node's output."""
+    role = nodes.role(node)
+    if role in (Role.MSE, Role.HUBER):
+        z = nodes.saved(node, "self") - nodes.saved(node, "target")
+        weight = weight / z.numel() if nodes.takes_mean(node) else weight
+        if role is Role.MSE:
+            return _through_norms(z, 2 * weight)
+        delta = nodes.saved(node, "delta")
+        knee = nodes.saved(node, "beta") if delta is None else delta
+        return _through_norms(z, weight * (delta or 1) / z.detach().abs().clamp_min(knee))
+    if role in (Role.NORM, Role.DISTANCE):
+        return _inside_norm(node, (weight / nodes.saved(node, "result").detach()).nan_to_num(0, 0))
+    weight = weight.diagonal(0, -2, -1)[..., None] if role is Role.MATMUL else weight
+    return _through_norms(nodes.saved_factor(node, 0), 2 * weight.real)
+
+
+def is_fit_weight(node: Node, weight: Tensor) -> bool:
+    """Whether the square counts upwards; and for a matrix AAᵀ, only by its diagonal."""
+    if nodes.role(node) is Role.MATMUL and weight.count_nonzero() > weight.diagonal(0, -2, -1).count_nonzero():
+        return False
+    return not weight.real.min() < 0
+
+
+def _through_norms(z: Tensor, curvature: Tensor) -> Square:
+    node = z.grad_fn
+    if nodes.role(node) is Role.ABS:
+        return _through_norms(nodes.saved(node, "self"), curvature)
+    if nodes.role(node) is not Role.HUBER and is_reweighted_square(node):
+        return _inside_norm(node, curvature)
+    return Square(as_real(z), curvature[..., None]) if z.is_complex() else Square(z, curvature)
+
+
+def _inside_norm(node: Node, curvature: Tensor) -> Square:
+    z = nodes.saved(node, "self")
+    if nodes.role(node) is Role.DISTANCE:
+        return _through_norms(z - nodes.saved(node, "other"), curvature)
+    return _through_norms(z, unreduced(node, curvature, z))
+
+
+def unreduced(node: Node, reduced: Tensor, original: Tensor) -> Tensor:
+    """`reduced` with the dimensions that the node took from `original` put back at size one."""
+    dims = nodes.saved_dims(node, original.ndim)
+    return reduced.reshape([1 if dim in dims else original.shape[dim] for dim in range(-original.ndim, 0)])
+
+
+def observed_rows(graph: Graph, term: Term) -> Tensor:
+    """How many rows are data: all but those with no weight, and those that a mask has set to zero."""
+    return ((term.root > 0) & ((term.residual != 0) | _passes_masks(graph, term.edges[0], term.root))).sum()
+
+
+def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
+    """Which entries at the edge the model still reaches through the linear, entrywise operations just below."""
+    node: Node = edge.node
+    inputs, ones = graph.inputs[node], like.new_ones(nodes.shape(edge), dtype=nodes.dtype(edge))
+    role, shapes = nodes.role(node), {tuple(nodes.shape(below)) for below in graph.live_inputs(node)}
+    if role is Role.RESHAPE:
+        return _passes_masks(graph, graph.live_inputs(node)[0], like).reshape(ones.shape)
+    # A parameter that is broadcast against a zero, as in a·x at x = 0, is the model and no mask.
+    entrywise = role in nodes.ENTRYWISE and graph.is_linear(node) and (role is Role.MASK or shapes == {ones.shape})
+    if not entrywise:
+        return ones != 0
+    slopes = zip(inputs, listed(node(ones)))
+    return torch.stack([(slope != 0) & _passes_masks(graph, below, like) for below, slope in slopes if below]).any(0)

@@ -1,0 +1,140 @@
+"""Chooses the form of J by what it costs, and checks it against autograd."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsecond.graph import nodes
+from torchsecond.jacobian.assembly import Assembly
+from torchsecond.jacobian.layout import Layout, by_passes, find_layout
+from torchsecond.jacobian.products import AutogradJacobian
+from torchsecond.jacobian.stored import StoredJacobian
+from torchsecond.linalg.vectors import random_like
+
+# Up to this many, one batch of passes costs less than reading the sites of a curve's formula.
+_FEW_PASSES = 12
+# From this many passes a step is far slower than its closure, and from that many, slower than conjugate gradients.
+_MANY_PASSES, _TOO_MANY_PASSES = 100, 1000
+# The products that a dense system may take before sparse rows are kept: alone, and beside layers.
+_DENSE_WORK_ALONE, _DENSE_WORK_WITH_LAYERS = 3e7, 3e10
+_ROOM_WITHOUT_PRODUCTS = 2**30
+
+
+def store_jacobian(exact: AutogradJacobian, memory_limit: float, residual: Tensor | None) -> StoredJacobian | None:
+    """J in memory, or None where products from autograd serve better. An infinite limit asks for all of J, dense.
+
+    Args:
+        residual: r, if the point's gradient is Jᵀr. Agreement there spares a backward pass.
+    """
+    stored = _checked(exact, memory_limit, residual) if memory_limit else None
+    if stored is None and not exact.has_forward:
+        # The sites need only backward passes, and hold about as much as the graph does.
+        stored = _checked(exact, max(memory_limit, _ROOM_WITHOUT_PRODUCTS), residual)
+        if stored is None:
+            raise ValueError(
+                "An operation in the model has no sound double backward, so the Jacobian must be stored, but it "
+                "exceeds memory_limit. Raise that, use smaller batches, or use LBFGS."
+            )
+    return stored
+
+
+def _checked(exact: AutogradJacobian, memory_limit: float, residual: Tensor | None) -> StoredJacobian | None:
+    traits, key = exact.objective.traits, ("layout", exact.kind)
+    layout: Layout | None = traits.findings.get(key)
+    is_fresh = False
+    while True:
+        if layout is None or not layout.fits(exact.graph):
+            exact.objective.move_to(exact.point)
+            layout, is_fresh = by_passes(exact) if _passes_are_cheaper(exact) else find_layout(exact), True
+            traits.remember(key, layout)
+        stored = _stored(exact, layout, memory_limit)
+        if stored is None or (layout.checked and not layout.shapes):
+            return stored
+        if not (wrong := _wrong_parameters(exact, stored, residual if layout.checked else None)):
+            layout.checked = True
+            return stored
+        if not is_fresh:
+            layout = None  # The rows have other owners in this batch.
+        elif not _retreat(exact, layout, wrong):
+            return stored
+
+
+def _passes_are_cheaper(exact: AutogradJacobian) -> bool:
+    passes, products = min(exact.rows, len(exact.point.x)), (nodes.Role.MATMUL, nodes.Role.AFFINE)
+    has_layers = any(nodes.role(node) in products for node in exact.graph.order)
+    return passes <= 1 or (passes <= _FEW_PASSES and not has_layers)
+
+
+def _stored(exact: AutogradJacobian, layout: Layout, memory_limit: float) -> StoredJacobian | None:
+    x = exact.point.x
+    room, (short, long) = memory_limit / x.element_size(), sorted((exact.rows, len(x)))
+    alone = not layout.general and all(weight.is_indexed for band in layout.bands for weight in band.uses)
+    most = _DENSE_WORK_ALONE if alone else _DENSE_WORK_WITH_LAYERS
+    assembly = Assembly(exact, layout, keep_sparse=room < math.inf and (short**2 * long > most or short * long > room))
+    passes = min(assembly.general_size, exact.rows)
+    if assembly.entries > room or (passes > _TOO_MANY_PASSES and room < math.inf and exact.has_forward):
+        _warn_if_slow(exact, layout, passes, "falls back on conjugate gradients")
+        return None
+    by_rows = passes > 0 and (passes == exact.rows or not (layout.forward and exact.has_forward))
+    passes = exact.rows if by_rows else passes
+    _warn_if_slow(exact, layout, passes, f"takes {passes:,} backward passes")
+    return assembly.build(by_rows)
+
+
+def _warn_if_slow(exact: AutogradJacobian, layout: Layout, passes: int, consequence: str) -> None:
+    if passes >= _MANY_PASSES:
+        sizes = exact.objective.parameters.sizes
+        blame = layout.general[max(layout.general, key=sizes.__getitem__)]
+        exact.objective.traits.warn_once(
+            "slow",
+            f"No rule gives the Jacobian through `{blame}`, which mixes rows or hides its parameters, so each step "
+            f"{consequence}. Write it in plain torch operations that keep samples apart (layer norm for batch "
+            "norm, say), or use LBFGS.",
+        )
+
+
+def _wrong_parameters(exact: AutogradJacobian, stored: StoredJacobian, residual: Tensor | None) -> list[int]:
+    """Those at which Jᵀu differs from autograd's. Each column is judged by its own size."""
+    tolerance = exact.objective.agreement
+
+    def excess(rows: Tensor, truth: Tensor) -> Tensor | None:
+        """The error beyond what is allowed, if there is any."""
+        error = (stored.transposed(rows) - truth).abs_().sub_(truth.abs(), alpha=tolerance)
+        if not error.max() <= 0:
+            error -= tolerance * stored.rough_squares().sqrt_() * rows.square().mean().sqrt()
+        return None if error.max() <= 0 else error
+
+    if residual is not None and _is_searching(residual, stored) and excess(residual, exact.point.gradient) is None:
+        return []
+    rows = random_like(exact.point.x.new_empty(exact.rows), 0)
+    if (error := excess(rows, truth := exact.transposed(rows))) is None:
+        return []
+    wrong = ~(error <= 30 * exact.rounding(rows, truth))
+    return torch.stack([wrong[span].any() for span in stored.spans]).nonzero()[:, 0].tolist()
+
+
+def _is_searching(residual: Tensor, stored: StoredJacobian) -> bool:
+    """Whether r is as good a test as a random vector. One that is alike in all samples hides their mixing."""
+    if len(stored.shapes) > 1 or stored.shapes[0][0] < 2:
+        return False
+    return bool(residual.view(stored.shapes[0]).std(0).min() > 0.1 * residual.abs().max())
+
+
+def _retreat(exact: AutogradJacobian, layout: Layout, wrong: list[int]) -> bool:
+    """Give up one thing that may be at fault. Returns False once only single backward passes are left."""
+    if layout.batched and (layout.general or any(band.colours > 1 for band in layout.bands)):
+        layout.batched, fault = False, "batched backward passes"
+    elif ruled := [index for index in wrong if index not in layout.general]:
+        layout.general |= dict.fromkeys(ruled, "a hook or custom function")
+        fault = "a layer's rule"
+    elif layout.forward:
+        layout.forward, fault = False, "double backward"
+    else:
+        return False
+    exact.objective.traits.warn_once(
+        "jacobian",
+        f"The Jacobian from {fault} disagrees with this closure's gradients in parameter {wrong[0]}. "
+        "Using a slower way, which is checked in turn.",
+    )
+    return True
