@@ -260,7 +260,6 @@ def test_a_changed_gradient_is_noticed(edit, start):
         torch.testing.assert_close(w.detach(), torch.linalg.solve(X.T @ X + 20 * torch.eye(3), X.T @ y))
 
 
-@pytest.mark.filterwarnings("ignore:.*econd derivatives from autograd")
 @pytest.mark.parametrize("kind", ["weight_norm", "cdist", "power of zero"])
 def test_a_newton_step_is_right_where_torchs_double_backward_is_not(kind):
     X, w = torch.rand(20, 3) * (torch.arange(20) > 0)[:, None], (1 + torch.rand(2, 3)).requires_grad_()
@@ -275,5 +274,6 @@ def test_a_newton_step_is_right_where_torchs_double_backward_is_not(kind):
     first = w.detach().clone()
     hessian = torch.func.hessian(lambda w: plain(w).square().sum())(first).view(6, 6) + 500 * torch.eye(6)
     expected = torch.linalg.solve(hessian, -torch.func.grad(lambda w: plain(w).square().sum())(first).flatten())
-    minimize(ts.Newton, [w], lambda: theirs(w).square().sum(), 1, line_search_fn=None, damping=500.0)
+    with pytest.warns(UserWarning, match="finite differences"):
+        minimize(ts.Newton, [w], lambda: theirs(w).square().sum(), 1, line_search_fn=None, damping=500.0)
     torch.testing.assert_close(flat([w - first]), expected, rtol=1e-5, atol=1e-8)

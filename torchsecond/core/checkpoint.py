@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT = 1
+FORMAT = 2
 # torch casts state that is filed under a parameter, and passes state under any other key through.
 KEY = "torchsecond"
 
@@ -33,6 +33,30 @@ def snapshot(value: Any) -> Any:
 
 def copied_to(value: Any, device: torch.device) -> Any:
     return map_tensors(value, lambda tensor: tensor.detach().to(device, copy=True))
+
+
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """What is kept under `KEY`, from any released format. A pickle does not say which it has."""
+    if "transient" not in state:
+        return state
+    names = {"transient": "of_objective", "lasting": "of_optimizer"}
+    state, old = {names.get(name, name): value for name, value in state.items()}, state["progress"]
+    kept = (
+        "first_loss",
+        "first_change",
+        "reach",
+        "origin",
+        "best_grad",
+        "noise",
+        "latest",
+        "settings",
+        "stop",
+        "confirmed",
+    )
+    if old:  # Format 1 counted iterations, each of which took a call or more.
+        counts = dict.fromkeys(("calls", "loss_fell_at", "gradient_fell_at"), old["iterations"])
+        state["progress"] = {name: old[name] for name in kept} | counts | {"level": old["best_loss"]}
+    return state
 
 
 def check_loadable(state_dict: dict[str, Any], method: str, sizes: list[int]) -> None:

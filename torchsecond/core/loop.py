@@ -3,13 +3,16 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchsecond.core.result import History, Record, Result, Status, Stop
-from torchsecond.core.stopping import Monitor
-from torchsecond.objective.objective import BudgetSpent, Objective, Point
+from torchsecond.core.stopping import messages
+from torchsecond.core.stopping.progress import Progress
+from torchsecond.core.stopping.verdict import Judge, plain_verdict
+from torchsecond.objective.objective import BudgetSpent, Objective, PatienceSpent, Point
 from torchsecond.search.saddle import leave_saddle
 from torchsecond.search.step import Memory, Step
 
@@ -25,8 +28,6 @@ class Run:
     memory: Memory
     restarted: bool = False
     """The last search failed, and the method's memory was dropped."""
-    last_iteration: bool = False
-    """No iteration of this call will follow, so none will need the graph of a trial."""
     curvature: str | None = None
     """For `Result.curvature`."""
 
@@ -43,6 +44,10 @@ Outcome = Step | LastStep | Stop | None
 
 
 class Method(Protocol):
+    _never_rises: ClassVar[bool]
+
+    def _gain_in_model(self, run: Run, point: Point) -> float: ...
+
     def _advance(self, run: Run, point: Point) -> Outcome: ...
 
     def _negative_curvature(self, run: Run, point: Point) -> Tensor | None: ...
@@ -51,11 +56,11 @@ class Method(Protocol):
 class Loop:
     """Drives a method from where the parameters are until something stops it."""
 
-    def __init__(self, method: Method, run: Run, monitor: Monitor) -> None:
+    def __init__(self, method: Method, run: Run, progress: Progress) -> None:
         self.method = method
         self.run = run
         self.objective = run.objective
-        self.monitor = monitor
+        self.progress = progress
         self.history = History()
         self._began = time.perf_counter()
 
@@ -63,8 +68,8 @@ class Loop:
         self.point = self.objective.start()
         try:
             self._record(0.0)
-            if self.monitor.begin(self.point):
-                self.run.memory.transient.clear()
+            if self.progress.take_up(self.objective, self.point, self.run.options):
+                self.run.memory.of_objective.clear()
             stop = self._descend(max_iter, callback)
         except BudgetSpent:
             stop = self._out_of_budget(Status.MAX_EVAL, self.objective.max_eval)
@@ -85,59 +90,80 @@ class Loop:
 
     def _descend(self, max_iter: int, callback: Callback | None) -> Stop:
         while True:
-            stop = self.monitor.verdict(self.point)
-            way_down = None if stop is None else self._way_down()
+            stop = self.progress.verdict or plain_verdict(self.objective, self.progress, self.point, self.run.options)
+            way_down = None if stop is None else self._way_down(stop)
             if stop is not None and way_down is None:
                 return stop
             if len(self.history) > max_iter:
                 return self._out_of_budget(Status.MAX_ITER, max_iter)
             if self.run.options["lr"] == 0:
                 return Stop(Status.STALLED, "Stalled: lr is 0, so no step can be taken. Raise lr.")
-            self.run.last_iteration = len(self.history) == max_iter
-            step = self._next_step() if way_down is None else self._leave_saddle(way_down)
+            spent = self._trials
+            if way_down is not None:
+                step = self._leave_saddle(way_down)
+            else:
+                step = self._judge() if self.progress.has_ended else self._next_step()
+            self.progress.calls += self._trials - spent
             if step is None:
                 continue
             if isinstance(step, Stop):
                 return step
             step, stop = step if isinstance(step, LastStep) else (step, None)
-            self._accept(step)
+            self._accept(step, stop)
             if callback is not None and self._asks_to_stop(callback):
-                return Stop(
-                    Status.CALLBACK,
-                    f"Stopped by the callback after {len(self.history) - 1} iterations, at a gradient norm of "
-                    f"{self.point.grad_norm:.2e}. Call again to carry on.",
-                )
+                return messages.by_callback(len(self.history) - 1, self.point)
             if stop is not None:
                 return stop
 
-    def _way_down(self) -> Tensor | None:
-        direction = None if self.monitor.confirmed else self.method._negative_curvature(self.run, self.point)
-        if direction is None:
-            self.monitor.confirm()
+    @property
+    def _trials(self) -> int:
+        return self.objective.evaluations - self.objective.repeats
+
+    def _way_down(self, stop: Stop) -> Tensor | None:
+        """A met tolerance does not end the run of a method that sees negative curvature there."""
+        is_open = stop.status is Status.CONVERGED and not self.progress.confirmed
+        direction = self.method._negative_curvature(self.run, self.point) if is_open else None
+        self.progress.conclude(stop, confirmed=direction is None)
         return direction
 
     def _leave_saddle(self, direction: Tensor) -> Step | None:
         step = leave_saddle(self.objective, self.point, direction)
-        if step is None:
-            self.monitor.confirm()
-        else:
+        self.progress.confirmed = step is None
+        if step is not None:
             self._forget()
         return step
 
     def _next_step(self) -> Outcome:
-        step = self.method._advance(self.run, self.point)
-        self.run.restarted = step is None and self.monitor.failed(self.point, self.run.restarted)
+        try:
+            with self.objective.patient_for(self.progress.patience(self.objective, self.run.options), self.point.loss):
+                step = self.method._advance(self.run, self.point)
+        except PatienceSpent:
+            self.progress.has_ended = True
+            return None
+        self.run.restarted = step is None and self.progress.may_restart(self.run.restarted)
         if self.run.restarted:
             self._forget()
         return step
 
+    def _judge(self) -> Outcome:
+        model_gain = partial(self.method._gain_in_model, self.run, self.point)
+        judge = Judge(self.objective, self.progress, self.point, self.run.options, model_gain, self.method._never_rises)
+        step, stop = judge.decide()
+        if stop is None:
+            self._forget()
+            return step
+        self.progress.conclude(stop)
+        return stop if step is None else LastStep(step, stop)
+
     def _forget(self) -> None:
         self.run.memory.curvature.clear()
-        self.run.memory.transient.clear()
+        self.run.memory.of_objective.clear()
 
-    def _accept(self, step: Step) -> None:
-        before, self.point = self.point, step.point
-        self.monitor.observe(before, self.point)
+    def _accept(self, step: Step, stop: Stop | None) -> None:
+        before, self.point, was_judged = self.point, step.point, self.progress.has_ended
+        self.progress.observe(self.objective, before, self.point, self.run.options)
+        if stop is not None and was_judged:
+            self.progress.conclude(stop)
         self._record(step.length)
 
     def _record(self, length: float) -> None:
@@ -163,10 +189,4 @@ class Loop:
         return self.objective.ranks.any(wish, self.point.x)
 
     def _out_of_budget(self, status: Status, budget: int | None) -> Stop:
-        tolerance = self.monitor.tolerance_grad
-        aim = "not yet shown to be rounding error" if tolerance is None else f"against tolerance_grad={tolerance:g}"
-        return Stop(
-            status,
-            f"Out of budget: {status.value}={budget} is spent and the gradient norm is {self.point.grad_norm:.2e}, "
-            f"{aim}. Call again to carry on, or raise {status.value}.",
-        )
+        return messages.out_of_budget(status, budget, self.point, self.run.options["tolerance_grad"])

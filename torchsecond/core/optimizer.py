@@ -1,5 +1,6 @@
 """The base of every optimizer."""
 
+import inspect
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -21,7 +22,7 @@ from torchsecond.core.options import (
     check_group,
 )
 from torchsecond.core.result import Record, Result
-from torchsecond.core.stopping import Monitor
+from torchsecond.core.stopping.progress import Progress
 from torchsecond.objective.closure import Closure, ClosureTraits, Recording
 from torchsecond.objective.objective import Objective, Point
 from torchsecond.objective.parameters import FlatParameters, refuse_sharded
@@ -44,6 +45,8 @@ class Optimizer(torch.optim.Optimizer):
     """Options that may differ between groups, besides the penalties."""
     _instead_of_dense: ClassVar[str | None] = None
     """For a method that keeps an n × n matrix, the one to name when that is too large."""
+    _never_rises: ClassVar[bool] = False
+    """Whether even a rise within rounding is refused."""
     _replays_randomness: ClassVar[bool] = True
     _methods: ClassVar[dict[str, Any]] = {}
     """The public optimizers, by name."""
@@ -83,6 +86,10 @@ class Optimizer(torch.optim.Optimizer):
         """A way down from a stationary point, for methods that can see one."""
         return None
 
+    def _gain_in_model(self, run: Run, point: Point) -> float:
+        """What the method's own curvature says is left to gain, where that may see farther than the Hessian."""
+        return 0.0
+
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:
         """What to keep of each closure call, for methods that need its graph."""
         return None
@@ -90,11 +97,14 @@ class Optimizer(torch.optim.Optimizer):
     def _check_combination(self, group: dict[str, Any]) -> None:
         """Raise a ValueError for options that are each valid but do not go together."""
 
-    def step(self, closure: Closure) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Any:
         """Run up to `max_iter` iterations, and return the closure's first loss."""
         with self._running(closure, self.param_groups[0]["max_eval"]) as loop:
             self.result = loop.iterate(loop.run.options["max_iter"], None)
         return loop.objective.first_loss
+
+    # Some trainers pass a closure only if this says that one is required. The default is there to explain its absence.
+    step.__signature__ = inspect.signature(lambda self, closure: None)  # type: ignore[attr-defined]
 
     def minimize(
         self,
@@ -137,7 +147,7 @@ class Optimizer(torch.optim.Optimizer):
         options = self.param_groups[0]
         self._check_size(parameters.size, parameters.dtype.itemsize)
         state = self._state_for(parameters)
-        memory = Memory(state["curvature"], state["transient"], state["lasting"])
+        memory = Memory(state["curvature"], state["of_objective"], state["of_optimizer"])
         objective = Objective(
             closure,
             parameters,
@@ -150,15 +160,19 @@ class Optimizer(torch.optim.Optimizer):
         )
         self.result = None
         with objective.outside_autocast():
-            yield Loop(self, Run(objective, options, memory), Monitor(objective, options, state["progress"]))
+            loop = Loop(self, Run(objective, options, memory), Progress(**state["progress"]))
+            try:
+                yield loop
+            finally:
+                state["progress"] = vars(loop.progress)
 
     def _state_for(self, parameters: FlatParameters) -> dict[str, Any]:
         """The state, made anew if the set of trainable parameters has changed, and on their device."""
         states: dict[Any, Any] = self.state
-        state = states[checkpoint.KEY]
+        state = states[checkpoint.KEY] = checkpoint.migrated(states[checkpoint.KEY])
         place = [str(parameters.device), str(parameters.dtype), str(parameters.coarsest)]
         if state.get("layout") != parameters.layout:
-            state.update(layout=parameters.layout, curvature={}, transient={}, lasting={}, progress={})
+            state.update(layout=parameters.layout, curvature={}, of_objective={}, of_optimizer={}, progress={})
             self._traits = ClosureTraits()
         elif state["place"] != place:
             state.update(checkpoint.map_tensors(state, lambda old: old.to(parameters.device, parameters.dtype)))

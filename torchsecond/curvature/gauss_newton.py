@@ -101,9 +101,23 @@ class GaussNewtonMatrix:
         """Jᵀr″, with r″ the residuals' second derivative along the velocity."""
         return self.model.pull(self._exact.second_derivative(velocity))
 
-    def model_error_gradient(self, end: Glance) -> Tensor | None:
-        """Jᵀe, with e the residuals at `end` less their linear model. None unless J is stored and r is plain."""
-        residual = self._read_residual(end.tape.called_on) if self._is_stored and self._read_residual else None
+    @property
+    def can_measure_error(self) -> bool:
+        return self._is_stored and not self.objective.ranks.any(self._read_residual is None, self.point.x)
+
+    def model_error(self, end: Glance) -> Tensor | None:
+        """The residuals at `end` less their linear model. None if its graph has another form."""
+        residual = self._read_residual(end.tape.called_on) if self._read_residual and end.tape else None
         if self.objective.ranks.any(residual is None, end.x) or residual is None:
             return None
-        return self.model.pull(residual - self.model.residual - self.model.jacobian.times(end.x - self.point.x))
+        return residual - self.model.residual - self.model.jacobian.times(end.x - self.point.x)
+
+    def gain(self) -> float:
+        """What a step with next to no damping should take off the loss."""
+        point, epsilon, box = self.point, self.objective.epsilon, self.objective.penalties.box
+        free = None if box is None else (point.subgradient == point.gradient) & (box.lower < box.upper)
+        diagonal = self.diagonal({})
+        for share in (1, 100, 10_000):
+            if solver := self.solver(share * epsilon * torch.where(diagonal > 0, diagonal, 1), free):
+                return -float(solver() @ point.subgradient) / 2
+        return 0.0

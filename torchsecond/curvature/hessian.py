@@ -32,15 +32,18 @@ def hessian_recording(notes: dict[str, Any]) -> Recording | None:
 
 
 class Hessian:
-    """The Hessian at one point, weight decay included. `notes` remembers a fall back to differences."""
+    """The Hessian at one point, weight decay included. `notes` remembers a fall back to differences.
 
-    def __init__(self, objective: Objective, point: Point, notes: dict[str, Any]) -> None:
+    Without `notes`, the caller tests what it makes of the products, so there is no check and no warning.
+    """
+
+    def __init__(self, objective: Objective, point: Point, notes: dict[str, Any] | None) -> None:
         self.objective = objective
         self.point = point
         self._notes = notes
         self._pullback: Pullback | None = None
         self._batch, self._is_finite = 1, False
-        if not notes.get("differences"):
+        if not (notes and notes.get("differences")):
             self._differentiate(objective.tape(point))
 
     @property
@@ -72,7 +75,11 @@ class Hessian:
         is_new = ("hessian", self._kind) not in objective.traits.findings and (
             edits or not all(map(_is_polynomial, graph))
         )
-        if ranks.any(is_new or any(map(nodes.is_custom, graph)), x) and objective.can_afford(3):
+        if (
+            self._notes is not None
+            and ranks.any(is_new or any(map(nodes.is_custom, graph)), x)
+            and objective.can_afford(3)
+        ):
             self._check()
         return None
 
@@ -81,7 +88,7 @@ class Hessian:
         try:
             result, fault = action(), ""
         except RuntimeError as error:
-            if isinstance(error, torch.OutOfMemoryError):
+            if isinstance(error, torch.OutOfMemoryError) and self._notes is not None:
                 raise
             result, fault = None, str(error).splitlines()[0].rstrip(".")
         if self.objective.ranks.any(result is None, self.point.x):
@@ -113,7 +120,10 @@ class Hessian:
         self._fall_back("they disagree with the closure's gradients")
 
     def _fall_back(self, reason: str) -> None:
-        self._pullback = self.objective.recording = None
+        self._pullback = None
+        if self._notes is None:
+            return
+        self.objective.recording = None
         self._notes["differences"] = True
         warnings.warn(
             f"Second derivatives from autograd are unusable here ({reason}). Using finite differences of "
@@ -176,17 +186,25 @@ class Hessian:
                     > self.objective.agreement * singly.abs().sum(0) + self.objective.epsilon * singly.abs().max()
                 ).any(),
             )
-        if not traits.findings[key]:
+        if not traits.findings[key] and self._notes is not None:
             traits.warn_once(
                 "batches", "Batched second derivatives from autograd are wrong here. Taking them one by one."
             )
         return traits.findings[key]
 
+    @cached_property
+    def _sound_batch(self) -> int:
+        # A few single products cost less than the check on a batch.
+        return self._batch if self._pullback is not None and len(self.point.x) > 4 and self._batches_agree() else 1
+
     def _row_blocks(self) -> Iterator[tuple[int, Tensor]]:
-        x = self.point.x
-        batch = self._batch if self._pullback is not None and len(x) > 1 and self._batches_agree() else 1
+        x, batch = self.point.x, self._sound_batch
         for start in range(0, len(x), batch):
             yield start, self.product(identity_rows(start, start + batch, len(x), x))
+
+    def products(self, vectors: Tensor) -> Tensor:
+        """As `product`, for any number of rows."""
+        return torch.cat([*map(self.product, vectors.split(self._sound_batch))])
 
     def dense(self) -> Tensor:
         matrix = self.point.x.new_empty(2 * self.point.x.shape)

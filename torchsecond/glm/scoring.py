@@ -45,13 +45,13 @@ class Scoring(LineSearchOptimizer):
         if run.restarted:
             self._rough, self._factored = False, None
         model, run.curvature, direction = self._model, "design", None
-        eta, done = model.predictor(point.x), run.memory.lasting.get("iterations", 0)
+        eta, done = model.predictor(point.x), run.memory.of_optimizer.get("iterations", 0)
         expected = model.expected_curvature(eta)
         if done >= _NEWTON_AFTER and not (model.likelihood.is_canonical or run.restarted):
             direction = self._solve(run, point, model.observed_curvature(eta), safe=False)
         if (direction := direction or self._solve(run, point, expected, safe=True)) is None:
             return None
-        run.memory.lasting["iterations"] = done + 1
+        run.memory.of_optimizer["iterations"] = done + 1
         step = self._search(run).along(point, direction.vector, scaled=True)
         if not direction.is_accurate:
             return step

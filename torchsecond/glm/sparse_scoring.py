@@ -24,7 +24,7 @@ class SparseScoring(Scoring):
     _factored_diagonal: Tensor
 
     def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Direction | None:
-        design, ridge, state = self._model.design, self._model.ridge, run.memory.lasting
+        design, ridge, state = self._model.design, self._model.ridge, run.memory.of_optimizer
         diagonal = design.uncentred_diagonal(weights.abs()) + ridge
         progress = point.grad_norm / state.setdefault("first_grad_norm", point.grad_norm)
         due = self._factored is None and progress < _FACTOR_AFTER

@@ -35,7 +35,7 @@ class WideLBFGS(LBFGS):
             model.anchor_at(point.x if rough else None)
             self._anchored_at = point.grad_norm if rough else 0.0
             point = run.objective.evaluate(point.x)
-            run.memory.transient.clear()
+            run.memory.of_objective.clear()
         before = model.predictor(point.x)
         step = super()._advance(run, point)
         if not isinstance(step, Step):

@@ -19,7 +19,7 @@ from torchsecond.graph.squares import is_reweighted_square, is_square
 
 # Parameters that all rows share, such as a scale, get their exact curvature, at a pass for each entry.
 MOST_SHARED = 16
-# How far below a node to look for a square, or for what the node has in common with others.
+# How far below a node to look for a square or a likelihood, or for what the node has in common with others.
 _LOOK_AHEAD = 6
 _ROW_BY_ROW = nodes.ENTRYWISE | nodes.VIEWS | {Role.SOFTMAX, Role.LOG_SOFTMAX, Role.LOGSUMEXP, Role.OVERWRITE}
 _ROW_BY_ROW |= {Role.EXPAND, Role.SUM, Role.MSE, Role.HUBER, Role.BCE}
@@ -87,7 +87,7 @@ class LossCut:
     def _visit(self, node: Node, above: _Above, numbers: set[int]) -> None:
         inputs, role = self.graph.live_inputs(node), nodes.role(node)
         usable = node not in self._passed_over
-        if usable and above < _Above.TOP and (output := likelihood_input(self.graph, node)):
+        if usable and (output := likelihood_input(self.graph, node)):
             self.likelihoods[node] = output
             self._model.add(output.node)
             self.is_plain &= above is _Above.SUMS
@@ -155,7 +155,7 @@ class LossCut:
     def _belongs_to_loss(self, node: Node) -> bool:
         """A function of one output does. One of several is the model's last step, unless the loss uses them too."""
         role, below = nodes.role(node), self._row_inputs(node)
-        if role is Role.EXPAND or self._bends_one_output(node) or self._leads_to_square(node, _LOOK_AHEAD):
+        if role is Role.EXPAND or self._bends_one_output(node) or self._leads_to_named(node, _LOOK_AHEAD):
             return True
         families = [self._family(edge.node) for edge in below]
         others = {member for other in self._pending for member in self._family(other)}
@@ -169,7 +169,7 @@ class LossCut:
             if role is not Role.GATHER and (role is Role.SUM or not self._row_inputs(node)):
                 break
             if not self.graph.is_linear(node):
-                return role is not Role.LOGSUMEXP or node in self._passed_over
+                return True
             node = inputs[0].node
         return False
 
@@ -179,9 +179,12 @@ class LossCut:
         undoes_root = nodes.role(node) is Role.POWER and nodes.role(node.next_functions[0][0]) is Role.SQRT
         return (is_square(node) and not undoes_root) or is_reweighted_square(node)
 
-    def _leads_to_square(self, node: Node, depth: int) -> bool:
+    def _is_named(self, node: Node) -> bool:
+        return self._is_square(node) or (node not in self._passed_over and bool(likelihood_input(self.graph, node)))
+
+    def _leads_to_named(self, node: Node, depth: int) -> bool:
         below = [edge.node for edge in self._row_inputs(node)] if depth else []
-        return any(self._is_square(other) or self._leads_to_square(other, depth - 1) for other in below)
+        return any(self._is_named(other) or self._leads_to_named(other, depth - 1) for other in below)
 
     def _family(self, node: Node, depth: int = _LOOK_AHEAD) -> set[Node]:
         """The node, and those from which it is computed row by row."""
@@ -192,7 +195,7 @@ class LossCut:
         role, shape = nodes.role(node), nodes.output_shape(node)
         if role not in _ROW_BY_ROW and nodes.operation(node) != "gather":
             return []
-        inputs = [] if node in self.squares else self.graph.live_inputs(node)
+        inputs = [] if node in self.squares or node in self.likelihoods else self.graph.live_inputs(node)
         return [edge for edge in inputs if role is Role.RESHAPE or nodes.shape(edge)[:1] == shape[:1]]
 
     @staticmethod

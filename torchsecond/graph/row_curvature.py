@@ -131,7 +131,8 @@ def _hessian_product(
 def shared_term(tape: Tape, indices: list[int], terms: list[Term], like: Tensor) -> Term:
     """What the terms lack of the exact Hessian in these few parameters."""
     tensors = [tape.parameters[index] for index in indices]
-    edges = [get_gradient_edge(tensor) for tensor in tensors]
+    with torch.enable_grad():  # Copies of its own keep this term's gradient apart from the model's.
+        edges = [get_gradient_edge(tensor.clone()) for tensor in tensors]
     backward = Pullback(tape.gradients(tensors, create_graph=True), tensors)
     known, picks = Terms(terms), like.new_ones(sum(map(nodes.size, edges))).diag()
     forward = Pushforward(known.edges, tensors)

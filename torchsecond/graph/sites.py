@@ -158,7 +158,18 @@ def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site]
     for edge in outputs:
         if edge.node in weights:
             add_entries(edge, edge.node)
+    # The gradient at a weight that also feeds another site holds that site's share too.
+    in_weights = [site for site in sites.found if type(site) is Site and site.edge(graph).node in weights]
+    if in_weights:
+        below = [edge.node for site in sites.found for edge in _feeding(graph, site)]
+        fed = {site.position for site in in_weights} & {graph.positions[node] for node in graph.beneath(below)}
+        if doubled := {site for site in in_weights if site.position in fed}:
+            return find_sites(graph, outputs, passed_over | doubled)
     return sites
+
+
+def _feeding(graph: Graph, site: Site) -> list[GradientEdge]:
+    return graph.live_inputs(site.edge(graph).node) if type(site) is Site else [site.weight(graph)]
 
 
 def _rule(graph: Graph, position: int, slot: int) -> Site | None:

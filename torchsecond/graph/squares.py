@@ -99,7 +99,10 @@ def unreduced(node: Node, reduced: Tensor, original: Tensor) -> Tensor:
 
 def observed_rows(graph: Graph, term: Term) -> Tensor:
     """How many rows are data: all but those with no weight, and those that a mask has set to zero."""
-    return ((term.root > 0) & ((term.residual != 0) | _passes_masks(graph, term.edges[0], term.root))).sum()
+    reached = (
+        (p.root > 0) & ((p.residual != 0) | _passes_masks(graph, p.edges[0], p.root)) for p in term.pieces(graph)
+    )
+    return torch.stack([rows.sum() for rows in reached]).sum()
 
 
 def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
@@ -110,8 +113,13 @@ def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
     if role is Role.RESHAPE:
         return _passes_masks(graph, graph.live_inputs(node)[0], like).reshape(ones.shape)
     # A parameter that is broadcast against a zero, as in a·x at x = 0, is the model and no mask.
-    entrywise = role in nodes.ENTRYWISE and graph.is_linear(node) and (role is Role.MASK or shapes == {ones.shape})
+    entrywise = (
+        (role in nodes.ENTRYWISE or role in (Role.LINEAR, Role.OVERWRITE))
+        and graph.is_linear(node)
+        and shapes == {ones.shape}
+    )
     if not entrywise:
         return ones != 0
-    slopes = zip(inputs, listed(node(ones)))
+    with torch.no_grad():
+        slopes = zip(inputs, listed(node(ones)))
     return torch.stack([(slope != 0) & _passes_masks(graph, below, like) for below, slope in slopes if below]).any(0)

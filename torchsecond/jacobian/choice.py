@@ -51,7 +51,7 @@ def _checked(exact: AutogradJacobian, memory_limit: float, residual: Tensor | No
         stored = _stored(exact, layout, memory_limit)
         if stored is None or (layout.checked and not layout.shapes):
             return stored
-        if not (wrong := _wrong_parameters(exact, stored, residual if layout.checked else None)):
+        if not (wrong := _wrong_parameters(exact, stored, *((residual, 1) if layout.checked else (None, 3)))):
             layout.checked = True
             return stored
         if not is_fresh:
@@ -94,7 +94,9 @@ def _warn_if_slow(exact: AutogradJacobian, layout: Layout, passes: int, conseque
         )
 
 
-def _wrong_parameters(exact: AutogradJacobian, stored: StoredJacobian, residual: Tensor | None) -> list[int]:
+def _wrong_parameters(
+    exact: AutogradJacobian, stored: StoredJacobian, residual: Tensor | None, draws: int
+) -> list[int]:
     """Those at which Jᵀu differs from autograd's. Each column is judged by its own size."""
     tolerance = exact.objective.agreement
 
@@ -105,16 +107,22 @@ def _wrong_parameters(exact: AutogradJacobian, stored: StoredJacobian, residual:
             error -= tolerance * stored.rough_squares().sqrt_() * rows.square().mean().sqrt()
         return None if error.max() <= 0 else error
 
-    if residual is not None and _is_searching(residual, stored) and excess(residual, exact.point.gradient) is None:
+    if (
+        residual is not None
+        and _tests_as_well_as_noise(residual, stored)
+        and excess(residual, exact.point.gradient) is None
+    ):
         return []
-    rows = random_like(exact.point.x.new_empty(exact.rows), 0)
-    if (error := excess(rows, truth := exact.transposed(rows))) is None:
-        return []
-    wrong = ~(error <= 30 * exact.rounding(rows, truth))
-    return torch.stack([wrong[span].any() for span in stored.spans]).nonzero()[:, 0].tolist()
+    for seed in range(draws):
+        rows = random_like(exact.point.x.new_empty(exact.rows), seed)
+        if (error := excess(rows, truth := exact.transposed(rows))) is not None:
+            wrong = ~(error <= 30 * exact.rounding(rows, truth))
+            if found := torch.stack([wrong[span].any() for span in stored.spans]).nonzero()[:, 0].tolist():
+                return found
+    return []
 
 
-def _is_searching(residual: Tensor, stored: StoredJacobian) -> bool:
+def _tests_as_well_as_noise(residual: Tensor, stored: StoredJacobian) -> bool:
     """Whether r is as good a test as a random vector. One that is alike in all samples hides their mixing."""
     if len(stored.shapes) > 1 or stored.shapes[0][0] < 2:
         return False

@@ -65,7 +65,7 @@ class CoordinateDescent(Optimizer):
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         blocks = _blocks(run)
-        cursor = run.memory.lasting.setdefault("cursor", 0)
+        cursor = run.memory.of_optimizer.setdefault("cursor", 0)
         sweep, done = divmod(cursor, len(blocks))
         order = list(range(len(blocks)))
         if run.options["order"] == "random":
@@ -78,9 +78,9 @@ class CoordinateDescent(Optimizer):
         except BudgetSpent:
             # The part of the sweep that is done is kept, and the next call takes up the rest.
             if current is point:
-                run.memory.lasting["cursor"] = cursor
+                run.memory.of_optimizer["cursor"] = cursor
                 raise
-        run.memory.lasting["cursor"] = cursor
+        run.memory.of_optimizer["cursor"] = cursor
         if current is point:
             return self._advance(run, point) if done else None
         return Step(current, norm(current.x - point.x))

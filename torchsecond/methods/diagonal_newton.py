@@ -42,7 +42,7 @@ class DiagonalNewton(LineSearchOptimizer):
         super().__init__(params, own, options, supplied)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:
-        return None if options["diagonal"] == "supplied" else hessian_recording(memory.lasting)
+        return None if options["diagonal"] == "supplied" else hessian_recording(memory.of_optimizer)
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         if run.restarted:
@@ -59,7 +59,7 @@ class DiagonalNewton(LineSearchOptimizer):
                 raise ValueError(f"diagonal must give a tensor of {len(point.x)} entries, one per parameter.")
             run.curvature, decay = kind, run.objective.penalties.decay
             return diagonal.detach().reshape(-1).to(point.x) + (0 if decay is None else decay)
-        hessian = Hessian(run.objective, point, run.memory.lasting)
+        hessian = Hessian(run.objective, point, run.memory.of_optimizer)
         exact = kind == "exact" or (kind == "auto" and len(point.x) <= EXACT_DIAGONAL_SIZE)
         diagonal = hessian.diagonal() if exact else estimate_diagonal(hessian.product, point.x, run.memory.curvature)
         run.curvature = hessian.path

@@ -13,7 +13,7 @@ from torchsecond.core.options import (
     at_least,
     check_dense_size,
 )
-from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING
+from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix
 from torchsecond.methods.gauss_newton import gauss_newton_step
 from torchsecond.methods.newton import dense_hessian, newton_direction
 from torchsecond.objective.closure import Recording
@@ -56,8 +56,11 @@ class FisherScoring(LineSearchOptimizer):
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
 
+    def _gain_in_model(self, run: Run, point: Point) -> float:
+        return GaussNewtonMatrix(run.objective, point, run.options["memory_limit"], expected=True).gain()
+
     def _advance(self, run: Run, point: Point) -> Step | None:
-        done, switch = run.memory.lasting.get("iterations", 0), run.options["newton_after"]
+        done, switch = run.memory.of_optimizer.get("iterations", 0), run.options["newton_after"]
         if run.restarted:
             step = self._steepest_descent(run, point)
         elif switch is None or done < switch:
@@ -65,5 +68,5 @@ class FisherScoring(LineSearchOptimizer):
         else:
             direction = newton_direction(dense_hessian(run, point)[0], point, run.memory.curvature)
             step = None if direction is None else self._search(run).along(point, direction, scaled=True)
-        run.memory.lasting["iterations"] = done + (step is not None)
+        run.memory.of_optimizer["iterations"] = done + (step is not None)
         return step

@@ -48,6 +48,9 @@ class GaussNewton(LineSearchOptimizer):
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
 
+    def _gain_in_model(self, run: Run, point: Point) -> float:
+        return GaussNewtonMatrix(run.objective, point, run.options["memory_limit"]).gain()
+
     def _advance(self, run: Run, point: Point) -> Step | None:
         if run.restarted:
             return self._steepest_descent(run, point)
@@ -61,7 +64,7 @@ def gauss_newton_step(run: Run, point: Point, search: LineSearch, expected: bool
     while not (solver := matrix.solver(torch.full_like(point.x, damping and damping * matrix.typical_curvature))):
         if (damping := max(10 * damping, _LAST_DAMPING)) > 1:
             return None
-    step = search.along(point, solver(None), scaled=True)
+    step = search.along(point, solver(), scaled=True)
     if step is not None and step.length < _SHORT_STEP * search.lr:
         damping = max(10 * damping, _FIRST_DAMPING)
     elif step is not None and step.length >= search.lr:

@@ -69,18 +69,18 @@ class HessianFree(LineSearchOptimizer):
         super().__init__(params, own | inner, options, supplied)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:
-        return hessian_recording(memory.lasting) if options["curvature"] == "hessian" else GAUSS_NEWTON_RECORDING
+        return hessian_recording(memory.of_optimizer) if options["curvature"] == "hessian" else GAUSS_NEWTON_RECORDING
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         if run.restarted and not run.options["trust_region"]:
             return self._steepest_descent(run, point)
         matrix: Hessian | GaussNewtonMatrix
         if run.options["curvature"] == "hessian":
-            matrix = Hessian(run.objective, point, run.memory.lasting)
+            matrix = Hessian(run.objective, point, run.memory.of_optimizer)
         else:
             matrix = GaussNewtonMatrix(run.objective, point, memory_limit=0)
         preconditioner = self._preconditioner(run, point, matrix.product)
-        progress = point.grad_norm / run.memory.transient.setdefault("first_grad_norm", point.grad_norm)
+        progress = point.grad_norm / run.memory.of_objective.setdefault("first_grad_norm", point.grad_norm)
         tolerance = min(0.5, math.sqrt(max(progress, run.objective.epsilon)))
         max_iter = run.options["max_cg_iter"] or min(2 * len(point.x) + 10, _MAX_PRODUCTS)
 
@@ -108,13 +108,13 @@ class HessianFree(LineSearchOptimizer):
     def _line_search(self, run: Run, point: Point, solve: Callable[..., TruncatedSolution]) -> Step | None:
         state = run.memory.curvature
         reach = state.get("reach", math.inf)
-        solution = solve(reach, run.memory.transient.get("move"))
+        solution = solve(reach, run.memory.of_objective.get("move"))
         if solution.decrease > 0:
             step = self._search(run).along(point, solution.step, scaled=True)
         else:
             step = self._steepest_descent(run, point)
         if step is not None:
-            move = run.memory.transient["move"] = step.point.x - point.x
+            move = run.memory.of_objective["move"] = step.point.x - point.x
             lr, length, descent = float(run.options["lr"]), norm(move), -float(point.gradient @ move)
             gained = point.loss - step.point.loss + run.objective.noise(point.loss)
             good = solution.downhill is None and step.length >= lr and gained > _GOOD_SHARE * descent
@@ -135,7 +135,7 @@ class HessianFree(LineSearchOptimizer):
     def _negative_curvature(self, run: Run, point: Point) -> Tensor | None:
         if run.options["curvature"] != "hessian":
             return None
-        hessian = Hessian(run.objective, point, run.memory.lasting)
+        hessian = Hessian(run.objective, point, run.memory.of_optimizer)
         start = hessian.product(random_like(point.x, 0))
         return conjugate_gradient(
             hessian.product, start, tolerance=hessian.accuracy, max_iter=_SADDLE_PRODUCTS

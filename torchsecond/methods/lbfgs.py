@@ -79,7 +79,7 @@ class LBFGS(LineSearchOptimizer):
 
     def _free_step(self, run: Run, point: Point, pairs: LimitedMemory) -> Step | None:
         # Sy is the difference of Sg at two iterates, so it costs no pass over the history of its own.
-        before = run.memory.transient.pop("projection", None)
+        before = run.memory.of_objective.pop("projection", None)
         before = pairs.project(point.gradient) if before is None else before
         line = Line(run.objective, point, pairs.solve(point.gradient, before, sign=-1))
         step = self._search(run).follow(line, scaled=True)
@@ -98,11 +98,11 @@ class LBFGS(LineSearchOptimizer):
             )
         if (slot := _learn(pairs, point, end, change, cross)) is not None:
             torch.dot(pairs.state["S"][slot], end.gradient, out=after.resize_(len(pairs))[slot])
-        run.memory.transient["projection"] = after
+        run.memory.of_objective["projection"] = after
         return step
 
     def _boxed_step(self, run: Run, point: Point, pairs: LimitedMemory) -> Step | None:
-        run.memory.transient.pop("projection", None)
+        run.memory.of_objective.pop("projection", None)
         box, gradient = run.objective.penalties.orthant(point.x, point.gradient, point.subgradient)
         model = BoxModel(pairs, gradient)
         direction = model.step(box.lower - point.x, box.upper - point.x)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import torch
 from torch import Tensor
 
 from torchsecond.core.loop import Run
@@ -23,10 +22,8 @@ from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewt
 from torchsecond.objective.closure import Closure, Recording
 from torchsecond.objective.objective import Point
 from torchsecond.search.damping import DampedSearch
+from torchsecond.search.damping_scale import damping_scale
 from torchsecond.search.step import Memory, Step
-
-# Relative to the curvature. With less, a net's first steps are rejected; with more, small fits take longer.
-_FIRST_DAMPING = 1e-2
 
 
 class LevenbergMarquardt(Optimizer):
@@ -37,7 +34,8 @@ class LevenbergMarquardt(Optimizer):
     Args:
         params: parameters or parameter groups.
         lr: the share of the damped step to take.
-        damping: "identity" for λI, or "diagonal" for λ times the largest diag(JᵀJ) seen (Moré 1978).
+        damping: "identity" for λI, or "diagonal" for λ times the largest diag(JᵀJ) seen (Moré 1978). "auto"
+            is λI within a net, and elsewhere does not depend on the parameters' units.
         geodesic: the acceleration (Transtrum and Sethna 2012) that bends steps along curved valleys. By
             default it is measured from a poor trial's residuals, at one more closure call, once a sum
             of squares has shown such a valley. True takes it from autograd in every trial; False omits it.
@@ -46,18 +44,19 @@ class LevenbergMarquardt(Optimizer):
     """
 
     _rules = COMMON_RULES | {
-        "damping": one_of("identity", "diagonal"),
+        "damping": one_of("auto", "identity", "diagonal"),
         "geodesic": FLAG.or_none(),
         "memory_limit": NON_NEGATIVE,
     }
     _penalties = ("lower", "upper")
+    _never_rises = True
 
     def __init__(
         self,
         params: Params,
         lr: float = 1.0,
         *,
-        damping: str = "identity",
+        damping: str = "auto",
         geodesic: bool | None = None,
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
         **options: Unpack[CommonOptions],
@@ -68,22 +67,19 @@ class LevenbergMarquardt(Optimizer):
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
 
+    def _gain_in_model(self, run: Run, point: Point) -> float:
+        return GaussNewtonMatrix(run.objective, point, run.options["memory_limit"]).gain()
+
     def _advance(self, run: Run, point: Point) -> Step | None:
         state = run.memory.curvature
         matrix = GaussNewtonMatrix(run.objective, point, run.options["memory_limit"])
         run.curvature = matrix.path
-        if run.options["damping"] == "identity":
-            scale = torch.ones_like(point.x)
-            state["damping"] = state.get("damping") or _FIRST_DAMPING * matrix.typical_curvature
-        else:
-            state["largest"] = torch.maximum(matrix.diagonal(state), state.get("largest", matrix.ridge))
-            scale = torch.where(state["largest"] > 0, state["largest"], matrix.typical_curvature)
-            state.setdefault("damping", _FIRST_DAMPING)
+        scale = damping_scale(run.options["damping"], matrix, state)
         search = DampedSearch(run.objective, matrix, scale, state, run.options)
-        if not run.memory.transient.get("reviewed"):
+        if not run.memory.of_objective.get("reviewed"):
             search.review_on_new_objective()
-            run.memory.transient["reviewed"] = True
-        return search.step(keep_graph=not run.last_iteration)
+            run.memory.of_objective["reviewed"] = True
+        return search.step()
 
     def covariance(self, closure: Closure, *, absolute_sigma: bool = False) -> Tensor:
         """The covariance of the flattened parameters at their present values, as `curve_fit` gives it.

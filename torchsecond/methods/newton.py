@@ -50,7 +50,7 @@ class Newton(LineSearchOptimizer):
         super().__init__(params, {"lr": lr, "line_search_fn": line_search_fn} | own, options)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:
-        return hessian_recording(memory.lasting)
+        return hessian_recording(memory.of_optimizer)
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         matrix, _ = dense_hessian(run, point)
@@ -69,7 +69,7 @@ class Newton(LineSearchOptimizer):
 
 def dense_hessian(run: Run, point: Point) -> tuple[Tensor, float]:
     """The Hessian and its relative accuracy."""
-    hessian = Hessian(run.objective, point, run.memory.lasting)
+    hessian = Hessian(run.objective, point, run.memory.of_optimizer)
     matrix, run.curvature = hessian.dense(), hessian.path
     return matrix, hessian.accuracy
 

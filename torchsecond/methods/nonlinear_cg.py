@@ -49,7 +49,7 @@ class NonlinearCG(LineSearchOptimizer):
         return gradient if self._function is None else checked_operator(self._function)(gradient)
 
     def _advance(self, run: Run, point: Point) -> Step | None:
-        state = run.memory.transient
+        state = run.memory.of_objective
         if "direction" in state:
             smoothed, direction = state["smoothed"], state["direction"]
         else:

@@ -36,6 +36,9 @@ class ClosureTraits:
     seen: bool = False
     coarsest: torch.dtype = torch.float64
     """The least precise dtype on the way from the parameters to the loss."""
+    works_in_chunks: bool = False
+    is_repeatable: bool | None = None
+    """Whether two calls at one point agree to the bit; None until that has mattered."""
     findings: dict[Any, Any] = field(default_factory=dict)
     """What was learnt of each kind of graph. All of it can be learnt again, so none of it is saved."""
     warned: set[str] = field(default_factory=set)
@@ -55,7 +58,7 @@ class ClosureTraits:
             warnings.warn(message, stacklevel=2)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"seen": self.seen, "coarsest": self.coarsest}
+        return {name: value for name, value in vars(self).items() if name != "findings"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(ClosureTraits(**state)))
@@ -109,7 +112,7 @@ class ClosureCaller:
             ensure_gradient(loss, self.parameters.tensors, tape)
         if first:
             _check_same_loss(loss, tape)
-            self.traits.seen = True
+            self.traits.seen, self.traits.works_in_chunks = True, len(tape.roots) > 1
         return loss, tape
 
     def _read_random_state(self) -> list[Tensor]:

@@ -1,8 +1,8 @@
 """The function being minimised: closure, penalties and ranks together."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,16 +11,21 @@ from torch import Tensor
 
 from torchsecond.linalg.vectors import read
 from torchsecond.objective.closure import Closure, ClosureCaller, ClosureTraits, Recording
+from torchsecond.objective.errors import is_numerical
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.ranks import Ranks
-from torchsecond.objective.tape import GraphNotRetainable, Tape
+from torchsecond.objective.tape import GraphNotRetainable, Tape, run_as_written
 
 Measure = Callable[[Tensor, Tensor], Sequence[Tensor]]
 
 
 class BudgetSpent(Exception):
     """Raised in place of a closure call that would exceed `max_eval`."""
+
+
+class PatienceSpent(BudgetSpent):
+    """Raised in place of a closure call when too many in a row have left the loss where it was."""
 
 
 @dataclass(eq=False, slots=True)
@@ -45,7 +50,7 @@ class Glance(NamedTuple):
 
     x: Tensor
     loss: float
-    tape: Tape
+    tape: Tape | None
     closure_loss: Tensor
     point: Point | None
     """If it was not."""
@@ -74,7 +79,12 @@ class Objective:
         self.recording = recording
         self.maximize = maximize
         self.evaluations = 0
+        self.repeats = 0
+        """The evaluations that only served to get a known point's graph again."""
         self.products = 0
+        self.trial_error: Exception | None = None
+        """The numerical error that the latest call raised, if it did."""
+        self._level, self._patience = math.nan, math.inf
         self.first_loss: Tensor | float = math.nan
         self.measured_noise = 0.0
         self._autocast = torch.is_autocast_enabled(parameters.device.type)
@@ -128,10 +138,26 @@ class Objective:
     def can_afford(self, evaluations: int) -> bool:
         return self.max_eval is None or self.evaluations + evaluations <= self.max_eval
 
+    @contextmanager
+    def patient_for(self, evaluations: float, level: float) -> Iterator[None]:
+        """Allow this many calls that leave the loss at `level`, unless one takes it lower."""
+        self._level, self._patience = level, evaluations
+        try:
+            yield
+        finally:
+            self._level, self._patience = math.nan, math.inf
+
+    def _spend_patience(self, loss: float) -> None:
+        if loss < self._level - (noise := self.noise(self._level)):
+            self._patience = math.inf
+        self._patience -= loss <= self._level + noise
+
     def release(self) -> None:
         """Let the parameters be moved, provided that the budget allows them to be evaluated then."""
         if not self.can_afford(1):
             raise BudgetSpent
+        if self._patience <= 0:
+            raise PatienceSpent
         self._written = self._latest = self._tape = None
 
     def evaluate(self, x: Tensor, measure: Measure | None = None, record: bool = True) -> Point:
@@ -149,7 +175,9 @@ class Objective:
         except GraphNotRetainable:
             self.recording = None
             return self.evaluate(x, measure)
-        return self._point(x, loss, gradient, measure)
+        point = self._point(x, loss, gradient, measure)
+        self._spend_patience(point.loss)
+        return point
 
     def glance(self, x: Tensor) -> Glance:
         """As `evaluate`, but with the backward pass left to `complete`, if that is ever wanted."""
@@ -157,12 +185,12 @@ class Objective:
         self._written = x = self.parameters.write(x)
         self.evaluations += 1
         loss, tape = self._run(keep_graph=True, lazy=self.ranks.group is None)
-        assert tape is not None
-        if not tape.put_off:
-            self._tape = tape
-            point = self._point(x, *self._with_gradient(loss))
-            return Glance(x, point.loss if point.finite else math.nan, tape, loss, point)
-        return Glance(x, float(self.penalties.add_to(x, loss, None)), tape, loss, None)
+        point = None
+        if tape is None or not tape.put_off:
+            self._tape, point = tape, self._point(x, *self._with_gradient(loss))
+        value = float(self.penalties.add_to(x, loss, None)) if point is None else point.loss
+        self._spend_patience(value)
+        return Glance(x, value if math.isfinite(value) else math.nan, tape, loss, point)
 
     def complete(self, glance: Glance) -> Point:
         """The point of any glance since the last `evaluate`. It costs no closure call."""
@@ -172,7 +200,13 @@ class Objective:
         self._written = self.parameters.write(glance.x)
         for tensor in self.parameters.tensors:
             tensor.grad = None
-        glance.tape.catch_up()
+        assert glance.tape is not None
+        try:
+            glance.tape.catch_up()
+        except Exception as error:
+            if not is_numerical(error):
+                raise
+            self.trial_error, glance = error, glance._replace(closure_loss=glance.closure_loss * math.nan)
         self._tape = glance.tape
         return self._point(self._written, *self._with_gradient(glance.closure_loss))
 
@@ -193,13 +227,16 @@ class Objective:
         return self._with_gradient(loss)
 
     def _run(self, keep_graph: bool, lazy: bool = False) -> tuple[Tensor, Tape | None]:
-        device = self.parameters.device
+        device, self.trial_error = self.parameters.device, None
         try:
             with torch.autocast(device.type) if self._autocast else nullcontext():
                 returned, tape = self._call(self.recording.runner if self.recording else None, keep_graph, lazy)
         except GraphNotRetainable:
             raise
-        except Exception:
+        except Exception as error:
+            if self.evaluations > 1 and is_numerical(error):
+                self.trial_error = error
+                return self.parameters.read().new_full((), math.nan), None
             if self.ranks.group is not None:
                 self._reduce(None, self.parameters.read())
             raise
@@ -228,9 +265,26 @@ class Objective:
     def tape(self, point: Point) -> Tape | None:
         """The graph of `point`, evaluated again if others came since. None if it cannot be kept."""
         if self.recording is not None and (self._latest is not point or self._tape is None):
-            self.evaluate(point.x)
-            self._latest = point
+            self.again(point)
         return self._tape
+
+    def again(self, point: Point) -> Point:
+        """Evaluate an accepted point once more. An error there is no step too long."""
+        repeated = self.evaluate(point.x)
+        if self.trial_error is not None:
+            raise self.trial_error
+        self._latest, self.repeats = point, self.repeats + 1
+        return repeated
+
+    @contextmanager
+    def keeping_graphs(self) -> Iterator[None]:
+        """For a method that keeps none. A closure that works in chunks may have no room for them all."""
+        recording = self.recording
+        self.recording = recording or (None if self.traits.works_in_chunks else Recording(run_as_written))
+        try:
+            yield
+        finally:
+            self.recording, self._tape = recording, self._tape if recording else None
 
     def move_to(self, point: Point) -> None:
         """Put the parameters at `point`, as its graph needs them."""

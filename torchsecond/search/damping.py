@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
+from torchsecond.linalg.anderson import AndersonMixer
 from torchsecond.linalg.vectors import norm, read
-from torchsecond.objective.objective import BudgetSpent, Glance, Objective, Point
+from torchsecond.objective.objective import Glance, Objective, Point
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.scalar import resolved_change
 from torchsecond.search.step import LEAST_GAIN, Step
@@ -22,9 +23,25 @@ _FASTEST_DECAY = 1 / 3
 _MOST_ACCELERATION = 0.75
 _MOST_CORRECTION = 0.5
 _GOOD_GAIN = 0.75
+# A gain this near to 1 shows the model to be all but exact, and the damping to be in the way.
+_EXACT_GAIN = 0.003
 # A few poor gains just set the damping. More mean a curved valley, where a correction earns its cost.
 _STEPS_BEFORE_CORRECTING = 4
 _MAX_PINNING_ROUNDS = 4
+
+import os
+
+E = lambda n, d: float(os.environ.get(n, d))
+CORR, ENOUGH, SLACK = int(E("CORR", 4)), E("ENOUGH", 0.9), E("SLACK", 0)
+_FASTEST_DECAY = E("DECAY", 1 / 3)
+_MOST_CORRECTION = E("MODEST", 0.5)
+
+
+def damping_factor(gain: float) -> float:
+    """Nielsen's factor on the damping after a step with this gain."""
+    if abs(gain - 1) < _EXACT_GAIN:
+        return _FASTEST_DECAY**3
+    return max(1 - (2 * min(gain, 1) - 1) ** 3, _FASTEST_DECAY)
 
 
 class _Proposal(NamedTuple):
@@ -65,72 +82,66 @@ class DampedSearch:
                 state["damping"] = max(state["damping"], state["anchor_damping"] / _FASTEST_DECAY)
         state.update(anchor=start.x, anchor_damping=state["damping"])
 
-    def step(self, keep_graph: bool) -> Step | None:
+    def step(self) -> Step | None:
         start, state, growth = self.start, self.state, 2.0
         before = state["damping"]
         for _ in range(_MAX_TRIALS):
             if state["damping"] > torch.finfo(self.scale.dtype).max:
                 break
-            gain, end = self._try(keep_graph)
-            if end is not None and not has_moved(start, end):
-                break
-            if end is not None and gain > LEAST_GAIN:
-                state["damping"] *= max(1 - (2 * min(gain, 1) - 1) ** 3, _FASTEST_DECAY)
-                state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
-                return Step(end, norm(end.x - start.x))
+            if (proposal := self._propose(state["damping"] * self.scale)) is not None:
+                if torch.equal(target := self._destination(proposal.move), start.x):
+                    break
+                gain, end = self._judged(self._corrected(proposal, self.objective.glance(target)), proposal.predicted)
+                if end is not None and gain > LEAST_GAIN:
+                    state["damping"] *= damping_factor(gain)
+                    state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
+                    return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
             growth *= 2
         state["damping"] = before
         return None
 
-    def _try(self, keep_graph: bool) -> tuple[float, Point | None]:
-        """The gain and the end of a trial at the present damping; no end if that gives no step."""
-        if (proposal := self._propose(self.state["damping"] * self.scale)) is None:
-            return -math.inf, None
-        record = keep_graph or self._measures_acceleration
-        end = self.objective.evaluate(self._destination(proposal.move), record=record)
-        gain = self._gain(end, proposal.predicted)
-        if gain < _GOOD_GAIN and self._measures_acceleration and has_moved(self.start, end):
-            return self._corrected(proposal, end, gain)
-        return gain, end
+    def _corrected(self, proposal: _Proposal, trial: Glance) -> Glance:
+        """The best of a trial and its corrections.
+
+        The trial's residuals miss the model's. Solving for that error, on the factorisation already made,
+        bends the move along the valley; the first such correction is the geodesic acceleration. Repeated,
+        it is a fixed-point iteration, which Anderson's mixing speeds up. Each costs one forward pass.
+        """
+        start, mixer, best = self.start, AndersonMixer(self.scale.sqrt()), trial
+        is_measurable = proposal.predicted > self.objective.noise(start.loss)
+        for count in range(self._corrections if is_measurable else 0):
+            if math.isnan(trial.loss) or start.loss - best.loss >= ENOUGH * proposal.predicted:
+                break
+            if (error := self.matrix.model_error(trial)) is None or not self.objective.can_afford(1):
+                break
+            correction = proposal.solver(rows=error)
+            if count == 0 and not self._is_modest(correction, proposal.move, _MOST_CORRECTION):
+                break
+            last = trial
+            trial = self.objective.glance(self._destination(mixer.next(trial.x - start.x, proposal.move + correction)))
+            best = trial if trial.loss < best.loss else best
+            if not trial.loss < last.loss and count >= SLACK:
+                break
+        return best
 
     @property
-    def _measures_acceleration(self) -> bool:
-        return self.geodesic is None and self.state.get("held_back", 0) >= _STEPS_BEFORE_CORRECTING
-
-    def _corrected(self, proposal: _Proposal, end: Point, gain: float) -> tuple[float, Point]:
-        """The better of a trial and its second-order correction, with its gain.
-
-        The trial's residuals miss the model's by half their second derivative along the move. So the
-        geodesic acceleration comes for one more closure call, on the factorisation already made.
-        """
-        measurable = end.finite and proposal.predicted > self.objective.noise(self.start.loss)
-        error = (
-            self.matrix.model_error_gradient(Glance(end.x, 0, self.objective.tape(end), end.x, end))
-            if measurable
-            else None
-        )
-        if error is None or not self._is_modest(correction := proposal.solver(error), proposal.move, _MOST_CORRECTION):
-            return gain, end
-        try:
-            bent = self.objective.evaluate(self._destination(proposal.move + correction))
-        except BudgetSpent:
-            return gain, end
-        bent_gain = self._gain(bent, proposal.predicted)
-        return (bent_gain, bent) if bent_gain > gain else (gain, end)
+    def _corrections(self) -> int:
+        is_held_back = self.geodesic is None and self.state.get("held_back", 0) >= _STEPS_BEFORE_CORRECTING
+        return CORR if is_held_back and self.matrix.can_measure_error else 0
 
     def _is_modest(self, correction: Tensor, move: Tensor, share: float) -> bool:
         weights = self.scale.sqrt()
         return norm(correction * weights) <= share * norm(move * weights)
 
-    def _gain(self, end: Point, predicted: float) -> float:
-        """The decrease achieved over that predicted. Even a rise within rounding counts as none."""
-        measured, noise = end.loss - self.start.loss, self.objective.noise(self.start.loss)
-        if not (end.finite and measured <= 0):
-            return -math.inf
+    def _judged(self, trial: Glance, predicted: float) -> tuple[float, Point | None]:
+        """The decrease achieved over that predicted, and the point. Even a rise within rounding counts as none."""
+        measured, noise = trial.loss - self.start.loss, self.objective.noise(self.start.loss)
+        if not measured <= 0 or not (end := self.objective.complete(trial)).finite or not has_moved(self.start, end):
+            return -math.inf, None
         if -measured <= noise:
             measured = resolved_change(measured, float(trapezoid_change(self.objective, self.start, end)), noise)
-        return -measured / predicted
+        return -measured / predicted, end
 
     def _propose(self, damping: Tensor) -> _Proposal | None:
         start, box = self.start, self.objective.penalties.box
@@ -167,7 +178,7 @@ class DampedSearch:
         solver = self.matrix.solver(damping, free)
         if solver is None:
             return None
-        velocity = solver(None)
+        velocity = solver()
         if box is None or free is None:
             return velocity, solver
         limits = box.lower - start.x, box.upper - start.x

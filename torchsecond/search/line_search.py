@@ -74,14 +74,14 @@ class LineSearch:
         if not (math.isfinite(path.slope) and (path.slope < 0 or self.name is None)):
             return None
         step = self._first_step(path, scaled) if first is None else first * path.unit
-        step = self.memory.transient.pop("interrupted_step", step)
+        step = self.memory.of_objective.pop("interrupted_step", step)
         ray = Ray(path, path.start.loss, path.slope, self.objective.noise(path.start.loss))
         try:
             accepted = self._search(ray, step) if step > 0 else None
         except BudgetSpent:
             if not ray.decreases(accepted := ray.lowest, self.c1):
                 # Otherwise a small max_eval would repeat the same failing trials for ever.
-                self.memory.transient["interrupted_step"] = ray.latest_step
+                self.memory.of_objective["interrupted_step"] = ray.latest_step
                 raise
         if accepted is None:
             return None
@@ -111,9 +111,9 @@ class LineSearch:
             case "armijo_interpolation":
                 return scalar.backtracking(ray, step, self.c1, None)
             case "nonmonotone":
-                recent = [*self.memory.transient.get("losses", []), ray.origin.value][-_NONMONOTONE_WINDOW:]
+                recent = [*self.memory.of_objective.get("losses", []), ray.origin.value][-_NONMONOTONE_WINDOW:]
                 trial = scalar.backtracking(ray, step, self.c1, None, max(recent) - ray.origin.value)
-                self.memory.transient["losses"] = recent
+                self.memory.of_objective["losses"] = recent
                 return trial
             case "strong_wolfe":
                 return scalar.strong_wolfe(ray, step, self.c1, self.c2)

@@ -23,10 +23,10 @@ class Memory:
 
     curvature: dict[str, Any] = field(default_factory=dict)
     """Kept when the objective changes; dropped after a failed search."""
-    transient: dict[str, Any] = field(default_factory=dict)
-    """Dropped in both cases."""
-    lasting: dict[str, Any] = field(default_factory=dict)
-    """Kept in both cases."""
+    of_objective: dict[str, Any] = field(default_factory=dict)
+    """What holds for this objective alone, such as its last gradient. Dropped in both cases."""
+    of_optimizer: dict[str, Any] = field(default_factory=dict)
+    """Counts and settled choices. Kept in both cases."""
 
 
 def first_length(objective: Objective, point: Point) -> float:

@@ -23,10 +23,10 @@ class IterativeSystem:
         model, mask = self._model, 1 if free is None else free
         scale = None if self._diagonal is None else (1 / (self._diagonal + shift)).nan_to_num_(0, 0)
 
-        def solve(gradient: Tensor | None) -> Tensor:
+        def solve(gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
             return conjugate_gradient(
                 lambda vector: model.product(vector).addcmul_(shift, vector) * mask,
-                model.own(gradient) * mask,
+                model.chosen(gradient, rows) * mask,
                 tolerance=_TOLERANCE,
                 max_iter=min(2 * len(shift) + 10, _MAX_ITER),
                 preconditioner=None if scale is None else scale.mul,

@@ -35,11 +35,13 @@ class KernelSystem:
         if (factor := shifted_cholesky(self._kernel[1], least)) is None:
             return None if self._qr is None else self._qr.factor(shift, free)
 
-        def solve(gradient: Tensor | None) -> Tensor:
-            if gradient is None and not model.has_remainder:
-                return -weights * jacobian.transposed(cholesky_solve(factor, model.residual))
-            direct = (model.remainder if gradient is None else gradient) * weights / least
-            rows = (model.residual if gradient is None else 0) - jacobian.times(direct)
-            return -direct - weights * jacobian.transposed(cholesky_solve(factor, rows))
+        def solve(gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
+            if gradient is None and rows is None:
+                gradient, rows = model.remainder if model.has_remainder else None, model.residual
+            if gradient is None:
+                return -weights * jacobian.transposed(cholesky_solve(factor, rows))  # type: ignore[arg-type]
+            direct = gradient * weights / least
+            left = (0 if rows is None else rows) - jacobian.times(direct)
+            return -direct - weights * jacobian.transposed(cholesky_solve(factor, left))
 
         return solve

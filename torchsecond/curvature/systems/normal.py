@@ -35,5 +35,7 @@ class NormalSystem:
             least_pivot = math.sqrt(epsilon) if len(shift) <= FEW_PARAMETERS else 30 * epsilon
             if (factor.diagonal()[: len(shift)].square() / (diagonal + unused)).min() >= least_pivot:
                 mask = -1 if free is None else -free.to(shift.dtype)
-                return lambda gradient: cholesky_solve(factor, self._model.own(gradient) * mask)
+                return lambda gradient=None, rows=None: cholesky_solve(
+                    factor, self._model.chosen(gradient, rows) * mask
+                )
         return self._qr.factor(shift, free)

@@ -1,6 +1,5 @@
 """What a way to solve the damped system is given, and what it gives."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, Protocol, TypeVar
@@ -11,10 +10,12 @@ from torch import Tensor
 from torchsecond.jacobian.protocol import Jacobian
 from torchsecond.objective.objective import Objective
 
-Solver = Callable[[Tensor | None], Tensor]
-"""Gives the step for a gradient. None stands for the point's own, which is known more accurately."""
-
 Form = TypeVar("Form", bound=Jacobian, covariant=True)
+
+
+class Solver(Protocol):
+    def __call__(self, gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
+        """The step for a gradient, or for the gradient Jᵀ·rows. With neither, for the point's own."""
 
 
 @dataclass
@@ -42,8 +43,9 @@ class Linearisation(Generic[Form]):
         self.objective.products += 1
         return self.pull(self.jacobian.times(vector))
 
-    def own(self, gradient: Tensor | None) -> Tensor:
-        return self.gradient if gradient is None else gradient
+    def chosen(self, gradient: Tensor | None, rows: Tensor | None) -> Tensor:
+        """The gradient that a `Solver` is asked about."""
+        return self.pull(rows) if rows is not None else self.gradient if gradient is None else gradient
 
 
 class System(Protocol):

@@ -50,6 +50,9 @@ class QRSystem:
         if not math.isfinite(largest(matrix)):
             return None
         solve = least_squares_solver(matrix, torch.cat([self.triangle[:-1, -1], torch.zeros_like(shift)]))
-        return lambda gradient: (
-            mask * solve((self._model.remainder if gradient is None else gradient) * mask, gradient is None)
-        )
+
+        def step(gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
+            own = gradient is None and rows is None
+            return mask * solve((self._model.remainder if own else self._model.chosen(gradient, rows)) * mask, own)
+
+        return step

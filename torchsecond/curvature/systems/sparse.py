@@ -52,4 +52,6 @@ class SparseSystem:
             factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         except RuntimeError:
             return None
-        return lambda gradient: -torch.from_numpy(factor.solve((self._model.own(gradient) * mask).numpy()))
+        return lambda gradient=None, rows=None: (
+            -torch.from_numpy(factor.solve((self._model.chosen(gradient, rows) * mask).numpy()))
+        )

@@ -1,0 +1,133 @@
+"""Notices that progress has ended. It judges nothing."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsecond.core.result import Status, Stop
+from torchsecond.core.stopping import messages
+from torchsecond.linalg.vectors import largest
+from torchsecond.objective.objective import Objective, Point
+
+# The closure calls without a lower loss that end a run: this many, and this share of those before.
+_PATIENCE, _PATIENT_SHARE = 3, 0.1
+# The same without a lower gradient, where the loss is no guide or the user asks for more than it shows.
+_GRADIENT_PATIENCE, _GRADIENT_SHARE = 30, 0.25
+# One failed search earns a restart. This many without progress between them end the run.
+_MAX_FAILURES = 3
+
+
+@dataclass
+class Progress:
+    """A run on one objective. It is saved between calls, so that many short steps stop as one long one would."""
+
+    first_loss: float = math.nan
+    first_change: float = 0.0
+    reach: float = 1.0
+    origin: Tensor | None = None
+    """The size of each coordinate at the start."""
+    calls: int = 0
+    level: float = math.nan
+    """The loss when it last fell by more than rounding, which was after `loss_fell_at` calls."""
+    loss_fell_at: int = 0
+    best_grad: float = math.inf
+    gradient_fell_at: int = 0
+    is_creeping: bool = False
+    """Whether the loss's last change was nothing beside its whole fall, as on the endless way to a loss of zero."""
+    failures: int = 0
+    rescues: int = 0
+    """The verdicts that found a better point."""
+    noise: float = 0.0
+    latest: list[float] | None = None
+    """The loss, gradient norm and largest parameter at the last point, by which it is known again."""
+    settings: str = ""
+    has_ended: bool = False
+    stop: list[str] | None = None
+    confirmed: bool = False
+    """Whether `stop` stands even against negative curvature."""
+
+    def take_up(self, objective: Objective, point: Point, options: Mapping[str, Any]) -> bool:
+        """Carry on at `point`. Returns whether the objective or the parameters have changed."""
+        settings = repr([options[name] for name in ("lr", "tolerance_grad", "tolerance_change")])
+        if changed := not self._is_latest(objective, point):
+            # Only its order of magnitude matters, so it need not take a float64 vector.
+            origin = point.x.abs().clamp_max_(torch.finfo(torch.float32).max).float()
+            vars(self).update(vars(Progress(point.loss, 0.0, max(point.x_norm, 1), origin, level=point.loss)))
+        if changed or settings != self.settings:
+            self._arrive(point)
+            self.settings, self.failures, self.rescues, self.gradient_fell_at = settings, 0, 0, self.calls
+        objective.measured_noise = self.noise
+        return changed
+
+    def _is_latest(self, objective: Objective, point: Point) -> bool:
+        if self.latest is None:
+            return False
+        rounding, traits = 64 * torch.finfo(point.x.dtype).eps, objective.traits
+        same = [math.isclose(*pair, rel_tol=rounding) for pair in zip(self.latest, _marks(point))]
+        span = abs(point.loss) + abs(self.first_loss - point.loss)
+        if all(same) or not (same[2] and abs(point.loss - self.latest[0]) <= rounding * span):
+            return all(same)
+        # Sums in a varying order, as on a GPU, change a gradient that is all rounding out of recognition.
+        if traits.is_repeatable is None and objective.can_afford(2):
+            repeated = objective.again(point)
+            traits.is_repeatable = repeated.loss == point.loss and torch.equal(repeated.gradient, point.gradient)
+        return traits.is_repeatable is False
+
+    def _arrive(self, point: Point) -> None:
+        self.latest, self.stop, self.confirmed, self.has_ended = _marks(point), None, False, False
+
+    def observe(self, objective: Objective, before: Point, after: Point, options: Mapping[str, Any]) -> None:
+        """Note an accepted step. Never calls the closure."""
+        was_rescue, change, epsilon = self.has_ended, abs(after.loss - before.loss), objective.epsilon
+        self._arrive(after)
+        self.first_change = self.first_change or change
+        if fell := after.loss < self.level - objective.noise(self.level) / 2:
+            self.level, self.loss_fell_at, self.failures = after.loss, self.calls, 0
+        if fell or after.grad_norm < self.best_grad:
+            self.best_grad, self.gradient_fell_at = min(after.grad_norm, self.best_grad), self.calls
+        self.is_creeping = change <= max(objective.noise(before.loss), epsilon * (self.first_loss - after.loss))
+        if self.is_creeping:
+            is_still = largest((after.x - before.x) / self.scale(after, epsilon)) <= 4 * epsilon
+            is_idle = change <= objective.noise(before.loss) or after.loss >= self.level
+            self.has_ended = (
+                is_still or (was_rescue and not fell) or (is_idle and self.patience(objective, options) <= 0)
+            )
+        if (tolerance := options["tolerance_change"] or 0) > 0:
+            # The change in the largest parameter is already known, and usually rules this test out.
+            near = abs(after.x_norm - before.x_norm) < tolerance
+            size, what = min((change, "loss"), (largest(after.x - before.x) if near else math.inf, "parameters"))
+            if size < tolerance:
+                self.conclude(messages.within_change(what, size, tolerance, after), confirmed=False)
+
+    def patience(self, objective: Objective, options: Mapping[str, Any]) -> float:
+        """How many more calls may leave the loss where it is."""
+        is_drowned = self.first_loss - self.level <= math.sqrt(objective.epsilon) * abs(self.level)
+        if is_drowned or options["tolerance_grad"] is not None:
+            return _GRADIENT_PATIENCE + (1 + _GRADIENT_SHARE) * self.gradient_fell_at - self.calls
+        return _PATIENCE + (1 + _PATIENT_SHARE) * self.loss_fell_at - self.calls
+
+    def may_restart(self, has_restarted: bool) -> bool:
+        """Note a search that found no step. Returns whether the method should start afresh."""
+        self.failures += 1
+        self.has_ended = has_restarted or self.failures >= _MAX_FAILURES or self.is_creeping
+        return not self.has_ended
+
+    def scale(self, point: Point, epsilon: float) -> Tensor:
+        """The size of each coordinate. Where it began lends one to a coordinate that tends to zero."""
+        scale = point.x.abs().add_(0 if self.origin is None else self.origin, alpha=math.sqrt(epsilon))
+        return scale.masked_fill_(scale == 0, max(point.x_norm, 1))
+
+    def conclude(self, stop: Stop, confirmed: bool = True) -> None:
+        self.stop, self.confirmed = [stop.status.value, stop.message], confirmed
+
+    @property
+    def verdict(self) -> Stop | None:
+        return None if self.stop is None else Stop(Status(self.stop[0]), self.stop[1])
+
+
+def _marks(point: Point) -> list[float]:
+    return [point.loss, point.grad_norm, point.x_norm]

@@ -1,0 +1,61 @@
+"""What the damping λ multiplies in each coordinate."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
+from torchsecond.graph.layers import parameters_in_nets
+
+# Relative to the curvature. With less, a net's first steps are rejected; with more, small fits take longer.
+FIRST_DAMPING = 1e-2
+
+
+def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: dict[str, Any]) -> Tensor:
+    """The scale for this step. It also sets the first damping in `state`."""
+    x = matrix.point.x
+    in_net = _in_net(matrix, state) if kind == "auto" else None
+    if kind == "identity" or in_net is True:
+        state["damping"] = state.get("damping") or FIRST_DAMPING * matrix.typical_curvature
+        return torch.ones_like(x)
+    diagonal = matrix.diagonal(state)
+    state["damping"] = state.get("damping") or FIRST_DAMPING
+    if kind == "diagonal":
+        state["largest"] = torch.maximum(diagonal, state.get("largest", matrix.ridge))
+        return torch.where(state["largest"] > 0, state["largest"], matrix.typical_curvature)
+    squares = matrix.objective.ranks.mean(matrix.model.residual.square().sum())
+    scale = unit_free_scale(diagonal, x, squares, state)
+    if isinstance(in_net, Tensor):
+        direction = matrix.point.subgradient * in_net
+        state["net"] = state.get("net") or matrix.curvature_along(direction) / (float(direction @ direction) or 1)
+        scale = torch.where(in_net, state["net"] or 1.0, scale)
+    return scale
+
+
+def unit_free_scale(diagonal: Tensor, x: Tensor, squares: Tensor, state: dict[str, Any]) -> Tensor:
+    """Marquardt's scale, for one fit or a batch, raised where a parameter is about to stop mattering.
+
+    As its column of J fades, such a parameter would be free to fly off for good. So changing one by its
+    own size is priced at no less than the sum of squares. One that began at zero has no size to go by.
+    """
+    sizes = state.get("sizes", x.abs())
+    state["sizes"] = sizes = torch.where(sizes > 0, torch.maximum(x.abs(), sizes), 0)
+    state["largest"] = torch.maximum(diagonal, state.get("largest", diagonal) / 2)
+    scale = torch.maximum(state["largest"], (squares.sqrt() / sizes).square().nan_to_num(0, 0))
+    return torch.where(scale > 0, scale, 1)
+
+
+def _in_net(matrix: GaussNewtonMatrix, state: dict[str, Any]) -> Tensor | bool:
+    """Which coordinates belong to a net, or whether all or none do."""
+    parameters, ranks, x = matrix.objective.parameters, matrix.objective.ranks, matrix.point.x
+    if "in_net" not in state:
+        found = parameters_in_nets(matrix.loss.graph)
+        state["in_net"] = (
+            ranks.mean(x.new_tensor([index in found for index in range(len(parameters.sizes))])) > 0
+        ).tolist()
+    if len(set(state["in_net"])) == 1:
+        return state["in_net"][0]
+    return torch.cat(
+        [x.new_full((size,), flag, dtype=torch.bool) for size, flag in zip(parameters.sizes, state["in_net"])]
+    )
