@@ -63,21 +63,24 @@ def test_reference_minima_within_a_thousand_evaluations(data, method, name, gap)
     assert LIBSVM_MINIMA[name] - 1e-8 <= result.loss <= target
 
 
-def test_nists_certified_values_from_both_starts(data):
+@pytest.mark.parametrize("spread", [0, 12])
+def test_nists_certified_values_from_both_starts(data, spread):
+    """With a spread, each parameter is in its own random power of ten."""
     digits = []
     for name, model in NIST_MODELS.items():
         problem = read_nist(data / "nist" / f"{name}.dat")
         for start in problem.starts:
-            b = start.clone().requires_grad_()
+            units = 10.0 ** torch.randint(-spread, spread + 1, start.shape).double()
+            b = (start / units).requires_grad_()
 
-            def closure(model=model, b=b, problem=problem):
-                return (model(b, *problem.x) - problem.y).square().sum()
+            def closure(model=model, b=b, problem=problem, units=units):
+                return (model(b * units, *problem.x) - problem.y).square().sum()
 
             optimizer = ts.LevenbergMarquardt([b])
             assert optimizer.minimize(closure).converged, (name, optimizer.result.message)
-            digits.append(correct_digits(b, problem.values))
+            digits.append(correct_digits(b * units, problem.values))
             assert digits[-1] >= 6, name
             # Lanczos1's residuals are those of rounding to 13 digits, so float64 has three digits of them.
-            deviations = optimizer.covariance(closure).diagonal().sqrt()
+            deviations = optimizer.covariance(closure).diagonal().sqrt() * units
             assert correct_digits(deviations, problem.deviations) >= (2 if name == "Lanczos1" else 6), name
     assert len(digits) == 54 and mean(digits) >= 9

@@ -28,6 +28,7 @@ LAYERS = [
     "core",
     "methods",
     "glm",
+    "curves",
     "plotting",
     "gradient_check",
 ]
@@ -84,7 +85,9 @@ def test_the_public_names():
         "Result",
         "Status",
         "check_gradient",
+        "curve_fit",
         "fit_glm",
+        "glm_path",
         "losses",
         "plot_convergence",
     }

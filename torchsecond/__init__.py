@@ -2,6 +2,7 @@
 
 from torchsecond import losses
 from torchsecond.core.result import Result, Status
+from torchsecond.curves.fit import curve_fit
 from torchsecond.glm.fit import fit_glm
 from torchsecond.gradient_check import check_gradient
 from torchsecond.methods.adagrad import Adagrad
@@ -42,6 +43,7 @@ __all__ = [
     "Result",
     "Status",
     "check_gradient",
+    "curve_fit",
     "fit_glm",
     "losses",
     "plot_convergence",

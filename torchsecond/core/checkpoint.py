@@ -54,7 +54,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         "confirmed",
     )
     if old:  # Format 1 counted iterations, each of which took a call or more.
-        counts = dict.fromkeys(("calls", "loss_fell_at", "gradient_fell_at"), old["iterations"])
+        counts = dict.fromkeys(("calls", "loss_moved_at", "gradient_fell_at"), old["iterations"])
         state["progress"] = {name: old[name] for name in kept} | counts | {"level": old["best_loss"]}
     return state
 

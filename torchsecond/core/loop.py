@@ -62,6 +62,7 @@ class Loop:
         self.objective = run.objective
         self.progress = progress
         self.history = History()
+        self._verdict_products = 0
         self._began = time.perf_counter()
 
     def iterate(self, max_iter: int, callback: Callback | None) -> Result:
@@ -83,7 +84,7 @@ class Loop:
             message=stop.message,
             iterations=len(self.history) - 1,
             evaluations=self.objective.evaluations,
-            products=self.objective.products,
+            products=self.objective.products + self._verdict_products,
             curvature=self.run.curvature,
             history=self.history,
         )
@@ -148,7 +149,12 @@ class Loop:
     def _judge(self) -> Outcome:
         model_gain = partial(self.method._gain_in_model, self.run, self.point)
         judge = Judge(self.objective, self.progress, self.point, self.run.options, model_gain, self.method._never_rises)
-        step, stop = judge.decide()
+        products = self.objective.products
+        try:
+            step, stop = judge.decide()
+        finally:  # The history shows the method's own work.
+            self._verdict_products += self.objective.products - products
+            self.objective.products = products
         if stop is None:
             self._forget()
             return step

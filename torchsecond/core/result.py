@@ -16,11 +16,19 @@ class Status(Enum):
     UNBOUNDED = "unbounded"
     DIVERGED = "diverged"
     CALLBACK = "callback"
+    UNIDENTIFIED = "unidentified"
+    INVALID_DATA = "invalid_data"
 
 
 class Stop(NamedTuple):
     status: Status
     message: str
+
+
+class Text(str):
+    """Shows as a table at a prompt too."""
+
+    __repr__ = str.__str__
 
 
 class Record(NamedTuple):

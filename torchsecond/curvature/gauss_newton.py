@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchsecond.curvature.diagonal import estimate_diagonal
 from torchsecond.curvature.systems.choice import choose_system
-from torchsecond.curvature.systems.iterative import IterativeSystem
-from torchsecond.curvature.systems.protocol import Linearisation, Solver, System
+from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.graph.loss_reader import read_loss
 from torchsecond.graph.residual_reader import ResidualReader
 from torchsecond.graph.unfused import run_unfused
@@ -31,7 +30,15 @@ class GaussNewtonMatrix:
         is_whole: whether the loss's graph accounts for the closure's gradient.
     """
 
-    def __init__(self, objective: Objective, point: Point, memory_limit: float, expected: bool = False) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        point: Point,
+        memory_limit: float,
+        expected: bool = False,
+        notes: dict[str, Any] | None = None,
+    ) -> None:
+        """`notes` is kept from step to step, for a solver that learns how much effort it needs."""
         self.objective, self.point, ranks, x = objective, point, objective.ranks, point.x
         tape = objective.tape(point)
         with ranks.together(x):
@@ -54,11 +61,8 @@ class GaussNewtonMatrix:
         self.is_whole = not ranks.any(tape.handles_gradients, x) or self._matches_closure(tape)
         self.ridge = ranks.mean(ridge) + (0 if decay is None else decay)
         self.model: Linearisation[Any] = Linearisation(objective, stored or exact, residual, point.gradient, not plain)
-        self._is_stored = not ranks.any(stored is None, x)
-        self._system: System = (
-            choose_system(self.model, memory_limit) if self._is_stored else IterativeSystem(self.model)
-        )
-        self.path = stored.path if stored and self._is_stored else "matrix-free"
+        self._system, is_direct = choose_system(self.model, memory_limit, {} if notes is None else notes)
+        self.path = stored.path if stored and (is_direct or stored.sparse) else "matrix-free"
         self._read_residual = None if loss.squares is None else ResidualReader(loss, tape.roots, x)
 
     def _matches_closure(self, tape: Tape) -> bool:
@@ -93,24 +97,34 @@ class GaussNewtonMatrix:
         known = self._system.diagonal()
         return estimate_diagonal(self.product, self.point.x, state) if known is None else known + self.ridge
 
-    def solver(self, damping: Tensor, free: Tensor | None = None) -> Solver | None:
-        """Factor G + diag(damping) on the `free` coordinates. None if it needs more damping."""
-        return self._system.factor(self.ridge + damping, free)
+    def solver(self, damping: Tensor, free: Tensor | None = None, rough: bool = False) -> Solver | None:
+        """Factor G + diag(damping) on the `free` coordinates. None if it needs more damping.
+
+        With `rough`, two digits of the solutions are enough.
+        """
+        return self._system.factor(self.ridge + damping, free, rough)
 
     def acceleration_gradient(self, velocity: Tensor) -> Tensor:
         """Jᵀr″, with r″ the residuals' second derivative along the velocity."""
         return self.model.pull(self._exact.second_derivative(velocity))
 
     @property
-    def can_measure_error(self) -> bool:
-        return self._is_stored and not self.objective.ranks.any(self._read_residual is None, self.point.x)
+    def has_plain_residuals(self) -> bool:
+        return not self.objective.ranks.any(self._read_residual is None, self.point.x)
 
-    def model_error(self, end: Glance) -> Tensor | None:
-        """The residuals at `end` less their linear model. None if its graph has another form."""
+    def correction(self, solver: Solver, end: Glance, pull: Tensor, share: float) -> Tensor | None:
+        """The step from `end` that this point's J gives with the residuals there. None if their graph has another form.
+
+        Args:
+            pull: the damping's own gradient at `end`.
+            share: of the damped step that is to be taken.
+        """
         residual = self._read_residual(end.tape.called_on) if self._read_residual and end.tape else None
         if self.objective.ranks.any(residual is None, end.x) or residual is None:
             return None
-        return residual - self.model.residual - self.model.jacobian.times(end.x - self.point.x)
+        if self.model.has_remainder or self.objective.ranks.count > 1:
+            pull = pull + self.ridge * (end.x - self.point.x) + share * self.model.remainder
+        return solver(pull, residual if share == 1 else residual - (1 - share) * self.model.residual)
 
     def gain(self) -> float:
         """What a step with next to no damping should take off the loss."""

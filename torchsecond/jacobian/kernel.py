@@ -26,7 +26,7 @@ def upper_kernel(jacobian: StoredJacobian, weights: Tensor) -> Tensor:
     wide = [(indices, uses) for indices, uses in _layers(jacobian, weights) if _factors_are_cheaper(uses)]
     done = {index for indices, _ in wide for index in indices}
     narrow = [index for index in jacobian.layered if index not in done]
-    kernel = upper_gram(_column_blocks(jacobian, narrow, weights), jacobian.rows, weights)
+    kernel = upper_gram(column_blocks(jacobian, narrow, weights), jacobian.rows, weights)
     for first, second in combinations_with_replacement(range(len(jacobian.shapes)), 2):
         block = kernel[jacobian.row_spans[first], jacobian.row_spans[second]]
         pairs = [
@@ -77,7 +77,7 @@ def _factors_are_cheaper(uses: Uses) -> bool:
     return positions**2 * (left + right + _PRODUCT_COST) < left * right
 
 
-def _column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Tensor) -> Iterator[Tensor]:
+def column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Tensor) -> Iterator[Tensor]:
     """Weighted columns of J as rows, gathered into blocks that are worth a matrix product."""
     roots, width = weights.sqrt(), max(8 * block_entries(BLOCK_ENTRIES, weights) // jacobian.rows, 1)
     waiting = []

@@ -76,6 +76,9 @@ class AutogradJacobian:
         self.objective.move_to(self.point)
         return self.terms.push(forward(self._parameters.split(vectors)), vectors)
 
+    def normal_products(self, vectors: Tensor) -> Tensor:
+        return torch.cat([self.transposed(self.times(part)) for part in vectors.split(self.batch)])
+
     def second_derivative(self, vector: Tensor) -> Tensor:
         """L·z″, the residuals' second derivative along the vector."""
         forward, change = self._forward, self._parameters.split(vector)

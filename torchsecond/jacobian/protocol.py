@@ -5,7 +5,7 @@ from typing import Protocol
 from torch import Tensor
 
 
-class Jacobian(Protocol):
+class Map(Protocol):
     def times(self, vector: Tensor) -> Tensor:
         """Jv."""
 
@@ -13,7 +13,12 @@ class Jacobian(Protocol):
         """Jᵀu."""
 
 
-class Part(Jacobian, Protocol):
+class Jacobian(Map, Protocol):
+    def normal_products(self, vectors: Tensor) -> Tensor:
+        """JᵀJv for each row v of a matrix."""
+
+
+class Part(Map, Protocol):
     """A form that holds its entries."""
 
     def squares(self) -> Tensor:

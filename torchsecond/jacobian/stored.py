@@ -71,6 +71,25 @@ class StoredJacobian:
                 factor.add_transposed(part, image[self.spans[index]])
         return image
 
+    def normal_products(self, vectors: Tensor) -> Tensor:
+        images = torch.zeros_like(vectors)
+        for block in self.blocks():
+            images.addmm_(vectors @ block.mT, block)
+        return images
+
+    def in_float32(self) -> "StoredJacobian":
+        """For a J without sparse rows. Factors that share memory go on sharing it."""
+        copies: dict[object, Tensor] = {}
+
+        def narrow(part: Tensor) -> Tensor:
+            key = part.data_ptr(), part.shape, part.stride()
+            return copies[key] if key in copies else copies.setdefault(key, part.float())
+
+        factors = [{index: Factors(*map(narrow, pair)) for index, pair in band.items()} for band in self.factors]
+        columns = self.columns and self.columns._replace(values=self.columns.values.float())
+        offsets = [span.start for span in self.spans] + [len(self._x)]
+        return StoredJacobian(self._x.float(), offsets, self.shapes, factors, columns, [], self.path)
+
     def rough_squares(self) -> Tensor:
         """The squared norms of the columns, if the parts of each entry did not cancel or add up."""
         total = _total([part.squares() for part in self._parts], self._x, len(self._x))

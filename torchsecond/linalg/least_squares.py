@@ -66,14 +66,18 @@ def gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | No
 
 def triangular_factor(blocks: Iterable[Tensor], size: int, like: Tensor) -> Tensor:
     """The square R of a QR factorisation of the stacked blocks."""
-    factor = like.new_zeros(0, size)
+    factor, waiting = like.new_zeros(0, size), list[Tensor]()
     for block in blocks:
-        factor = torch.linalg.qr(torch.cat([factor, block]), mode="r").R
+        waiting.append(block)
+        if sum(map(len, waiting)) >= 3 * size:  # Each round factors the triangle again, so rounds are few.
+            factor, waiting = torch.linalg.qr(torch.cat([factor, *waiting]), mode="r").R, []
+    if waiting:
+        factor = torch.linalg.qr(torch.cat([factor, *waiting]), mode="r").R
     return torch.cat([factor, like.new_zeros(size - len(factor), size)])
 
 
-def least_squares_solver(matrix: Tensor, residual: Tensor) -> Callable[[Tensor, bool], Tensor]:
-    """Minimises ‖As + r‖²/2 + eᵀs, by QR, or by a truncated SVD if A is rank-deficient.
+def least_squares_solver(matrix: Tensor, residual: Tensor, truncate: bool) -> Callable[[Tensor, bool], Tensor]:
+    """Minimises ‖As + r‖²/2 + eᵀs, by QR; or, with `truncate`, by a truncated SVD if A is rank-deficient.
 
     The function returned takes e, and whether to include r.
     """
@@ -82,12 +86,20 @@ def least_squares_solver(matrix: Tensor, residual: Tensor) -> Callable[[Tensor, 
     both = torch.linalg.qr(torch.cat([matrix / norms, residual[:, None]], 1), mode="r").R[: len(norms)]
     triangle, projection = both[:, :-1], both[:, -1:]
     cutoff = 10 * torch.finfo(matrix.dtype).eps * len(norms) ** 0.5
-    if triangle.diagonal().abs().min() > 100 * cutoff:
-        inverse = torch.linalg.solve_triangular(triangle, torch.diag(torch.ones_like(norms)), upper=True)
+    if triangle.diagonal().abs().min() > 100 * cutoff or not truncate:
+        triangle = triangle.contiguous()
+
+        def inverse(vector: Tensor, transposed: bool) -> Tensor:
+            system = triangle.mT if transposed else triangle
+            return torch.linalg.solve_triangular(system, vector[:, None], upper=not transposed)[:, 0]
     else:
-        inverse = torch.linalg.pinv(triangle, rtol=cutoff)
+        pseudo = torch.linalg.pinv(triangle, rtol=cutoff)
+
+        def inverse(vector: Tensor, transposed: bool) -> Tensor:
+            return vector @ pseudo if transposed else pseudo @ vector
+
     return lambda linear, with_residual: (
-        -(inverse @ ((linear / norms) @ inverse + with_residual * projection[:, 0])) / norms
+        -inverse(inverse(linear / norms, True) + with_residual * projection[:, 0], False) / norms
     )
 
 

@@ -58,7 +58,7 @@ class GaussNewton(LineSearchOptimizer):
 
 
 def gauss_newton_step(run: Run, point: Point, search: LineSearch, expected: bool) -> Step | None:
-    matrix = GaussNewtonMatrix(run.objective, point, run.options["memory_limit"], expected)
+    matrix = GaussNewtonMatrix(run.objective, point, run.options["memory_limit"], expected, run.memory.curvature)
     run.curvature = matrix.path
     damping = run.memory.curvature.get("damping", 0.0)
     while not (solver := matrix.solver(torch.full_like(point.x, damping and damping * matrix.typical_curvature))):

@@ -26,6 +26,7 @@ _MAX_PRODUCTS = 250
 _SADDLE_PRODUCTS = 30
 # A Newton step gains half of what its slope predicts.
 _GOOD_SHARE = 0.4
+_MOST_GROWTH = 1e4
 
 
 class HessianFree(LineSearchOptimizer):
@@ -81,7 +82,8 @@ class HessianFree(LineSearchOptimizer):
             matrix = GaussNewtonMatrix(run.objective, point, memory_limit=0)
         preconditioner = self._preconditioner(run, point, matrix.product)
         progress = point.grad_norm / run.memory.of_objective.setdefault("first_grad_norm", point.grad_norm)
-        tolerance = min(0.5, math.sqrt(max(progress, run.objective.epsilon)))
+        # To ask for less than the gradient's rounding would send CG off along any direction that changes nothing.
+        tolerance = min(0.5, max(math.sqrt(progress), 10 * run.objective.epsilon / progress))
         max_iter = run.options["max_cg_iter"] or min(2 * len(point.x) + 10, _MAX_PRODUCTS)
 
         def solve(radius: float, guess: Tensor | None = None) -> TruncatedSolution:
@@ -118,7 +120,7 @@ class HessianFree(LineSearchOptimizer):
             lr, length, descent = float(run.options["lr"]), norm(move), -float(point.gradient @ move)
             gained = point.loss - step.point.loss + run.objective.noise(point.loss)
             good = solution.downhill is None and step.length >= lr and gained > _GOOD_SHARE * descent
-            state["reach"] = max(reach, 2 * length / lr) if good else length / lr
+            state["reach"] = min(max(reach, 2 * length / lr), _MOST_GROWTH * length) if good else length / lr
         return step
 
     def _preconditioner(self, run: Run, point: Point, product: Operator) -> Operator | None:

@@ -72,7 +72,7 @@ class LevenbergMarquardt(Optimizer):
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         state = run.memory.curvature
-        matrix = GaussNewtonMatrix(run.objective, point, run.options["memory_limit"])
+        matrix = GaussNewtonMatrix(run.objective, point, run.options["memory_limit"], notes=state)
         run.curvature = matrix.path
         scale = damping_scale(run.options["damping"], matrix, state)
         search = DampedSearch(run.objective, matrix, scale, state, run.options)

@@ -109,7 +109,7 @@ class Tape(TorchFunctionMode):
             if not root.requires_grad:
                 raise ValueError(UNCONNECTED)
         self.put_off.append((roots, seeds, options))
-        if not self.lazy:
+        if self.handles_gradients or not self.lazy:
             self.catch_up()
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -9,39 +10,27 @@ from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
+from torchsecond.curvature.systems.qr import FEW_PARAMETERS
 from torchsecond.linalg.anderson import AndersonMixer
 from torchsecond.linalg.vectors import norm, read
 from torchsecond.objective.objective import Glance, Objective, Point
+from torchsecond.search.damping_rules import FASTEST_DECAY, damping_factor
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.scalar import resolved_change
 from torchsecond.search.step import LEAST_GAIN, Step
 
 # The damping grows by 2, 4, 8, ..., so this many trials span sixty orders of magnitude.
 _MAX_TRIALS = 20
-_FASTEST_DECAY = 1 / 3
 # Transtrum and Sethna (2012) accept an acceleration up to this multiple of half the velocity.
 _MOST_ACCELERATION = 0.75
-_MOST_CORRECTION = 0.5
 _GOOD_GAIN = 0.75
-# A gain this near to 1 shows the model to be all but exact, and the damping to be in the way.
-_EXACT_GAIN = 0.003
-# A few poor gains just set the damping. More mean a curved valley, where a correction earns its cost.
+# A few poor gains just set the damping. More mean a curved valley, where corrections earn their cost.
 _STEPS_BEFORE_CORRECTING = 4
+# Corrections end at this gain, or after this many that were no better than the best.
+_ENOUGH_GAIN, _MOST_MISSES = 0.95, 3
+# The most corrections, and the longest first one beside the move: where a factorisation is cheap, and where it is not.
+_FEW_CORRECTIONS, _MANY_CORRECTIONS = (4, 0.5), (12, 2.0)
 _MAX_PINNING_ROUNDS = 4
-
-import os
-
-E = lambda n, d: float(os.environ.get(n, d))
-CORR, ENOUGH, SLACK = int(E("CORR", 4)), E("ENOUGH", 0.9), E("SLACK", 0)
-_FASTEST_DECAY = E("DECAY", 1 / 3)
-_MOST_CORRECTION = E("MODEST", 0.5)
-
-
-def damping_factor(gain: float) -> float:
-    """Nielsen's factor on the damping after a step with this gain."""
-    if abs(gain - 1) < _EXACT_GAIN:
-        return _FASTEST_DECAY**3
-    return max(1 - (2 * min(gain, 1) - 1) ** 3, _FASTEST_DECAY)
 
 
 class _Proposal(NamedTuple):
@@ -79,7 +68,7 @@ class DampedSearch:
         if "anchor" in state:
             move = start.x - state["anchor"]
             if float(start.gradient @ move) > self.matrix.curvature_along(move) / 2:
-                state["damping"] = max(state["damping"], state["anchor_damping"] / _FASTEST_DECAY)
+                state["damping"] = max(state["damping"], state["anchor_damping"] / FASTEST_DECAY)
         state.update(anchor=start.x, anchor_damping=state["damping"])
 
     def step(self) -> Step | None:
@@ -93,7 +82,7 @@ class DampedSearch:
                     break
                 gain, end = self._judged(self._corrected(proposal, self.objective.glance(target)), proposal.predicted)
                 if end is not None and gain > LEAST_GAIN:
-                    state["damping"] *= damping_factor(gain)
+                    state["damping"] *= float(damping_factor(torch.tensor(gain, dtype=torch.float32, device="cpu")))
                     state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
                     return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
@@ -104,31 +93,32 @@ class DampedSearch:
     def _corrected(self, proposal: _Proposal, trial: Glance) -> Glance:
         """The best of a trial and its corrections.
 
-        The trial's residuals miss the model's. Solving for that error, on the factorisation already made,
+        The trial's residuals miss the model's. Solving for them again, on the factorisation already made,
         bends the move along the valley; the first such correction is the geodesic acceleration. Repeated,
         it is a fixed-point iteration, which Anderson's mixing speeds up. Each costs one forward pass.
         """
-        start, mixer, best = self.start, AndersonMixer(self.scale.sqrt()), trial
-        is_measurable = proposal.predicted > self.objective.noise(start.loss)
-        for count in range(self._corrections if is_measurable else 0):
-            if math.isnan(trial.loss) or start.loss - best.loss >= ENOUGH * proposal.predicted:
+        start, mixer, best, misses = self.start, AndersonMixer(self.scale.sqrt()), trial, 0
+        if not (self._is_in_valley and proposal.predicted > self.objective.noise(start.loss)):
+            return trial
+        most, longest = _MANY_CORRECTIONS if len(start.x) > FEW_PARAMETERS else _FEW_CORRECTIONS
+        for count in range(most):
+            is_enough = start.loss - best.loss >= _ENOUGH_GAIN * proposal.predicted or misses >= _MOST_MISSES
+            if is_enough or math.isnan(trial.loss) or not self.objective.can_afford(1):
                 break
-            if (error := self.matrix.model_error(trial)) is None or not self.objective.can_afford(1):
+            move = trial.x - start.x
+            pull = self.state["damping"] * self.scale * move
+            if (correction := self.matrix.correction(proposal.solver, trial, pull, self.lr)) is None:
                 break
-            correction = proposal.solver(rows=error)
-            if count == 0 and not self._is_modest(correction, proposal.move, _MOST_CORRECTION):
+            if count == 0 and not self._is_modest(correction, proposal.move, longest):
                 break
-            last = trial
-            trial = self.objective.glance(self._destination(mixer.next(trial.x - start.x, proposal.move + correction)))
-            best = trial if trial.loss < best.loss else best
-            if not trial.loss < last.loss and count >= SLACK:
-                break
+            trial = self.objective.glance(self._destination(mixer.next(move, move + correction)))
+            best, misses = (trial, misses) if trial.loss < best.loss else (best, misses + 1)
         return best
 
-    @property
-    def _corrections(self) -> int:
+    @cached_property
+    def _is_in_valley(self) -> bool:
         is_held_back = self.geodesic is None and self.state.get("held_back", 0) >= _STEPS_BEFORE_CORRECTING
-        return CORR if is_held_back and self.matrix.can_measure_error else 0
+        return is_held_back and self.matrix.has_plain_residuals
 
     def _is_modest(self, correction: Tensor, move: Tensor, share: float) -> bool:
         weights = self.scale.sqrt()
@@ -175,7 +165,8 @@ class DampedSearch:
         """The damped step. A coordinate that would leave the box is pinned to it, and the rest solved again."""
         start, box = self.start, self.objective.penalties.box
         free = None if box is None else (start.subgradient == start.gradient) & (box.lower < box.upper)
-        solver = self.matrix.solver(damping, free)
+        # The corrections make up for a rough factorisation too.
+        solver = self.matrix.solver(damping, free, rough=self._is_in_valley)
         if solver is None:
             return None
         velocity = solver()

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.graph.layers import parameters_in_nets
-
-# Relative to the curvature. With less, a net's first steps are rejected; with more, small fits take longer.
-FIRST_DAMPING = 1e-2
+from torchsecond.search.damping_rules import FIRST_DAMPING, unit_free_scale
 
 
 def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: dict[str, Any]) -> Tensor:
@@ -31,19 +29,6 @@ def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: dict[str, Any]) -
         state["net"] = state.get("net") or matrix.curvature_along(direction) / (float(direction @ direction) or 1)
         scale = torch.where(in_net, state["net"] or 1.0, scale)
     return scale
-
-
-def unit_free_scale(diagonal: Tensor, x: Tensor, squares: Tensor, state: dict[str, Any]) -> Tensor:
-    """Marquardt's scale, for one fit or a batch, raised where a parameter is about to stop mattering.
-
-    As its column of J fades, such a parameter would be free to fly off for good. So changing one by its
-    own size is priced at no less than the sum of squares. One that began at zero has no size to go by.
-    """
-    sizes = state.get("sizes", x.abs())
-    state["sizes"] = sizes = torch.where(sizes > 0, torch.maximum(x.abs(), sizes), 0)
-    state["largest"] = torch.maximum(diagonal, state.get("largest", diagonal) / 2)
-    scale = torch.maximum(state["largest"], (squares.sqrt() / sizes).square().nan_to_num(0, 0))
-    return torch.where(scale > 0, scale, 1)
 
 
 def _in_net(matrix: GaussNewtonMatrix, state: dict[str, Any]) -> Tensor | bool:

@@ -32,8 +32,8 @@ class Progress:
     """The size of each coordinate at the start."""
     calls: int = 0
     level: float = math.nan
-    """The loss when it last fell by more than rounding, which was after `loss_fell_at` calls."""
-    loss_fell_at: int = 0
+    """The loss when it last fell by more than rounding."""
+    loss_moved_at: int = 0
     best_grad: float = math.inf
     gradient_fell_at: int = 0
     is_creeping: bool = False
@@ -86,11 +86,13 @@ class Progress:
         self._arrive(after)
         self.first_change = self.first_change or change
         if fell := after.loss < self.level - objective.noise(self.level) / 2:
-            self.level, self.loss_fell_at, self.failures = after.loss, self.calls, 0
+            self.level, self.loss_moved_at, self.failures = after.loss, self.calls, 0
         if fell or after.grad_norm < self.best_grad:
             self.best_grad, self.gradient_fell_at = min(after.grad_norm, self.best_grad), self.calls
         self.is_creeping = change <= max(objective.noise(before.loss), epsilon * (self.first_loss - after.loss))
-        if self.is_creeping:
+        if not self.is_creeping:
+            self.loss_moved_at = self.gradient_fell_at = self.calls  # A method that may go uphill is still on its way.
+        else:
             is_still = largest((after.x - before.x) / self.scale(after, epsilon)) <= 4 * epsilon
             is_idle = change <= objective.noise(before.loss) or after.loss >= self.level
             self.has_ended = (
@@ -108,7 +110,7 @@ class Progress:
         is_drowned = self.first_loss - self.level <= math.sqrt(objective.epsilon) * abs(self.level)
         if is_drowned or options["tolerance_grad"] is not None:
             return _GRADIENT_PATIENCE + (1 + _GRADIENT_SHARE) * self.gradient_fell_at - self.calls
-        return _PATIENCE + (1 + _PATIENT_SHARE) * self.loss_fell_at - self.calls
+        return _PATIENCE + (1 + _PATIENT_SHARE) * self.loss_moved_at - self.calls
 
     def may_restart(self, has_restarted: bool) -> bool:
         """Note a search that found no step. Returns whether the method should start afresh."""

@@ -62,6 +62,7 @@ class Judge:
     ) -> None:
         self._objective, self._progress, self._point = objective, progress, point
         self._tolerance, self._model_gain, self._never_rises = options["tolerance_grad"], model_gain, never_rises
+        self._most_noise = math.sqrt(objective.epsilon) * (abs(point.loss) + abs(progress.first_loss - point.loss))
         self._scale = progress.scale(point, _precision(objective))
 
     def decide(self) -> tuple[Step | None, Stop | None]:
@@ -81,7 +82,7 @@ class Judge:
 
     def _decide_by(self, outlook: Outlook) -> tuple[Step | None, Stop | None]:
         objective, progress, point = self._objective, self._progress, self._point
-        rounding = 16 * objective.epsilon * abs(point.loss) + outlook.granularity
+        rounding = self._rounding(outlook)
         may_go_on = progress.rescues < _MOST_RESCUES
         step = self._along(outlook) if may_go_on and outlook.gain > rounding else None
         if may_go_on and step is None and outlook.downhill is not None and objective.penalties.smooth:
@@ -104,6 +105,13 @@ class Judge:
         return step, messages.at_floor(
             objective, end, self._tolerance, messages.little_left(gain, rounding, outlook.is_firm)
         )
+
+    def _rounding(self, outlook: Outlook) -> float:
+        """The gain that is no gain: the loss's own rounding, and what rounding the parameters adds to it."""
+        size, epsilon = abs(self._point.loss), self._objective.epsilon
+        # Where the curvature is unclear, much may hide behind coarse parameters, unless they explain the whole loss.
+        most = self._most_noise if outlook.is_firm or size <= 10 * outlook.granularity else epsilon ** (2 / 3) * size
+        return 16 * epsilon * size + min(outlook.granularity, most)
 
     def _runaway(self) -> Stop | None:
         point, first, epsilon = self._point, self._progress.first_loss, _precision(self._objective)
@@ -149,7 +157,7 @@ class Judge:
         """Measure the loss's noise. If that is more than rounding, see whether the closure is at fault."""
         objective, point = self._objective, self._point
         noise = measure_noise(objective, point, self._scale)
-        limit = math.sqrt(objective.epsilon) * (abs(point.loss) + abs(self._progress.first_loss - point.loss))
+        limit = self._most_noise
         if noise > limit and not abs((again := objective.again(point).loss) - point.loss) <= limit / 4:
             return messages.unrepeatable(point.loss, again)
         self._progress.noise = objective.measured_noise = min(noise, limit)

@@ -15,7 +15,7 @@ Form = TypeVar("Form", bound=Jacobian, covariant=True)
 
 class Solver(Protocol):
     def __call__(self, gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
-        """The step for a gradient, or for the gradient Jᵀ·rows. With neither, for the point's own."""
+        """The step for the gradient `gradient` + Jᵀ·rows. With neither, for the point's own."""
 
 
 @dataclass
@@ -45,12 +45,14 @@ class Linearisation(Generic[Form]):
 
     def chosen(self, gradient: Tensor | None, rows: Tensor | None) -> Tensor:
         """The gradient that a `Solver` is asked about."""
-        return self.pull(rows) if rows is not None else self.gradient if gradient is None else gradient
+        if rows is None:
+            return self.gradient if gradient is None else gradient
+        return self.pull(rows) + (0 if gradient is None else gradient)
 
 
 class System(Protocol):
     def diagonal(self) -> Tensor | None:
         """Of JᵀJ, or near it. None if that would take products."""
 
-    def factor(self, shift: Tensor, free: Tensor | None) -> Solver | None:
+    def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver | None:
         """Prepare JᵀJ + diag(shift) on the `free` coordinates. None if it needs a larger shift."""

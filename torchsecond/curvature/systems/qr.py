@@ -14,8 +14,8 @@ from torchsecond.linalg.vectors import largest
 
 # Up to this many parameters QR costs next to nothing, so it is used freely.
 FEW_PARAMETERS = 100
-# Past this many, it costs so much more than Cholesky that raising the damping is the better remedy.
-MOST_PARAMETERS = 500
+# Past this many, a singular J is better met with a little damping than with an SVD.
+_MOST_SVD_PARAMETERS = 500
 
 
 class QRSystem:
@@ -42,14 +42,15 @@ class QRSystem:
     def diagonal(self) -> Tensor:
         return self.triangle[:, :-1].square().sum(0)
 
-    def factor(self, shift: Tensor, free: Tensor | None) -> Solver | None:
-        if len(shift) > MOST_PARAMETERS:
-            return None
+    def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver | None:
         mask = 1 if free is None else free
         matrix = torch.cat([self.triangle[:-1, :-1] * mask, shift.sqrt().diag()])
         if not math.isfinite(largest(matrix)):
             return None
-        solve = least_squares_solver(matrix, torch.cat([self.triangle[:-1, -1], torch.zeros_like(shift)]))
+        truncate = len(shift) <= _MOST_SVD_PARAMETERS
+        if not (truncate or (shift > (10 * torch.finfo(shift.dtype).eps) ** 2 * self.diagonal()).all()):
+            return None
+        solve = least_squares_solver(matrix, torch.cat([self.triangle[:-1, -1], torch.zeros_like(shift)]), truncate)
 
         def step(gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
             own = gradient is None and rows is None

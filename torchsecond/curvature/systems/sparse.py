@@ -38,7 +38,7 @@ class SparseSystem:
     def diagonal(self) -> Tensor:
         return torch.from_numpy(self._gram.diagonal())
 
-    def factor(self, shift: Tensor, free: Tensor | None) -> Solver | None:
+    def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver | None:
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
