@@ -44,7 +44,7 @@ class Linearised(NamedTuple):
 
     @property
     def gradient(self) -> Tensor:
-        return (self.jacobian @ self.slope[..., None])[..., 0]
+        return torch.linalg.vecdot(self.jacobian, self.slope[:, None])
 
     @property
     def whitened(self) -> Tensor:

@@ -112,7 +112,7 @@ class Model:
         if self._is_pointwise:
             inputs = [column.expand(shape).requires_grad_() for column in params.mT[..., None].unbind()]
             values = self._f(x.movedim(0, -2) if has_own_x else x, *inputs)
-            slopes = torch.autograd.grad(values, inputs, values.new_ones(()).expand(shape), materialize_grads=True)
+            slopes = torch.autograd.grad(values, inputs, torch.ones_like(values), materialize_grads=True)
         else:
             params = params.detach().requires_grad_()
             values = self.values(x, has_own_x, params)

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt on a batch: the optimizer's rules for damping, with each fit's numbers in a row of a tensor."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,10 @@ _BLOCK_POINTS = 2**15
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
 _TRIALS_BEFORE_CORRECTING = 15
 _CORRECTIONS = 2
+# A fall is not trusted to be followed by one less than this share of it.
+_FASTEST_RATE = 1e-4
+# After twenty failures in a row, the damping has grown by sixty orders of magnitude.
+_MOST_GROWTH = 2.0**20
 
 
 class Quadratic(NamedTuple):
@@ -36,13 +41,13 @@ class Solution(NamedTuple):
     """Whether no step was left to take, as against no budget."""
 
 
-def blocks(curves: Curves) -> Iterator[slice]:
+def _blocks(curves: Curves) -> Iterator[slice]:
     count = max(block_entries(_BLOCK_POINTS, curves.y) // curves.y.shape[-1], 1)
     return (slice(start, start + count) for start in range(0, len(curves.y), count))
 
 
 def by_blocks(curves: Curves, work: Callable[[Curves, slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
-    parts = list(blocks(curves))
+    parts = list(_blocks(curves))
     if len(parts) == 1:
         return work(curves, parts[0])
     return tuple(map(torch.cat, zip(*(work(curves.rows(rows), rows) for rows in parts))))
@@ -124,54 +129,76 @@ def _where(chosen: Tensor, new: Quadratic, old: Quadratic) -> Quadratic:
     return Quadratic(*(torch.where(chosen.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(new, old)))
 
 
+@dataclass
+class _Searches:
+    """The fits that are still going, each with its own damping."""
+
+    index: Tensor
+    damping: Tensor
+    growth: Tensor
+    """The factor on the damping at the next failure."""
+    last_fall: Tensor
+    """What the model promised at the last step, if that was kept and barely damped. Otherwise NaN."""
+    steps: Tensor
+
+    def note(self, gain: Tensor, is_kept: Tensor, fall: Tensor) -> None:
+        least = 10 * torch.finfo(gain.dtype).eps
+        self.damping = (self.damping * torch.where(is_kept, damping_factor(gain), self.growth)).clamp_min_(least)
+        self.growth = (self.growth + self.growth).masked_fill_(is_kept, 2)
+        self.last_fall, self.steps = torch.where(is_kept, fall, torch.nan), self.steps + is_kept
+
+
+def _has_arrived(here: Quadratic, searches: _Searches, fall: Tensor, points: int) -> Tensor:
+    """Whether the step in hand is the last worth taking: the next would be rounding, or they have stopped shrinking."""
+    rate = (fall / searches.last_fall).nan_to_num_(1).clamp_(_FASTEST_RATE, 1)
+    least = granularity(here.params, here.matrix.diagonal(0, 1, 2)).add_(
+        here.loss, alpha=torch.finfo(fall.dtype).eps / points
+    )
+    return (fall * rate <= least) | ((fall <= here.noise) & (fall >= searches.last_fall))
+
+
+def _gain(here: Quadratic, trial: Quadratic, fall: Tensor) -> Tensor:
+    """The fall achieved over that promised. Where the loss can no longer judge a step, the model does."""
+    measured = here.loss - trial.loss
+    gain = (measured / fall).masked_fill_(torch.maximum(fall, -measured) <= here.noise, 1)
+    return gain.masked_fill_(~((trial.matrix.sum((1, 2)) + trial.noise < torch.inf) & (fall >= 0)), -1)
+
+
 def solve(misfit: Misfit, curves: Curves, max_iter: int) -> Solution:
     """Each iteration makes one trial for each fit that is still going, and reads the device once."""
-    count, points, limits = *curves.y.shape, torch.finfo(curves.y.dtype)
-    index, damping = torch.arange(count, device=curves.y.device), curves.y.new_full((count,), FIRST_DAMPING)
-    solution = Solution(curves.start.clone(), torch.zeros_like(index), torch.zeros_like(index, dtype=torch.bool))
-    here = _quadratic(misfit, curves, curves.start, damping)
-    growth, last_fall, steps = torch.full_like(damping, 2), torch.full_like(damping, torch.inf), torch.zeros_like(index)
-    memory: dict[str, Tensor] = {}
+    index, ones = torch.arange(len(curves.y), device=curves.y.device), torch.ones_like(curves.y[:, 0])
+    searches = _Searches(index, FIRST_DAMPING * ones, 2 * ones, torch.nan * ones, torch.zeros_like(index))
+    solution = Solution(curves.start.clone(), torch.zeros_like(index), torch.ones_like(index, dtype=torch.bool))
+    here, memory = _quadratic(misfit, curves, curves.start, searches.damping), dict[str, Tensor]()
     for iteration in range(max_iter):
-        diagonal = here.matrix.diagonal(0, 1, 2)
-        scale = unit_free_scale(diagonal, here.params, 2 * here.loss[:, None], memory)
-        system = _DampedSystem(here, curves, scale, damping)
+        scale = unit_free_scale(here.matrix.diagonal(0, 1, 2), here.params, (here.loss + here.loss)[:, None], memory)
+        system = _DampedSystem(here, curves, scale, searches.damping)
         target = system.destination()
         move = target - here.params
-        fall = -torch.linalg.vecdot(move, torch.add(here.gradient, _times(here.matrix, move), alpha=0.5))
-        if iteration >= _TRIALS_BEFORE_CORRECTING:
-            target = system.corrected(misfit, target)
-        trial = _quadratic(misfit, curves, target, damping)
-        # Where the loss can no longer judge a step, the model does, for as long as its falls keep shrinking.
-        is_drowned, measured = fall.abs() <= here.noise, here.loss - trial.loss
-        gain = torch.where(is_drowned & (measured >= -here.noise), 1, measured / fall)
-        is_finite = (trial.matrix.sum((1, 2)) + trial.gradient.sum(1)).isfinite()
-        is_kept = (gain > LEAST_GAIN) & (fall > 0) & is_finite
-        is_least = fall.abs() <= torch.add(granularity(here.params, diagonal), here.loss, alpha=limits.eps / points)
+        fall = torch.linalg.vecdot(move, torch.add(here.gradient, _times(here.matrix, move), alpha=0.5)).neg_()
         # A small fall that is owed to the damping alone ends nothing, unless longer steps have just failed.
-        is_undamped = (
-            (damping <= 100 * limits.eps) | (growth > 2) | (damping * move.square().mul_(scale).sum(-1) <= fall / 10)
+        is_free = (searches.damping * torch.linalg.vecdot(move * scale, move) <= fall) | (
+            searches.damping <= 100 * torch.finfo(fall.dtype).eps
         )
-        has_ended = (is_least | (is_drowned & (fall >= last_fall))) & is_undamped
-        has_ended |= (growth > 2**20) | ~here.loss.isfinite()
-        here, steps = _where(is_kept, trial, here), steps + is_kept
-        damping = (damping * torch.where(is_kept | is_least, damping_factor(gain), growth)).clamp_min_(10 * limits.eps)
-        growth, last_fall = (
-            torch.where(is_kept | is_least, 2, 2 * growth),
-            torch.where(is_drowned & is_undamped, fall, torch.inf),
-        )
-        going = (~has_ended).nonzero()[:, 0]
-        if len(going) < len(index) or iteration + 1 == max_iter:
-            solution.params[index], solution.iterations[index], solution.has_ended[index] = (
-                here.params,
-                steps,
-                has_ended,
-            )
+        has_arrived = _has_arrived(here, searches, fall.abs(), curves.y.shape[1]) & (is_free | (searches.growth > 2))
+        going = (~has_arrived & (searches.growth < _MOST_GROWTH) & (here.loss < torch.inf)).nonzero()[:, 0]
+        if iteration >= _TRIALS_BEFORE_CORRECTING:
+            target = torch.where(has_arrived[:, None], target, system.corrected(misfit, target))
+        if len(going) < len(fall):
+            # The last step is too short for the loss to judge, and the verdict evaluates its end anyway.
+            is_taken = has_arrived & (searches.last_fall > fall)
+            solution.params[searches.index] = torch.where(is_taken[:, None], target, here.params)
+            solution.iterations[searches.index] = searches.steps + is_taken
             if not len(going):
-                break
+                return solution
             here, curves = Quadratic(*(part[going] for part in here)), curves.rows(going)
-            index, damping, growth, last_fall, steps = (
-                part[going] for part in (index, damping, growth, last_fall, steps)
-            )
+            searches = _Searches(*(part[going] for part in vars(searches).values()))
             memory = {name: part[going] for name, part in memory.items()}
+            target, fall, is_free = target[going], fall[going], is_free[going]
+        trial = _quadratic(misfit, curves, target, searches.damping)
+        is_kept = (gain := _gain(here, trial, fall)) > LEAST_GAIN
+        here = _where(is_kept, trial, here)
+        searches.note(gain, is_kept, torch.where(is_free, fall, torch.nan))
+    solution.params[searches.index], solution.iterations[searches.index] = here.params, searches.steps
+    solution.has_ended[searches.index] = False
     return solution

@@ -17,6 +17,8 @@ from torchsecond.objective.tape import unhooked
 
 # The entries that one batch of backward passes may hold. Larger batches fall out of the cache.
 _BATCH_ENTRIES = 2**23
+# Up to this many cost less one by one than through vmap.
+_FEW_PASSES = 4
 
 
 def entries_of(graph: Iterable[nodes.Node]) -> int:
@@ -66,7 +68,7 @@ class Pullback:
             return self._once(seeds, create_graph)
         if len(seeds[0]) == 1:
             return [None if part is None else _dense(part)[None] for part in self._once([seed[0] for seed in seeds])]
-        if self.can_batch:
+        if self.can_batch and len(seeds[0]) > _FEW_PASSES:
             try:
                 return self._batched(seeds)
             except RuntimeError:  # Sparse operations and custom functions may have no batching rule.

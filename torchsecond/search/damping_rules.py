@@ -14,8 +14,9 @@ _EXACT_GAIN = 0.003
 
 def damping_factor(gain: Tensor) -> Tensor:
     """Nielsen's (1999) factor on the damping after a step that achieved this share of its predicted decrease."""
-    factor = (1 - (2 * gain.nan_to_num(1) - 1) ** 3).clamp(FASTEST_DECAY, 2)
-    return factor.masked_fill((gain - 1).abs() < _EXACT_GAIN, FASTEST_DECAY**3)
+    centred = gain + gain - 1
+    factor = (1 - centred * centred * centred).clamp_(FASTEST_DECAY, 2)
+    return factor.masked_fill_((gain - 1).abs_() < _EXACT_GAIN, FASTEST_DECAY**3)
 
 
 def unit_free_scale(diagonal: Tensor, x: Tensor, squares: Tensor, state: dict[str, Any]) -> Tensor:
