@@ -22,13 +22,16 @@ CASES = (
     "levenberg_marquardt",
     "architectures",
     "pinn",
+    "curves",
     "glm",
+    "tables",
     "stochastic",
     "scaling",
     "classic",
     "accuracy",
 )
 PACKAGES = "torch numpy scipy scikit-learn statsmodels glum pytorch-minimize torchzero torch-levenberg-marquardt"
+PACKAGES += " lmfit optimistix"
 HEADER = "| Case | Against | Ours | Theirs | Unit | Ratio | Target |\n|---|---|--:|--:|---|--:|---|"
 # A thread that waits for a stalled one magnifies the loss, so even this much distorts the ratios.
 _MOST_STOLEN = 0.03

@@ -67,6 +67,15 @@ def one_thread(device: str = "cpu") -> Iterator[None]:
         torch.set_default_dtype(dtype)
 
 
+def on_device(device: str, X: Any) -> Any:
+    """A NumPy array or SciPy CSR matrix as it is for the CPU, and else as a tensor."""
+    if device == "cpu":
+        return X
+    if hasattr(X, "indptr"):
+        return torch.sparse_csr_tensor(X.indptr, X.indices, X.data, X.shape, device=device)
+    return torch.from_numpy(X).to(device)
+
+
 def now() -> float:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()

@@ -10,8 +10,8 @@ import torchsecond as ts
 from benchmarks.problems.mgh import PROBLEMS
 from benchmarks.problems.reference import LIBSVM_MINIMA, NIST_MODELS, correct_digits, read_libsvm, read_nist
 from benchmarks.problems.tracing import PEERS, evaluation_ratio, trace_ours, trace_scipy
+from torchsecond.glm.arrays import read_matrix
 from torchsecond.glm.design import Design
-from torchsecond.glm.inputs import read_table
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "BFGS")) for name in PEERS])
@@ -34,7 +34,7 @@ def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
 @cache
 def sparse_design(path):
     X, y = read_libsvm(path)
-    design = Design(read_table(X).values, intercept=False)
+    design = Design(read_matrix(X), intercept=False)
     return lambda w: design.times(w * design.scale), torch.from_numpy(y), X.shape[1]
 
 

@@ -4,6 +4,7 @@ from torchsecond import losses
 from torchsecond.core.result import Result, Status
 from torchsecond.curves.fit import curve_fit
 from torchsecond.glm.fit import fit_glm
+from torchsecond.glm.path import glm_path
 from torchsecond.gradient_check import check_gradient
 from torchsecond.methods.adagrad import Adagrad
 from torchsecond.methods.barzilai_borwein import BarzilaiBorwein
@@ -45,6 +46,7 @@ __all__ = [
     "check_gradient",
     "curve_fit",
     "fit_glm",
+    "glm_path",
     "losses",
     "plot_convergence",
 ]

@@ -1,4 +1,4 @@
-"""Ridge logistic regression (λ = 1, no intercept) against scikit-learn, glum, statsmodels, SciPy and torch."""
+"""Ridge logistic regression (λ = 1, no intercept) against scikit-learn, glum, SciPy and torch."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,12 +9,11 @@ import glum
 import numpy as np
 import scipy.optimize
 import scipy.special
-import statsmodels.api as sm
 import torch
 from sklearn.linear_model import LogisticRegression
 
 import torchsecond as ts
-from benchmarks.harness import Row, Settings, race, seconds, seconds_to_loss
+from benchmarks.harness import Row, Settings, on_device, race, seconds, seconds_to_loss
 from benchmarks.problems.models import closure_of, correlated_logistic, flipped_logistic, ridge_logistic, torch_lbfgs
 from benchmarks.problems.reference import read_libsvm
 
@@ -41,17 +40,9 @@ def _at_loosest_tolerance(peer: str, X: Any, y: np.ndarray, target: float) -> Ca
     return lambda: math.inf
 
 
-def _on(device: str, X: Any) -> Any:
-    if device == "cpu":
-        return X
-    if isinstance(X, np.ndarray):
-        return torch.from_numpy(X).to(device)
-    return torch.sparse_csr_tensor(X.indptr, X.indices, X.data, X.shape, device=device)
-
-
 def _narrow(settings: Settings, name: str, X: Any, y: np.ndarray, peers: list[str], target: float) -> Iterator[Row]:
     """Ours runs to convergence at its defaults. The peers need only come within 1e-9 of that loss."""
-    ours = partial(fit, _on(settings.device, X), y)
+    ours = partial(fit, on_device(settings.device, X), y)
     timers = {peer: _at_loosest_tolerance(peer, X, y, ours().result.loss * (1 + 1e-9)) for peer in peers}
     yield from race(f"fit_glm, {name}", partial(seconds, ours), timers, settings.choose(5, 1), target)
 
@@ -89,16 +80,6 @@ def _wide(settings: Settings) -> Iterator[Row]:
     yield from race(f"LBFGS {case}", timer(partial(with_closure, ts.LBFGS)), by_torch, rounds, warm_up=False)
 
 
-def _small(settings: Settings) -> Iterator[Row]:
-    """No penalty, and standard errors included. Fixed costs decide the smaller case."""
-    for rows, columns in ((100, 3), (20_000, 20)):
-        X, y = (part.numpy() for part in correlated_logistic(rows, columns))
-        ours = partial(seconds, partial(ts.fit_glm, _on(settings.device, X), y, "binomial"))
-        model = sm.GLM(y > 0, sm.add_constant(X), sm.families.Binomial())
-        peers = {"statsmodels": partial(seconds, lambda model=model: model.fit().bse)}
-        yield from race(f"fit_glm unpenalised, {rows:,} × {columns}", ours, peers, 5)
-
-
 def run(settings: Settings) -> Iterator[Row]:
     X, y = (part.numpy() for part in correlated_logistic(settings.choose(200_000, 20_000), 100))
     yield from _narrow(settings, f"{len(X):,} × 100", X, y, ["scikit-learn newton-cholesky", "glum"], 1.5)
@@ -108,5 +89,4 @@ def run(settings: Settings) -> Iterator[Row]:
             yield from _narrow(
                 settings, f"sparse {name}", *read_libsvm(path), [f"scikit-learn {s}" for s in solvers], 1
             )
-    yield from _small(settings)
     yield from _wide(settings)

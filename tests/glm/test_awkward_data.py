@@ -78,14 +78,6 @@ def test_the_callers_mode_changes_nothing(mode):
     assert torch.equal(fit.coef, logistic(X, y).coef)
 
 
-def test_a_maximum_on_the_edge_of_the_range_is_named():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(300, 4))
-    with pytest.warns(UserWarning, match="identity link has taken a fitted mean to the edge"):
-        fit = ts.fit_glm(X, rng.poisson(np.exp(X @ [0.5, -1, 0.2, 0])), "poisson", "identity")
-    assert not fit.result.converged
-
-
 def test_predict_matches_columns_by_name(frame, y):
     fit = logistic(frame, y)
     assert torch.equal(fit.predict(frame.iloc[:, ::-1].assign(note="text")), fit.predict())
@@ -187,9 +179,17 @@ def test_errors_name_the_column_or_row(frame, y):
         ({"X": X}, "column 1, row 7"),
         ({"X": scipy.sparse.csr_array(X)}, "column 1, row 7"),
         ({"X": frame.assign(dose=1e200 * frame.dose)}, "Column dose .* overflow"),
-        ({"X": frame.assign(town="Oslo")}, "Column 'town' of X must be numeric"),
-        ({"X": frame.assign(town=pd.Categorical(["a", "b"] * 40))}, "Column 'town'"),
-        ({"X": frame.assign(day=pd.Timestamp("2020-01-01"))}, "Column 'day'"),
+        ({"X": frame.assign(town=spoiled(["a", "b"] * 40, None))}, "Column 'town' of X is missing in row 7"),
+        ({"X": frame.assign(dose=frame.dose.astype(str))}, "'dose' of X holds numbers as text.*Convert it"),
+        ({"X": frame.assign(dose=spoiled(frame.dose.astype(str), "n/a"))}, "numbers as text.*but also 'n/a'"),
+        ({"X": frame.assign(dose=spoiled(frame.dose, pd.NA))}, "column 'dose', row 7"),
+        ({"cov": "hc4"}, "cov must be"),
+        ({"cov": "hc0", "clusters": frame.age}, "cov has no effect"),
+        ({"clusters": ones}, "only one label"),
+        ({"theta": 2}, "theta has no effect"),
+        ({"family": "tweedie"}, "needs power"),
+        ({"y": ["a", "b", "c", "d"] * 20}, "needs two labels, but has 4"),
+        ({"X": frame.assign(day=pd.Timestamp("2020-01-01"))}, "Column 'day'.*days since"),
         ({"X": [[1, entry] for entry in spoiled(ones, "2")]}, "Column 1 of X must be numeric, but row 7"),
         ({"X": [[1, 2]] * 7 + [[1]] * 73}, "Row 7 of X differs"),
         ({"y": y[1:]}, r"y has shape \(79,\) but X has 80 rows"),

@@ -9,6 +9,11 @@ from torchsecond.core.result import Status, Stop
 from torchsecond.glm.model import Model
 from torchsecond.glm.separation import find_separation
 
+# In standard errors. The step is taken, so the error that remains is far smaller.
+LAST_STEP = 1e-6
+# Scoring converges only linearly with a link that is not canonical, so Newton's method finishes for it.
+NEWTON_AFTER = 5
+
 
 def judge_step(
     model: Model, decrement: float, before: Tensor, curvature: Tensor, after: Tensor, limit: float
@@ -21,8 +26,7 @@ def judge_step(
         curvature: the expected one, at `before`.
         limit: the longest step that is negligible, in standard errors.
     """
-    has_dispersion = model.likelihood.family.has_dispersion
-    dispersion = model.pearson(before) / len(before) if has_dispersion else float(model.data.weights.mean())
+    dispersion = model.rough_dispersion(before)
     rounding = (4 * torch.finfo(before.dtype).eps) ** 2 * float(curvature @ before.square())
     if not 0 <= decrement <= max(limit**2 * dispersion, rounding):
         return None

@@ -1,5 +1,6 @@
 """The design matrix Z = [(X − centre)/scale, 1/√n], applied without being formed."""
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.glm.inputs import csr
+from torchsecond.glm.arrays import csr, select
 from torchsecond.linalg.blocks import block_entries
 from torchsecond.linalg.least_squares import gram
 
@@ -28,6 +29,9 @@ class Design:
         robust: centre on a median, so that one extreme row cannot round the others away.
     """
 
+    _shift: Tensor | None = None
+    """What was taken off the stored columns of a sparse X."""
+
     def __init__(self, matrix: Tensor, intercept: bool, ridge: float = 0.0, robust: bool = True) -> None:
         self.matrix, self.intercept = matrix, intercept
         self.rows, self.columns = matrix.shape
@@ -38,18 +42,37 @@ class Design:
         self.has_rough_form = not (self.is_small or self.is_sparse)
         self._unit = 1 / math.sqrt(self.rows)
         self.centre = torch.zeros(self.columns, dtype=matrix.dtype, device=matrix.device)
+        if intercept and self.is_sparse:
+            self._centre_full_columns()
         if intercept and not robust:
             self.centre = self._transposed_matrix @ self.centre.new_full((self.rows,), 1 / self.rows)
         elif intercept and not self.is_sparse:
-            self.centre = matrix[:: -(-self.rows // _MEDIAN_ROWS)].median(0).values
+            # Under deterministic algorithms, CUDA refuses median() with its indices.
+            self.centre = (sample := matrix[:: -(-self.rows // _MEDIAN_ROWS)]).sort(0).values[(len(sample) - 1) // 2]
         self.spread = self._centred_squares().sqrt()
         scale = (self.spread.square() + ridge).sqrt()
         self.scale = torch.where(scale > 0, scale, 1)
         self._rough: Tensor | None = None
 
+    def _centre_full_columns(self) -> None:
+        """Those with no zero to keep, such as a year beside factors, whose digits would be lost to their size."""
+        matrix, columns = self.matrix, self.matrix.col_indices()
+        if (is_full := torch.bincount(columns, minlength=self.columns) == self.rows).any():
+            self._shift = is_full * torch.zeros_like(self.centre).index_add_(0, columns, matrix.values()) / self.rows
+            self.matrix = csr(matrix.crow_indices(), columns, matrix.values() - self._shift[columns], matrix.shape)
+
+    def hidden_shift(self, slopes: Tensor) -> Tensor | float:
+        """What X·slopes exceeds the stored matrix's product by."""
+        return 0.0 if self._shift is None else slopes @ self._shift
+
+    @property
+    def levels(self) -> Tensor:
+        """About where each column of X lies."""
+        return self.centre if self._shift is None else self.centre + self._shift
+
     @property
     def _height(self) -> int:
-        return max(block_entries(_BLOCK_ENTRIES, self.matrix) // self.size, _LEAST_BLOCK_ROWS)
+        return max(block_entries(_BLOCK_ENTRIES, self.matrix) // max(self.size, 1), _LEAST_BLOCK_ROWS)
 
     def _centred_squares(self) -> Tensor:
         total = torch.zeros_like(self.centre)
@@ -83,16 +106,17 @@ class Design:
     def coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients of X and the intercept, for θ or for each row of a matrix."""
         slopes = theta[..., : self.columns] / self.scale
-        return slopes, theta[..., self.columns :].sum(-1) * self._unit - slopes @ self.centre
+        return slopes, theta[..., self.columns :].sum(-1) * self._unit - slopes @ self.levels
 
     def parameters(self, slopes: Tensor, intercept: Tensor | float) -> Tensor:
         """The inverse of `coefficients`."""
-        constant = (intercept + slopes @ self.centre)[None] / self._unit
+        constant = (intercept + slopes @ self.levels)[None] / self._unit
         return torch.cat([slopes * self.scale, constant])[: self.size]
 
     def times(self, theta: Tensor) -> Tensor:
         """Zθ, which autograd can differentiate any number of times."""
-        slopes, intercept = self.coefficients(theta)
+        slopes = theta[: self.columns] / self.scale
+        intercept = theta[self.columns :].sum() * self._unit - slopes @ self.centre
         if self.is_sparse and theta.requires_grad:
             return _SparseProduct.apply(slopes, self.matrix, self._transposed_matrix) + intercept
         return self.matrix @ slopes + intercept
@@ -157,25 +181,41 @@ class Design:
         values = matrix.values() * weights.index_select(0, self._row_of_entry)
         weighted = csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
         raw = weights.new_empty(size + 1, size + 1)
-        raw[:-1, :-1] = torch.addmm(weights.new_zeros(size, size), self._transposed_matrix, weighted)
+        raw[:-1, :-1] = _dense_product(self._transposed_matrix, weighted)
         raw[-1] = raw[:, -1] = torch.cat([self._transposed_matrix @ weights, weights.sum(0, keepdim=True)])
         for _ in range(2):
             slopes = (raw[:-1] - self.centre[:, None] * raw[-1]) / self.scale[:, None]
             raw = torch.cat([slopes, raw[-1:] * self._unit]).mT
         return raw[: self.size, : self.size]
 
-    def restricted(self, columns: list[int]) -> "Design":
-        """The design of just these columns of X."""
-        chosen = torch.tensor(columns, dtype=torch.int64, device=self.matrix.device)
-        return Design(select(self.matrix, 1, chosen), self.intercept)
+    def part(self, columns: Tensor) -> "Design":
+        """The same design with just these columns of X, in ascending order."""
+        part = copy.copy(self)
+        for name in ("_transposed_matrix", "_row_of_entry", "_squares"):
+            vars(part).pop(name, None)
+        part.matrix, part.columns, part.size = (
+            select(self.matrix, 1, columns),
+            len(columns),
+            len(columns) + self.intercept,
+        )
+        part.centre, part.spread, part.scale = self.centre[columns], self.spread[columns], self.scale[columns]
+        part._shift, part._rough = None if self._shift is None else self._shift[columns], None
+        return part
 
 
-def select(matrix: Tensor, dim: int, indices: Tensor) -> Tensor:
-    """Some rows or columns of a dense or CSR matrix."""
-    if matrix.layout == torch.strided:
-        return matrix.index_select(dim, indices)
-    chosen = matrix.to_sparse().index_select(dim, indices).to_sparse_csr()
-    return csr(chosen.crow_indices(), chosen.col_indices(), chosen.values(), chosen.shape)
+def _dense_product(left: Tensor, right: Tensor) -> Tensor:
+    """Of two CSR matrices. Only MKL writes it densely at once, and torch has no such product on other CPUs."""
+    if not left.is_cpu:
+        return (left @ right).to_dense()
+    if torch.backends.mkl.is_available():
+        return torch.addmm(left.values().new_zeros(len(left), right.shape[1]), left, right)
+    from scipy.sparse import csr_array
+
+    one, other = (
+        csr_array((m.values().numpy(), m.col_indices().numpy(), m.crow_indices().numpy()), m.shape)
+        for m in (left, right)
+    )
+    return torch.from_numpy((one @ other).toarray())
 
 
 def _empty_float32(rows: int, columns: int, device: torch.device) -> Tensor:

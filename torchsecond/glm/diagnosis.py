@@ -10,24 +10,12 @@ from torchsecond.glm.model import Model
 from torchsecond.glm.separation import Separation, find_separation
 
 _MOST_NAMES = 10
-# A search that fails at the edge of the family's range leaves a variance this far below the rest.
-_VANISHED_VARIANCE = 1e-8
 
 
 def diagnosed(result: Result, model: Model, eta: Tensor, table: Table, penalised: bool) -> Result:
     """The optimizer's account, corrected where the model shows the cause."""
     if separation := find_separation(model, eta, penalised):
         return dataclasses.replace(result, status=Status.UNBOUNDED, message=_describe(separation, table))
-    if result.status is Status.SEARCH_FAILED:
-        family, link = model.likelihood
-        variances = family.variance(link.inverse(eta))
-        if variances.min() < _VANISHED_VARIANCE * variances.mean():
-            message = (
-                f"No step found at a gradient norm of {result.grad_norm:.2e}: the {link.name} link has taken a fitted "
-                f"mean to the edge of the {family.name} family's range, so these are not the best estimates. Use a "
-                "link that keeps every mean inside it, such as logit or probit for proportions and log for counts."
-            )
-            return dataclasses.replace(result, message=message)
     return result
 
 
@@ -46,7 +34,7 @@ def _describe(separation: Separation, table: Table) -> str:
     )
 
 
-def problems_of(model: Model, table: Table, result: Result, unchecked: bool) -> list[str]:
+def problems_of(model: Model, table: Table, eta: Tensor, result: Result, unchecked: bool) -> list[str]:
     problems, design = [], model.basis.original
     if dropped := sorted({*range(len(table.names))} - {*model.basis.kept}):
         problems.append(
@@ -57,6 +45,12 @@ def problems_of(model: Model, table: Table, result: Result, unchecked: bool) -> 
         problems.append(
             f"X has {design.columns:,} columns, too many to check for collinearity, so the coefficients may not be "
             "unique. Set l2 > 0."
+        )
+    if model.edges is not None and model.edges.are_touched(eta):
+        family, link = model.likelihood
+        problems.append(
+            f"The {link.name} link has taken a fitted mean to the edge of the {family.name} family's range. The "
+            "estimates are the best within it, but their standard errors and p values do not hold there."
         )
     if result.status not in (Status.CONVERGED, Status.CALLBACK):
         problems.append(result.message)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsecond.glm.basis import Basis
+from torchsecond.glm.edges import Edges
 from torchsecond.glm.inputs import Observations
 from torchsecond.linalg.compensated import accurate_product
-from torchsecond.linalg.symmetric import cholesky_solve, mended_cholesky, plus_diagonal
+from torchsecond.linalg.symmetric import mended_cholesky, plus_diagonal
 from torchsecond.losses.annotation import annotate
 from torchsecond.losses.families import Likelihood
 
@@ -32,11 +33,34 @@ class Model:
     data: Observations
     likelihood: Likelihood
     l2: float
+    barrier: float = 0.0
+    """The strength of a logarithmic barrier at the edges."""
 
     def __post_init__(self) -> None:
         self.design = self.basis.working
         self._anchor: _Anchor | None = None
         self._latest: tuple[Tensor, Tensor] | None = None
+
+    @cached_property
+    def edges(self) -> Edges | None:
+        return Edges.of(self.likelihood)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.likelihood.names == ("gaussian", "identity")
+
+    @property
+    def has_natural_slopes(self) -> bool:
+        """Whether the loss's slope in η is μ − y."""
+        return self.likelihood.is_canonical and self.likelihood.kin in ("gaussian", "binomial", "poisson")
+
+    def _losses(self, eta: Tensor) -> Tensor:
+        losses = self.likelihood.loss(eta, self.data.y)
+        return losses if self.edges is None else losses + self.edges.barrier(eta, self.barrier)
+
+    def _information(self, eta: Tensor) -> Tensor:
+        information = self.likelihood.information(eta)
+        return information + self.edges.curvature(eta, self.barrier) if self.edges and self.barrier else information
 
     def per_parameter(self, strength: float, power: int) -> Tensor:
         """A penalty on the coefficients' `power`, in the units of θ. The intercept goes free."""
@@ -55,7 +79,7 @@ class Model:
             # With the linear part exact, float32's error is of second order in the distance from the anchor.
             eta, loss = anchor.eta + move, loss + anchor.gradient @ (theta - anchor.theta) - anchor.slopes @ move
         self._latest = theta.detach().clone(), eta.detach()
-        losses = annotate(self.likelihood.loss(eta, self.data.y), eta, self.likelihood.information)
+        losses = annotate(self._losses(eta), eta, self._information)
         return (losses * self.data.weights).sum() + loss
 
     def anchor_at(self, theta: Tensor | None) -> None:
@@ -64,12 +88,18 @@ class Model:
             self._anchor = self._latest = None
         if theta is not None:
             eta = self.predictor(theta)
-            slopes = self.data.weights * self._slopes(eta.detach().requires_grad_()).detach()
+            slopes = self.slopes(eta)
             self._anchor = _Anchor(theta, eta, slopes, self.design.transposed(slopes))
 
     @torch.enable_grad()
     def _slopes(self, eta: Tensor) -> Tensor:
-        return torch.autograd.grad(self.likelihood.loss(eta, self.data.y).sum(), eta, create_graph=True)[0]
+        return torch.autograd.grad(self._losses(eta).sum(), eta, create_graph=True)[0]
+
+    def slopes(self, eta: Tensor) -> Tensor:
+        """Of each row's weighted loss, in η."""
+        if self.has_natural_slopes:
+            return self.data.weights * (self.likelihood.link.inverse(eta) - self.data.y)
+        return self.data.weights * self._slopes(eta.detach().requires_grad_()).detach()
 
     def predictor(self, theta: Tensor) -> Tensor:
         """η, which costs nothing where the loss was last evaluated."""
@@ -78,7 +108,7 @@ class Model:
         return self._latest[1]
 
     def expected_curvature(self, eta: Tensor) -> Tensor:
-        return self.data.weights * self.likelihood.information(eta)
+        return self.data.weights * self._information(eta)
 
     @torch.enable_grad()
     def observed_curvature(self, eta: Tensor) -> Tensor:
@@ -92,9 +122,32 @@ class Model:
             self.data.weights @ ((self.data.y - mu).square() / self.likelihood.family.variance(mu)).nan_to_num(0)
         )
 
+    def rough_dispersion(self, eta: Tensor) -> float:
+        """What turns a squared length in the information's metric into squared standard errors."""
+        return (
+            self.pearson(eta) / len(eta) if self.likelihood.family.has_dispersion else float(self.data.weights.mean())
+        )
+
+    def unit_loss(self, eta: Tensor) -> float:
+        """The same, for a row of unit weight."""
+        return self.rough_dispersion(eta) / float(self.data.weights.mean())
+
+    def _least_losses(self) -> Tensor:
+        """Each row's loss at a perfect fit. On the edge of the range that is a limit, or NaN if there is none."""
+        loss, y = self.likelihood.family.loss, self.data.y
+        if (least := loss(y, y)).isfinite().all():
+            return least
+        near, nearer = (
+            loss(torch.where(y == 0, low, y * (1 - high)), y)
+            for low, high in ((y.new_tensor(1e-100), 1e-14), (y.new_tensor(1e-200), 1e-15))
+        )
+        return torch.where(least.isfinite(), least, torch.where((near - nearer).abs() < 1e-9, nearer, math.nan))
+
+    def deviances(self, eta: Tensor) -> Tensor:
+        return 2 * self.data.weights * (self.likelihood.loss(eta, self.data.y) - self._least_losses())
+
     def deviance(self, eta: Tensor) -> float:
-        y, weights, _ = self.data
-        return 2 * float(weights @ (self.likelihood.loss(eta, y) - self.likelihood.family.loss(y, y)))
+        return float(self.deviances(eta).sum())
 
     def covariance_root(self, eta: Tensor) -> Tensor | None:
         """C such that CᵀC is the inverse information: a column per coefficient, then the intercept's."""
@@ -107,7 +160,7 @@ class Model:
     def coefficients(self, theta: Tensor, polish: bool) -> tuple[Tensor, Tensor]:
         """Those of X, and the intercept. Polishing gives a small least-squares fit every digit that it has."""
         (slopes, intercept), design = self.basis.coefficients(theta), self.basis.original
-        plain = self.likelihood.names == ("gaussian", "identity") and not (self.l2 or design.is_sparse)
+        plain = self.is_least_squares and not (self.l2 or design.is_sparse)
         if not (polish and plain and design.is_small) or (root := self.covariance_root(self.predictor(theta))) is None:
             return slopes, intercept
         y, weights, offset = self.data
@@ -115,28 +168,3 @@ class Model:
         residuals = accurate_product(torch.column_stack([columns, y - offset]), torch.cat([-both, y.new_ones(1)]))
         both = both + ((root @ accurate_product(columns.mT, weights * residuals)) @ root).nan_to_num(0, 0, 0)
         return both[:-1], both[-1]
-
-    def start(self) -> Tensor:
-        """The model that predicts the mean response, or the nearest thing with a finite loss."""
-        y, weights, offset = self.data
-        link, mean = self.likelihood.link.link, weights @ y / weights.sum()
-        level = link(mean)
-        if not level.isfinite():  # All responses sit at one end of the family's range.
-            level = link(mean.new_tensor(0.5))
-        zeros = torch.zeros_like(self.basis.original.scale)
-        shifts = (weights @ offset / weights.sum(), offset.min(), offset.max())
-        for shift in shifts:
-            if self._is_finite(theta := self.basis.parameters(zeros, level - shift)):
-                return theta
-        if (factor := mended_cholesky(self.design.gram(weights))) is not None:
-            for shift in shifts:
-                if self._is_finite(theta := cholesky_solve(factor, self.design.transposed(weights * (level - shift)))):
-                    return theta
-        raise ValueError(
-            f"No starting point was found at which the {self.likelihood.link.name} link keeps every mean in the "
-            f"{self.likelihood.family.name} family's range. Pass start=, add an intercept, or use another link."
-        )
-
-    def _is_finite(self, theta: Tensor) -> bool:
-        eta = self.predictor(theta)
-        return math.isfinite(self.likelihood.loss(eta, self.data.y).sum() + self.likelihood.information(eta).sum())

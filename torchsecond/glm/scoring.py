@@ -7,15 +7,11 @@ from torch import Tensor
 from torchsecond.core.line_search_optimizer import LineSearchOptimizer
 from torchsecond.core.loop import LastStep, Outcome, Run
 from torchsecond.core.options import Params
-from torchsecond.glm.convergence import judge_step
+from torchsecond.glm.convergence import LAST_STEP, NEWTON_AFTER, judge_step
 from torchsecond.glm.model import Model
 from torchsecond.linalg.symmetric import cholesky, cholesky_solve, inflation, mended_cholesky, plus_diagonal
 from torchsecond.objective.objective import Point
 
-# In standard errors. The step is taken, so the error that remains is far smaller.
-_LAST_STEP = 1e-6
-# Scoring converges only linearly with a link that is not canonical, so Newton's method finishes for it.
-_NEWTON_AFTER = 5
 # A float32 matrix with more variance inflation than this gives steps with too few digits.
 _MOST_ROUGH_INFLATION = 1e4
 # A matrix is kept until some row's weight has drifted by this share, which bounds the step's error.
@@ -47,7 +43,7 @@ class Scoring(LineSearchOptimizer):
         model, run.curvature, direction = self._model, "design", None
         eta, done = model.predictor(point.x), run.memory.of_optimizer.get("iterations", 0)
         expected = model.expected_curvature(eta)
-        if done >= _NEWTON_AFTER and not (model.likelihood.is_canonical or run.restarted):
+        if (done >= NEWTON_AFTER or model.barrier) and not (model.likelihood.is_canonical or run.restarted):
             direction = self._solve(run, point, model.observed_curvature(eta), safe=False)
         if (direction := direction or self._solve(run, point, expected, safe=True)) is None:
             return None
@@ -56,7 +52,7 @@ class Scoring(LineSearchOptimizer):
         if not direction.is_accurate:
             return step
         end = eta if step is None else model.predictor(step.point.x)
-        stop = judge_step(model, -float(point.gradient @ direction.vector), eta, expected, end, _LAST_STEP)
+        stop = judge_step(model, -float(point.gradient @ direction.vector), eta, expected, end, LAST_STEP)
         return LastStep(step, stop) if step and stop else step or stop
 
     def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Direction | None:

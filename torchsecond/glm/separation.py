@@ -24,10 +24,17 @@ class Separation(NamedTuple):
 def find_separation(model: Model, eta: Tensor, penalised: bool) -> Separation | None:
     """Whether the rows that are not predicted perfectly leave some direction free."""
     y, design = model.data.y, model.basis.original
-    if penalised and not (design.intercept and (y == y[0]).all()):  # Only the intercept could run away.
+    if penalised and not (
+        design.intercept and ((y == y[0]).all() or y.mean() <= 0)
+    ):  # Only the intercept could run away.
         return None
-    at_end = (model.likelihood.family.variance(y) == 0) & model.likelihood.link.link(y).isinf()
-    saturated = at_end & ((model.likelihood.link.inverse(eta) - y).abs() < _SATURATED)
+    family, link = model.likelihood
+    mu = link.inverse(eta)
+    if model.likelihood.kin == "gaussian" and link.link(y.new_zeros(())).isinf():
+        # Its responses may lie at or beyond a mean of zero, which this link only tends to.
+        saturated = mu.abs() < _SATURATED * (float(y.abs().max()) or 1)
+    else:
+        saturated = (family.variance(y) == 0) & link.link(y).isinf() & ((mu - y).abs() < _SATURATED)
     count = int(saturated.sum())
     if count == len(y) and _points_away(model, eta):
         return Separation(count, True, [])

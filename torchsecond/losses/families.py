@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,7 +41,7 @@ class Family:
         accepts: of y; which responses are possible.
         responses: the same in words, for error messages.
         has_dispersion: whether `fit_glm` estimates a dispersion, instead of taking it to be 1.
-        log_likelihood: of (μ, y, weights, dispersion), per row. If None, AIC is taken from `loss`.
+        log_likelihood: of (μ, y, weights, dispersion), per row. If None, AIC and BIC are NaN.
     """
 
     name: str
@@ -76,7 +76,11 @@ def _inverse_gaussian_loss(mu: Tensor, y: Tensor) -> Tensor:
     return (y / mu - 1).square() / (2 * y)
 
 
-def _positive(y: Tensor) -> Tensor:
+def is_count(y: Tensor) -> Tensor:
+    return (y >= 0) & (y < math.inf)
+
+
+def is_positive(y: Tensor) -> Tensor:
     return (y > 0) & (y < math.inf)
 
 
@@ -118,7 +122,7 @@ FAMILIES = {
             _poisson_loss,
             lambda mu: mu,
             "log",
-            lambda y: (y >= 0) & (y < math.inf),
+            is_count,
             "zero or positive",
             log_likelihood=lambda mu, y, w, _: -w * (_poisson_loss(mu, y) + torch.lgamma(y + 1)),
         ),
@@ -127,7 +131,7 @@ FAMILIES = {
             lambda mu, y: y / mu + torch.log(mu),
             torch.square,
             "inverse",
-            _positive,
+            is_positive,
             "positive",
             has_dispersion=True,
             log_likelihood=_gamma_log_likelihood,
@@ -137,7 +141,7 @@ FAMILIES = {
             _inverse_gaussian_loss,
             lambda mu: mu**3,
             "inverse_squared",
-            _positive,
+            is_positive,
             "positive",
             has_dispersion=True,
             log_likelihood=lambda mu, y, w, phi: (
@@ -145,6 +149,11 @@ FAMILIES = {
             ),
         ),
     )
+}
+
+FAMILIES |= {
+    f"quasi{name}": replace(FAMILIES[name], name=f"quasi{name}", has_dispersion=True, log_likelihood=None)
+    for name in ("binomial", "poisson")
 }
 
 _USUAL_LINKS = {
@@ -180,12 +189,13 @@ class Likelihood(NamedTuple):
     def of(cls, family: Family | str, link: Link | str | None) -> "Likelihood":
         if not isinstance(family, Family):
             if family not in FAMILIES:
+                names: Any = ", ".join(FAMILIES) + ", negative_binomial and tweedie (in fit_glm)"
                 hint = f" {family!r} is a link: pass it as link=." if family in LINKS else ""
-                raise ValueError(f"Unknown family {family!r}. Use one of {', '.join(FAMILIES)}, or a Family.{hint}")
+                raise ValueError(f"Unknown family {family!r}. Use one of {names}, or a Family.{hint}")
             family = FAMILIES[family]
         link = family.link if link is None else link
         if not isinstance(link, Link):
-            if link not in (names := _USUAL_LINKS.get(family.name, tuple(LINKS))):
+            if link not in (names := _USUAL_LINKS.get(family.name.removeprefix("quasi"), tuple(LINKS))):
                 raise ValueError(f"The {family.name} family has no link {link!r}. Use {', '.join(names)}, or a Link.")
             link = LINKS[link]
         return cls(family, link)
@@ -197,25 +207,37 @@ class Likelihood(NamedTuple):
         return family if FAMILIES.get(family) is self.family else "", link if LINKS.get(link) is self.link else ""
 
     @property
+    def kin(self) -> str:
+        """The built-in family that has this one's loss, if any."""
+        return self.names[0].removeprefix("quasi")
+
+    @property
+    def has_positive_mean(self) -> bool:
+        return self.kin not in ("", "gaussian") or self.family.name in ("negative_binomial", "tweedie")
+
+    @property
     def is_canonical(self) -> bool:
         """Whether the expected and the observed curvature are known to be equal."""
         return all(self.names) and self.family.link == self.link.name
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        if direct := _DIRECT_FORMS.get(self.names):
+        if direct := _DIRECT_FORMS.get((self.kin, self.names[1])):
             return direct[0](eta, y)
         mu = self.link.inverse(eta)
         return torch.where(self.family.variance(mu) >= 0, self.family.loss(mu, y), math.inf)
 
     def information(self, eta: Tensor) -> Tensor:
         """The expected second derivative of the loss: (dμ/dη)² / V(μ)."""
-        if direct := _DIRECT_FORMS.get(self.names):
+        if direct := _DIRECT_FORMS.get((self.kin, self.names[1])):
             return direct[1](eta)
-        with torch.enable_grad():
-            eta = eta.detach().requires_grad_()
-            mu = self.link.inverse(eta)
-            (rate,) = torch.autograd.grad(mu, eta, torch.ones_like(mu))
-        return (rate * (rate / self.family.variance(mu.detach()))).nan_to_num(0)
+        mu, rate = self.rate(eta)
+        return (rate * (rate / self.family.variance(mu))).nan_to_num(0)
+
+    @torch.enable_grad()
+    def rate(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """μ and dμ/dη."""
+        mu = self.link.inverse(eta := eta.detach().requires_grad_())
+        return mu.detach(), torch.autograd.grad(mu, eta, torch.ones_like(mu))[0]
 
     def __reduce__(self) -> tuple[object, ...]:
         family, link = self.names

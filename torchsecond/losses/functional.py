@@ -12,6 +12,8 @@ from torchsecond.losses.families import Family, Likelihood, Link, as_proportions
 
 def _shaped_like(input: Tensor, other: Tensor, name: str) -> Tensor:
     """`other` in the shape of `input`, from which it may differ only by dimensions of size one."""
+    if not isinstance(other, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(other).__name__}. Convert it with torch.as_tensor.")
     if [size for size in other.shape if size != 1] != [size for size in input.shape if size != 1]:
         raise ValueError(
             f"{name} has shape {tuple(other.shape)} but input has {tuple(input.shape)}. Give one {name} per entry."
@@ -21,7 +23,7 @@ def _shaped_like(input: Tensor, other: Tensor, name: str) -> Tensor:
 
 def _prepare(input: Tensor, target: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
     input = input.to(torch.promote_types(input.dtype, torch.float32))
-    if weight is not None and weight.shape == input.shape[:1] and input.ndim > 1:
+    if isinstance(weight, Tensor) and weight.shape == input.shape[:1] and input.ndim > 1:
         weight = weight.reshape(-1, *[1] * (input.ndim - 1)).expand(input.shape)
     return (
         input,
@@ -68,7 +70,7 @@ def glm(
     """
     likelihood = Likelihood.of(family, link)
     input, target, weight = _prepare(input, target, weight)
-    if likelihood.names[0] == "binomial":
+    if likelihood.kin == "binomial":
         target = as_proportions(target)
     _check_values(target, likelihood.family.accepts(target), likelihood.family.responses, weight)
     # A row without weight must not spoil the sum by overflowing.
