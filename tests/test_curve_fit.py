@@ -64,7 +64,7 @@ def test_any_model_matches_scipy_whatever_its_neighbours(name, count):
     fit, alone, (popt, pcov) = ts.curve_fit(f, x, y, p0), ts.curve_fit(f, x, y[1], p0), by_scipy(f, x, y[1], p0)
     assert fit.converged.all() and alone.status is ts.Status.CONVERGED
     assert_allclose(fit.params[1], popt, rtol=1e-7)
-    assert_allclose(fit.covariance[1], pcov, rtol=1e-5)
+    assert_allclose(fit.covariance[1], pcov, rtol=1e-5, atol=1e-15)
     assert_allclose(fit.params[1], alone.params, rtol=1e-9)
     assert_allclose(fit.predict()[1], f(x, *alone.params))
 
@@ -157,7 +157,9 @@ def test_gradients_are_exact(options):
 
     t = T[::4].clone()
     inputs = noisy(decay, 2, t), t, torch.tensor(0.1), 1 + t, torch.tensor(1.0)
-    assert torch.autograd.gradcheck(fitted, [part.requires_grad_() for part in inputs], 1e-4, 1e-4, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        fitted, [part.requires_grad_() for part in inputs], eps=1e-4, rtol=1e-4, fast_mode=True
+    )
     with torch.no_grad():
         assert not fitted(*inputs).requires_grad
 

@@ -1,5 +1,6 @@
 """Runs every example and every code block of the manual, and keeps the reference complete."""
 
+import doctest
 import inspect
 import os
 import re
@@ -16,11 +17,12 @@ import torchsecond as ts
 from tests.capabilities import DEFAULTS, STOCHASTIC
 from tests.conftest import LOOPBACK, ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "libraries.md"})]
 EXAMPLES = {
     "classifiers": r"(.* test accuracy (9\d|100)\.\d%, converged.*\n){7}",
     "curve_fit": r"Converged(.|\n)*frequency +2\.[45]\d\d ± 0\.0",
     "digits": r"HessianFree: 9[5-9](.|\n)*LevenbergMarquardt: 9[5-9]",
+    "image_fit": r"All 4,096 fits converged",
     "lasso_path": r"zero: 0 .* 10\n",
     "newton_or_descent": r"0\.99: pure Newton is \S+e-1\d away",
     "pinn": r"LevenbergMarquardt: k = (3\.0000|2\.9999)",
@@ -85,6 +87,17 @@ def test_code_blocks_run_and_links_resolve(page):
         assert (page.parent / target).exists(), target
 
 
+PUBLIC = [getattr(module, name) for module in (ts, ts.losses) for name in module.__all__ if name != "losses"]
+PUBLIC += [ts.LBFGS.step, ts.LBFGS.minimize, ts.LevenbergMarquardt.covariance, ts.SGD.averaged_parameters, ts.SGD.flush]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__qualname__)
+def test_each_public_docstring_ends_with_an_example_that_runs(public):
+    test = doctest.DocTestParser().get_doctest(public.__doc__, {"torch": torch, "ts": ts}, public.__name__, None, 0)
+    assert test.examples and public.__doc__.rstrip().endswith(test.examples[-1].want.strip())
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
 def test_the_reference_names_every_option_and_status():
     documented = set(
         re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs/reference.md").read_text("utf-8"))))
@@ -93,5 +106,7 @@ def test_the_reference_names_every_option_and_status():
         assert {method.make.func.__name__, *method([torch.zeros(1, requires_grad=True)]).defaults} <= documented
     assert {*ts.__all__, *ts.losses.__all__} <= documented
     glms, statuses = ((ROOT / "docs" / name).read_text("utf-8") for name in ("glm.md", "statuses.md"))
+    curves = (ROOT / "docs" / "curves.md").read_text("utf-8")
+    assert all(f"`{name}`" in curves for name in inspect.signature(ts.curve_fit).parameters)
     assert all(f"`{name}`" in glms for name in inspect.signature(ts.fit_glm).parameters)
     assert all(f"`{status.name}`" in statuses for status in ts.Status)

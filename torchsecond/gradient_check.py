@@ -50,6 +50,11 @@ def check_gradient(
         closure: returns the loss.
         params: the parameters.
         tolerance: on the relative error; by default the cube root of the dtype's epsilon.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> ts.check_gradient(lambda: (w * w.detach().exp() + w.detach()).sum(), [w]).passed
+        False
     """
     if not callable(closure):
         raise TypeError("check_gradient takes the closure first and the parameters second.")

@@ -36,6 +36,12 @@ def plot_convergence(
         minimum: plot the loss less this value.
         ax: the axes to draw on; a new figure's if None.
         path: where to save the figure.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> results = {"LBFGS": ts.LBFGS([w]).minimize(lambda: (w - 3).cosh().sum())}
+        >>> len(ts.plot_convergence(results, y="grad_norm").lines)
+        1
     """
     one_of(*_X_VALUES).check("x", x)
     one_of("loss", "grad_norm").check("y", y)

@@ -124,7 +124,9 @@ def test_an_optimum_on_the_edge_is_reached_and_named(family, link, low, high, l1
         fit = ts.fit_glm(X, y, family, link, l1=l1)
 
     def loss(b):
-        eta = (torch.tensor(Z) @ (b := torch.tensor(b, requires_grad=True))).clamp(low + 1e-12, high - 1e-12)
+        eta = (torch.tensor(Z) @ (b := torch.tensor(np.array(b, float), requires_grad=True))).clamp(
+            low + 1e-12, high - 1e-12
+        )
         value = ts.losses.glm(eta, torch.tensor(y), family=family, link=link) + l1 * b[1:].abs().sum() / 200
         return value.item(), torch.autograd.grad(value, b)[0].numpy()
 

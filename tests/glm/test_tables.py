@@ -57,7 +57,7 @@ def test_one_row_and_an_unseen_level(table):
     fit = ts.fit_glm(table.drop(columns="visits"), table.visits, "poisson")
     for row in (table.iloc[3], table.iloc[3].to_dict()):
         assert_allclose(fit.predict(row), fit.predict()[3:4])
-    with pytest.raises(ValueError, match="'region' of X has the level 'south' in row 0.*'east', 'north', 'west'"):
+    with pytest.raises(ValueError, match=r"'region' of X has the level 'south' in row 0.*'east', 'north', 'west'"):
         fit.predict(table.assign(region="south"))
 
 

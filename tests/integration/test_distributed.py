@@ -9,7 +9,7 @@ import torch
 
 from tests.capabilities import EVERY
 from tests.conftest import LOOPBACK, ROOT
-from tests.integration.two_ranks import styles_for, two_steps
+from tests.integration.two_ranks import SummedNet, styles_for, two_steps
 from tests.problems import LeastSquares, SmallNet
 
 pytestmark = pytest.mark.xdist_group("distributed")
@@ -50,6 +50,25 @@ def test_a_nan_on_one_rank_is_a_rejected_trial_on_both(ranks):
 def test_an_exception_or_a_callback_on_one_rank_stops_both(ranks):
     assert "by zero" in ranks["exception"][0] and "another rank" in ranks["exception"][1]
     assert ranks["callback"] == (1, 1)
+
+
+@pytest.mark.parametrize("method", EVERY, ids=str)
+def test_uneven_and_empty_shards(ranks, method):
+    expected = two_steps(method, SummedNet(slice(None), factor=0.5))
+    for name in ("uneven", "empty"):
+        first, second = ranks[f"{method} {name}"]
+        assert torch.equal(first, second), name
+        torch.testing.assert_close(first, expected)
+
+
+def test_a_refusal_or_an_exception_anywhere_reaches_both(ranks):
+    assert "nother rank" in ranks["refusal"][0] and "`abs`" in ranks["refusal"][1]
+    for name in ("SGD exception", "callback exception"):
+        assert "by zero" in ranks[name][0] and "nother rank" in ranks[name][1]
+
+
+def test_a_scaler_skips_on_both_and_a_loaded_optimizer_still_broadcasts(ranks):
+    assert ranks["scaler"] == ([0.5, 0.5], [0.5, 0.5])
 
 
 def test_sharded_parameters_are_refused_by_name(ranks):

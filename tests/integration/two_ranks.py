@@ -26,6 +26,15 @@ def two_steps(method, net, **options):
     return flat(net.params)
 
 
+class SummedNet(SmallNet):
+    def __init__(self, rows, factor=1):
+        super().__init__()
+        self.x, self.y, self.factor = self.x[rows], self.y[rows], factor
+
+    def __call__(self):
+        return self.factor * (self.model(self.x) - self.y).square().sum() / 20
+
+
 def error_of(action):
     try:
         action()
@@ -58,6 +67,26 @@ def scenarios(rank):
     yield "nan", (x.item(), trials)
     yield "exception", error_of(lambda: minimize(ts.LBFGS, [x], lambda: x.sum() / (1 // rank), **world))
     yield "callback", ts.LBFGS([x], **world).minimize(lambda: x.cos().sum(), callback=lambda _: rank).iterations
+
+    for method in EVERY:
+        for name, rows in (("uneven", slice(0, 17) if rank else slice(17, 20)), ("empty", slice(0, 20 * rank))):
+            yield f"{method} {name}", two_steps(method, SummedNet(rows), **world)
+    yield "refusal", error_of(lambda: minimize(ts.GaussNewton, [x], lambda: (x.abs() if rank else x**2).sum(), **world))
+    yield "SGD exception", error_of(lambda: ts.SGD([x], **world).step(lambda: x.sum() / (1 // rank)))
+    yield (
+        "callback exception",
+        error_of(lambda: ts.LBFGS([x], **world).minimize(lambda: x.sin().sum(), callback=lambda _: 1 // rank)),
+    )
+
+    w, scaler = torch.full((2,), 1.0 + rank, requires_grad=True), torch.amp.GradScaler("cpu")
+    optimizer = ts.SGD([w], lr=0.25, **world)
+    optimizer.load_state_dict(optimizer.state_dict())
+    for factor in (torch.inf if rank else 1, 1 + 2 * rank):
+        optimizer.zero_grad()
+        scaler.scale(factor * w.sum()).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    yield "scaler", w.tolist()
 
     from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 

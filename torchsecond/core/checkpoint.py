@@ -1,15 +1,22 @@
 """The saved form of an optimizer's state."""
 
+import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsecond.objective.parameters import working_dtype
+
 FORMAT = 2
 # torch casts state that is filed under a parameter, and passes state under any other key through.
 KEY = "torchsecond"
+# The logarithms of lazy weight decay, which live on the host in float64.
+_KEPT_AS_SAVED = {"decay_paid"}
+_CALLERS = 6
 
 
 def map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
@@ -31,8 +38,31 @@ def snapshot(value: Any) -> Any:
     return map_tensors(value, lambda tensor: tensor.detach().clone())
 
 
-def copied_to(value: Any, device: torch.device) -> Any:
-    return map_tensors(value, lambda tensor: tensor.detach().to(device, copy=True))
+def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A copy. The dtype changes first, as the device may lack the old one."""
+    dtype = dtype.to_complex() if tensor.is_complex() else dtype if tensor.is_floating_point() else tensor.dtype
+    return tensor.detach().to(dtype).to(device, copy=True)
+
+
+def loaded(saved: dict[str, Any], owner: Tensor | None, parameters: list[Tensor]) -> dict[str, Any]:
+    """A parameter's state, or the optimizer's, on their device and in their working precision."""
+    owners = [owner] if owner is not None else [tensor for tensor in parameters if tensor.requires_grad] or parameters
+    convert = partial(cast, device=owners[0].device, dtype=working_dtype(*(tensor.dtype for tensor in owners)))
+    return {
+        name: map_tensors(value, Tensor.clone if name in _KEPT_AS_SAVED else convert) for name, value in saved.items()
+    }
+
+
+def refuse_distributed_checkpoint(method: str) -> None:
+    """That package files all state under parameters' names, and would fail on ours with a bare KeyError."""
+    frame: Any = inspect.currentframe()
+    for _ in range(_CALLERS):
+        if frame is not None and frame.f_globals.get("__name__") == "torch.distributed.checkpoint.state_dict":
+            raise TypeError(
+                f"torch.distributed.checkpoint cannot hold {method}'s state, which spans all parameters and is the "
+                "same on every rank. Save optimizer.state_dict() with torch.save on one rank."
+            )
+        frame = frame and frame.f_back
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:

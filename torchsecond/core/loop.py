@@ -188,10 +188,11 @@ class Loop:
 
     def _asks_to_stop(self, callback: Callback) -> bool:
         self.objective.rest_on(self.point)
-        try:
-            wish = bool(callback(self.history[-1]))
-        except StopIteration:
-            wish = True
+        with self.objective.ranks.together(self.point.x):
+            try:
+                wish = bool(callback(self.history[-1]))
+            except StopIteration:
+                wish = True
         return self.objective.ranks.any(wish, self.point.x)
 
     def _out_of_budget(self, status: Status, budget: int | None) -> Stop:

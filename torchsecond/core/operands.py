@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors
 
 Tensors = list[Tensor] | tuple[Tensor, ...]
 
@@ -23,7 +22,8 @@ class Operands:
 
     Attributes:
         values: what to update: the parameters themselves, or the `master` copies of 16-bit ones.
-        plain: whether all are dense, real, of 32 bits or more, and on the CPU.
+        plain: whether all are dense, real, of 32 bits or more and on the CPU, with none of torch's kernels asked for.
+        is_checked: whether the gradients must be finite.
         all_small: whether each is so small that calling a kernel costs more than running it.
     """
 
@@ -40,6 +40,10 @@ class Operands:
                 if gradient.numel() >= _SMALL:
                     self.all_small = False
         self.values = self.parameters
+        self.plain &= not (group["maximize"] or group["fused"] or group["foreach"] is False)
+        # Elsewhere the check would make the host wait for the device at every step.
+        on_cpu = all(gradient.is_cpu for gradient in self.gradients[:1])
+        self.is_checked = on_cpu if group["check_finite"] is None else group["check_finite"]
         if not self.plain:
             self.values = [master(p) if p.dtype in _SIXTEEN_BITS else p for p in self.parameters]
             self.gradients = [g.float() if g.dtype in _SIXTEEN_BITS else g for g in self.gradients]
@@ -78,7 +82,9 @@ def gradients_sum_finitely(groups: list[Operands]) -> bool:
         for gradient in operands.gradients:
             elsewhere.setdefault(gradient.device, []).append(_shortened(stored_entries(gradient)))
     return all(
-        cmath.isfinite(_flatten_dense_tensors(parts).sum().item()) for parts in (on_cpu, *elsewhere.values()) if parts
+        cmath.isfinite(torch.cat([part.reshape(-1) for part in parts]).sum().item())
+        for parts in (on_cpu, *elsewhere.values())
+        if parts
     )
 
 

@@ -25,7 +25,7 @@ from torchsecond.core.result import Record, Result
 from torchsecond.core.stopping.progress import Progress
 from torchsecond.objective.closure import Closure, ClosureTraits, Recording
 from torchsecond.objective.objective import Objective, Point
-from torchsecond.objective.parameters import FlatParameters, refuse_sharded
+from torchsecond.objective.parameters import FlatParameters, refuse_unsupported
 from torchsecond.objective.ranks import Ranks
 from torchsecond.search.step import Memory
 
@@ -98,7 +98,13 @@ class Optimizer(torch.optim.Optimizer):
         """Raise a ValueError for options that are each valid but do not go together."""
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Run up to `max_iter` iterations, and return the closure's first loss."""
+        """Run up to `max_iter` iterations, and return the closure's first loss.
+
+        Example:
+            >>> w = torch.zeros(2, requires_grad=True)
+            >>> ts.LBFGS([w]).step(lambda: (w - 3).square().sum()).item()
+            18.0
+        """
         with self._running(closure, self.param_groups[0]["max_eval"]) as loop:
             self.result = loop.iterate(loop.run.options["max_iter"], None)
         return loop.objective.first_loss
@@ -124,6 +130,11 @@ class Optimizer(torch.optim.Optimizer):
             callback: called with the latest history record after each iteration, with the parameters at
                 the accepted point. It stops the run by returning True or raising StopIteration.
             progress: show a progress bar.
+
+        Example:
+            >>> w = torch.zeros(2, requires_grad=True)
+            >>> ts.LBFGS([w]).minimize(lambda: (w - 3).cosh().sum(), max_iter=1).status
+            <Status.MAX_ITER: 'max_iter'>
         """
         for name, budget in (("max_iter", max_iter), ("max_eval", max_eval)):
             COMMON_RULES[name].or_none().check(name, budget)
@@ -156,7 +167,7 @@ class Optimizer(torch.optim.Optimizer):
             max_eval=max_eval,
             recording=self._recording(options, memory),
             replay_randomness=self._replays_randomness,
-            maximize=options.get("maximize", False),
+            maximize=self._maximizes(),
         )
         self.result = None
         with objective.outside_autocast():
@@ -165,6 +176,11 @@ class Optimizer(torch.optim.Optimizer):
                 yield loop
             finally:
                 state["progress"] = vars(loop.progress)
+
+    def _maximizes(self) -> bool:
+        if len(signs := {group.get("maximize", False) for group in self.param_groups}) > 1:
+            raise ValueError("A run to convergence has one loss, so maximize must agree across groups. Use step().")
+        return signs.pop()
 
     def _state_for(self, parameters: FlatParameters) -> dict[str, Any]:
         """The state, made anew if the set of trainable parameters has changed, and on their device."""
@@ -175,7 +191,9 @@ class Optimizer(torch.optim.Optimizer):
             state.update(layout=parameters.layout, curvature={}, of_objective={}, of_optimizer={}, progress={})
             self._traits = ClosureTraits()
         elif state["place"] != place:
-            state.update(checkpoint.map_tensors(state, lambda old: old.to(parameters.device, parameters.dtype)))
+            state.update(
+                checkpoint.map_tensors(state, lambda old: checkpoint.cast(old, parameters.device, parameters.dtype))
+            )
             self._traits = ClosureTraits()
         state["place"] = place
         return state
@@ -187,7 +205,7 @@ class Optimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         try:
             for tensor in self.param_groups[-1]["params"]:
-                refuse_sharded(tensor)
+                refuse_unsupported(tensor)
             self._check_groups(self.param_groups[-1:])
             trainable = {id(p): p for p in self._all_parameters() if p.requires_grad}.values()
             self._check_size(sum(p.numel() for p in trainable), max((p.element_size() for p in trainable), default=0))
@@ -227,22 +245,35 @@ class Optimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot that `torch.load(weights_only=True)` reads and that resumes bit for bit."""
-        saved = checkpoint.snapshot(super().state_dict())
-        sizes = [tensor.numel() for tensor in self._all_parameters()]
+        checkpoint.refuse_distributed_checkpoint(self._name)
+        with self.register_state_dict_post_hook(Optimizer._label, prepend=True):
+            return super().state_dict()
+
+    def _label(self: Any, state_dict: dict[str, Any]) -> dict[str, Any]:
+        saved, sizes = checkpoint.snapshot(state_dict), [tensor.numel() for tensor in self._all_parameters()]
         saved["state"].setdefault(checkpoint.KEY, {}).update(format=checkpoint.FORMAT, method=self._name, sizes=sizes)
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        parameters = self._all_parameters()
-        checkpoint.check_loadable(state_dict, self._name, [tensor.numel() for tensor in parameters])
-        super().load_state_dict(state_dict)
-        # torch has cast the state to each parameter's dtype, or kept the caller's own tensors.
-        states: dict[Any, Any] = self.state
-        owners = dict(zip((index for group in state_dict["param_groups"] for index in group["params"]), parameters))
-        for key, saved in state_dict["state"].items():
-            owner = owners.get(key)
-            device = (parameters[0] if owner is None else owner).device
-            states[key if owner is None else owner] = checkpoint.copied_to(saved, device)
+        """Our own work is done in hooks, after the user's pre-hooks and before their post-hooks."""
+        parameters, given = self._all_parameters(), {}
+
+        def check(_: Any, state_dict: dict[str, Any]) -> None:
+            checkpoint.check_loadable(state_dict, self._name, [tensor.numel() for tensor in parameters])
+            given.update(state_dict)
+
+        def place(_: Any) -> None:
+            # torch has cast 16-bit parameters' state to 16 bits, or kept the caller's own tensors.
+            states: dict[Any, Any] = self.state
+            owners = dict(zip((index for group in given["param_groups"] for index in group["params"]), parameters))
+            for key, saved in given["state"].items():
+                states[owners.get(key, key)] = checkpoint.loaded(saved, owners.get(key), parameters)
+
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(place, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 
 class Status(Enum):
-    """Why a run stopped. `Result.message` gives the numbers and what to try."""
+    """Why a run stopped. `Result.message` gives the numbers and what to try.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> ts.LBFGS([w]).minimize(w.sum).status is ts.Status.UNBOUNDED
+        True
+    """
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
@@ -72,6 +78,12 @@ class Result:
         products: Hessian-vector or Gauss-Newton-vector products.
         curvature: how second derivatives or the Jacobian were last obtained; None if they were not.
         history: a record of the start and of each iteration.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> result = ts.Newton([w]).minimize(lambda: (w - 3).square().sum())
+        >>> result.converged, result.history[0].loss
+        (True, 18.0)
     """
 
     loss: float

@@ -1,17 +1,16 @@
 """The base of the optimizers that take a set step on whatever gradient they are given."""
 
 import numbers
-from collections.abc import Callable, Iterable, Sequence
-from functools import wraps
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchsecond.core.loop import Run
 from torchsecond.core.operands import Operands, gradients_sum_finitely, stored_entries
 from torchsecond.core.optimizer import Optimizer
+from torchsecond.core.options import FLAG, Rule
 from torchsecond.linalg.vectors import norm
 from torchsecond.objective.closure import Closure, ensure_gradient
 from torchsecond.objective.objective import Point
@@ -19,12 +18,22 @@ from torchsecond.objective.penalties import bound, is_set
 from torchsecond.objective.tape import gradient_stamps
 from torchsecond.search.step import Step
 
+TORCH_RULES = {
+    "maximize": FLAG,
+    "foreach": FLAG.or_none(),
+    "fused": FLAG.or_none(),
+    "differentiable": Rule(lambda value: value is False, "False, as autograd cannot follow these steps"),
+    "check_finite": FLAG.or_none(),
+}
+TORCH_DEFAULTS = {"maximize": False, "foreach": None, "fused": None, "differentiable": False, "check_finite": None}
+
 
 class StochasticOptimizer(Optimizer):
     """Works tensor by tensor, as torch's optimizers do, so options and devices may differ by group."""
 
     _penalties = ("lower", "upper")
     _replays_randomness = False
+    _has_broadcast = False
     _consumed: list[tuple[int, int]] | None = None
     _consumed_gradients: Sequence[Tensor | None] = ()
 
@@ -35,24 +44,28 @@ class StochasticOptimizer(Optimizer):
     def _finish(self, operands: Operands) -> None:
         """Called after the update and the projection onto the bounds."""
 
-    @staticmethod
-    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
-        """torch's wrapper costs as much as a small update, so it runs only if a hook or profiler is waiting."""
-        hooked = torch.optim.Optimizer.profile_hook_step(func)
-
-        @wraps(func)
-        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-            own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-            watched = (
-                own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks or torch.autograd._profiler_enabled()
-            )
-            return (hooked if watched else func)(self, *args, **kwargs)
-
-        return step
-
     def _check_combination(self, group: dict[str, Any]) -> None:
         if not isinstance(group["weight_decay"], numbers.Real):
             raise ValueError(f"{self._name} takes weight_decay as one number per group. Use more groups.")
+        if group["fused"] and group["foreach"]:
+            raise ValueError("fused=True and foreach=True are two kernels for one step. Choose one.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):  # Format 1 had none of these.
+            options.update(TORCH_DEFAULTS | options)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Otherwise a GradScaler would skip `step` on the rank that overflows, and leave the others waiting."""
+        return self._ranks.group is not None
+
+    def _unscale(self, parameters: list[Tensor]) -> bool:
+        """Do a GradScaler's work. Returns whether any rank has overflowed."""
+        scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
+        for gradient in (p.grad for p in parameters if p.grad is not None and scale is not None):
+            gradient.div_(scale)  # type: ignore[arg-type]
+        return self._ranks.any(overflowed is not None and bool(overflowed), parameters[0])
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step on `.grad`, after calling the closure if there is one.
@@ -67,14 +80,16 @@ class StochasticOptimizer(Optimizer):
         if closure is None and self._ranks.group is None:
             return self._update_all()
         parameters = self._all_parameters()
-        if self._ranks.group is not None and not self.state:
+        if self._ranks.group is not None and not self._has_broadcast:
             for parameter in parameters:
                 self._ranks.broadcast(parameter.data)
-        loss = None if closure is None else self._call(closure, parameters)
+            self._has_broadcast = True
+        with self._ranks.together(parameters[0]):
+            loss = None if closure is None else self._call(closure, parameters)
         if self._ranks.group is not None:
-            for parameter in filter(lambda tensor: tensor.requires_grad, parameters):
-                local = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
-                parameter.grad = self._ranks.mean(local)
+            if self._unscale(parameters):
+                return loss
+            self._average([tensor for tensor in parameters if tensor.requires_grad])
         try:
             self._update_all()
         finally:
@@ -84,6 +99,15 @@ class StochasticOptimizer(Optimizer):
                 self._consumed = gradient_stamps(parameters)
         return loss
 
+    def _average(self, parameters: list[Tensor]) -> None:
+        """A parameter that no rank has used keeps no gradient, as on one rank."""
+        users = self._ranks.mean(
+            parameters[0].new_tensor([p.grad is not None for p in parameters], dtype=torch.float32)
+        )
+        for parameter in (parameter for parameter, share in zip(parameters, users.tolist()) if share):
+            local = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
+            parameter.grad = self._ranks.mean(local)
+
     def _call(self, closure: Closure, parameters: list[Tensor]) -> Any:
         # Gradients gathered since the last step are kept, as trainers accumulate them that way.
         if self._consumed == gradient_stamps(parameters):
@@ -92,8 +116,12 @@ class StochasticOptimizer(Optimizer):
         self._consumed_gradients = []
         for group in self.param_groups:
             _clamp(group, group["params"], (parameter.data for parameter in group["params"]))
+        held, before = [parameter.grad for parameter in parameters], gradient_stamps(parameters)
         with torch.enable_grad():
-            loss = ensure_gradient(closure(), parameters)
+            loss = closure()
+            # A trainer's closure returns None if the gradients are made elsewhere, or the batch is to be skipped.
+            if loss is not None:
+                ensure_gradient(loss, parameters, untouched=before if any(g is not None for g in held) else None)
         return loss
 
     def _advance(self, run: Run, point: Point) -> Step | None:
@@ -107,7 +135,8 @@ class StochasticOptimizer(Optimizer):
     def _update_all(self) -> None:
         with torch.set_grad_enabled(False):
             groups = [Operands(group, self._master) for group in self.param_groups]
-            if not gradients_sum_finitely(groups):  # The sum may merely have overflowed.
+            checked = [operands for operands in groups if operands.is_checked]
+            if not gradients_sum_finitely(checked):  # The sum may merely have overflowed.
                 _check_finite(self._all_parameters())
             for operands in groups:
                 if operands.parameters:

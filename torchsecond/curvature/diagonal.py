@@ -9,8 +9,6 @@ from torch import Tensor
 from torchsecond.linalg.vectors import random_like
 from torchsecond.objective.objective import Point
 
-# Up to this size the exact diagonal costs no more than a short CG solve.
-EXACT_DIAGONAL_SIZE = 128
 _PROBES = 4
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsecond.graph import nodes
 from torchsecond.graph.nodes import Role
-from torchsecond.graph.pullback import Pullback, batch_size
+from torchsecond.graph.pullback import Pullback, batch_size, entries_of
 from torchsecond.graph.squares import is_square
 from torchsecond.linalg.vectors import identity_rows, largest, random_like
 from torchsecond.objective.closure import Recording
@@ -51,6 +51,11 @@ class Hessian:
         return "differences" if self._pullback is None else "autograd"
 
     @property
+    def entries(self) -> int:
+        """How many numbers a product writes, on the rank where they are most. It needs the graph."""
+        return -self.objective.ranks.least(-entries_of(self._graph), self.point.x)
+
+    @property
     def accuracy(self) -> float:
         """A generous bound on the relative error of the entries."""
         return self.objective.epsilon ** (1 / 3 if self._pullback is None else 1 / 2)
@@ -69,7 +74,7 @@ class Hessian:
             return self._fall_back("the closure or a hook changes .grad")
         self._pullback = Pullback(gradients, parameters.tensors)
         graph = list(nodes.walk(root.grad_fn for root in tape.roots))
-        self._batch = ranks.least(batch_size(graph, x), x)
+        self._graph, self._batch = graph, ranks.least(batch_size(graph, x), x)
         self._kind = frozenset(map(type, graph))
         # A custom backward may be right at one point and wrong at the next, so there each point is checked.
         is_new = ("hessian", self._kind) not in objective.traits.findings and (

@@ -31,7 +31,7 @@ def from_scipy(matrix: Any) -> Tensor:
 def select(matrix: Tensor, dim: int, indices: Tensor) -> Tensor:
     """Some rows or columns, in ascending order, of a dense or CSR matrix."""
     if matrix.layout == torch.strided:
-        return matrix.index_select(dim, indices)
+        return matrix.gather(1, indices.expand(len(matrix), -1)) if dim else matrix.index_select(0, indices)
     offsets, columns = matrix.crow_indices(), matrix.col_indices()
     chosen = indices.new_zeros(matrix.shape[dim], dtype=torch.bool).index_fill_(0, indices, True)
     kept = chosen.index_select(0, columns) if dim else chosen.repeat_interleave(offsets.diff())

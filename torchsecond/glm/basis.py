@@ -91,5 +91,6 @@ def _is_sound(design: Design, thresholds: Tensor) -> bool:
     matrix = design.gram(thresholds.new_ones(design.rows))
     if (factor := cholesky(matrix)) is None:
         return False
+    design.plain_factor = factor
     inflations = inflation(matrix, factor)[: design.columns]
     return bool(((inflations < _MOST_INFLATION) & (inflations.rsqrt() > thresholds)).all())

@@ -81,9 +81,13 @@ def _read_labels(series: Any, what: str) -> Column:
             if all(isinstance(level, str) for level in levels)
             else numbers(native, what)
         )
-    # The order of a polars Categorical is that of first sight, and means nothing.
-    is_ordered = series.dtype == narwhals.Enum or (is_declared and not series.implementation.is_polars())
-    levels = series.cat.get_categories().to_list() if is_ordered else sorted(series.drop_nulls().unique().to_list())
+    # Elsewhere an order that was not asked for is that of first sight, and means nothing.
+    if series.dtype == narwhals.Enum:
+        levels = list(series.dtype.categories)
+    elif getattr(getattr(native, "type", None), "ordered", False):
+        levels = native.combine_chunks().dictionary.to_pylist()
+    else:
+        levels = sorted(set(series.drop_nulls().unique().to_list()))
     text = series.cast(narwhals.String)
     names = narwhals.new_series("", levels, backend=series.implementation).cast(narwhals.String).to_list()
     codes = text.replace_strict(names, range(len(names)), return_dtype=narwhals.Int64).fill_null(-1) if names else None

@@ -29,6 +29,8 @@ class Design:
         robust: centre on a median, so that one extreme row cannot round the others away.
     """
 
+    plain_factor: Tensor | None = None
+    """Cholesky's factor of ZᵀZ, while a fit can use the one that the check for collinearity made."""
     _shift: Tensor | None = None
     """What was taken off the stored columns of a sparse X."""
 
@@ -139,6 +141,11 @@ class Design:
             block[:, self.columns :] = self._unit
             yield block
 
+    @cached_property
+    def whole(self) -> Tensor:
+        """Z itself, for a small design."""
+        return torch.cat([*self.blocks()])
+
     def _dense_rows(self, start: int, stop: int) -> Tensor:
         if not self.is_sparse:
             return self.matrix[start:stop]
@@ -155,13 +162,15 @@ class Design:
                 out.copy_(block)
         return self._rough
 
-    def drop_rough_copy(self) -> None:
-        self._rough = None
+    def drop_working_copies(self) -> None:
+        self._rough = self.plain_factor = None
 
     def gram(self, weights: Tensor, rough: bool = False) -> Tensor:
         """ZᵀWZ, for weights of either sign."""
         if self.is_sparse:
             return self._sparse_gram(weights)
+        if self.is_small and not rough:
+            return (self.whole.mT * weights) @ self.whole
         blocks = self._rough_matrix().split(self._height) if rough else self.blocks()
         peak = weights.abs().max().clamp_min(torch.finfo(weights.dtype).tiny)
         shares = (weights / peak).to(torch.float32 if rough else weights.dtype)
@@ -191,7 +200,7 @@ class Design:
     def part(self, columns: Tensor) -> "Design":
         """The same design with just these columns of X, in ascending order."""
         part = copy.copy(self)
-        for name in ("_transposed_matrix", "_row_of_entry", "_squares"):
+        for name in ("_transposed_matrix", "_row_of_entry", "_squares", "whole", "plain_factor"):
             vars(part).pop(name, None)
         part.matrix, part.columns, part.size = (
             select(self.matrix, 1, columns),

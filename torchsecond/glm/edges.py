@@ -33,7 +33,8 @@ class Edges(NamedTuple):
     def barrier(self, eta: Tensor, strength: float) -> Tensor:
         """Infinite outside. Inside, zero or the logarithmic barrier."""
         terms = (
-            torch.where(gaps >= 0, -strength * gaps.log() if strength else 0, math.inf) for gaps in self.distances(eta)
+            torch.where(gaps >= 0, -strength * gaps.log() if strength else torch.zeros_like(gaps), math.inf)
+            for gaps in self.distances(eta)
         )
         return sum(terms, torch.zeros_like(eta))
 

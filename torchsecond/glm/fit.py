@@ -104,7 +104,7 @@ def fit_glm(
             result = dataclasses.replace(result, status=Status.UNBOUNDED, message=_NO_FINITE_THETA)
     else:
         solution, result = solve(model, first, settings)
-    model.design.drop_rough_copy()
+    model.design.drop_working_copies()
 
     eta = model.predictor(solution)
     result = diagnosed(result, model, eta, data.table, penalised=bool(l1 or l2))

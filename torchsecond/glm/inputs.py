@@ -144,7 +144,7 @@ def check_finite(table: Table, matrix: Tensor, rows: Tensor | None) -> None:
     for row, column in places[:1].tolist():
         raise ValueError(
             f"X is NaN or infinite in column {repr(table.names[column]) if table.labelled else column}, row "
-            f"{row if rows is None else rows[row]} ({len(places)} such entries in all). Drop those rows or fill them in."
+            f"{row if rows is None else rows[row]} ({len(places)} in all). Drop those rows or fill them in."
         )
 
 

@@ -14,6 +14,8 @@ from torchsecond.linalg.arrays import shared
 from torchsecond.linalg.symmetric import plus_diagonal
 
 _LEAST_ADDED = 64
+# A column this near to violating its condition, beside its penalty, may be taken in with those that do.
+_NEAR = 0.2
 # Up to this many columns, the whole matrix costs less than choosing among them.
 _FEW_COLUMNS = 160
 _MAX_HALVINGS = 60
@@ -51,7 +53,7 @@ class QuadraticLasso:
             if (is_outside & (is_needed | (excess > 0))).any():
                 # Until a solve has come back, the worst columns may crowd each other out. After one, none is dropped.
                 is_kept = is_needed | (~is_outside & is_solved)
-                waiting = np.flatnonzero(~is_kept)
+                waiting = np.flatnonzero(~is_kept & (excess >= -_NEAR * weights))
                 is_kept[waiting[np.argsort(-excess[waiting])[: max(_LEAST_ADDED, is_needed.sum())]]] = True
                 self._choose(np.flatnonzero(is_kept | (is_kept.mean() > 0.8)))
             elif is_solved or not len(self._chosen):
@@ -86,6 +88,8 @@ def fit_lasso(model: Model, theta: Tensor, l1: float, journal: Journal) -> tuple
         gradient = model.design.transposed(model.slopes(eta)).addcmul_(model.ridge, theta)
         pull = torch.where(theta == 0, gradient - gradient.clamp(-penalty, penalty), gradient + penalty * theta.sign())
         wish = journal.record(length, value, float(pull.abs().max()))
+        if not stop and (pull.abs() <= 1e-9 * penalty + 1e-12 * abs(value) ** 0.5).all():
+            stop = Stop(Status.CONVERGED, "Converged: each coefficient meets its optimality condition to nine digits.")
         if stop := stop or wish:
             return theta, stop
         curvature = model.expected_curvature(eta)

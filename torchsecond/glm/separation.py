@@ -34,7 +34,8 @@ def find_separation(model: Model, eta: Tensor, penalised: bool) -> Separation | 
         # Its responses may lie at or beyond a mean of zero, which this link only tends to.
         saturated = mu.abs() < _SATURATED * (float(y.abs().max()) or 1)
     else:
-        saturated = (family.variance(y) == 0) & link.link(y).isinf() & ((mu - y).abs() < _SATURATED)
+        saturated = (mu - y).abs_() < _SATURATED
+        saturated = saturated & (family.variance(y) == 0) & link.link(y).isinf() if saturated.any() else saturated
     count = int(saturated.sum())
     if count == len(y) and _points_away(model, eta):
         return Separation(count, True, [])

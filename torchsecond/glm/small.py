@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as _logistic
 
 from torchsecond.core.result import Result
 from torchsecond.glm.convergence import LAST_STEP, judge_step
@@ -15,16 +16,20 @@ _MAX_ITER = 12
 def fit_small(model: Model, theta: Tensor) -> tuple[Tensor, Result] | None:
     """None as soon as anything needs more care."""
     (y, weights, offset), likelihood, journal = model.data, model.likelihood, Journal(_MAX_ITER)
-    design, ridge, stop = torch.cat([*model.design.blocks()]), model.ridge, None
-    eta, ceiling, scale = torch.addmv(offset, design, theta), torch.inf, model.rough_dispersion(model.predictor(theta))
+    design, ridge, stop, is_logistic = model.design.whole, model.ridge.diag(), None, likelihood.kin == "binomial"
+    eta, ceiling, columns = model.predictor(theta), torch.inf, design.mT
+    scale = model.rough_dispersion(eta)
     while True:
-        pull = ridge * theta
-        gradient = torch.addmv(pull, design.mT, weights * (likelihood.link.inverse(eta) - y))
-        curvature = model.expected_curvature(eta)
-        factor, failed = torch.linalg.cholesky_ex(torch.addmm(ridge.diag(), design.mT * curvature, design))
+        mu, pull = likelihood.link.inverse(eta), ridge @ theta
+        gradient, curvature = torch.addmv(pull, columns, weights * (mu - y)), model.expected_curvature(eta)
+        factor, failed = torch.linalg.cholesky_ex(torch.addmm(ridge, columns * curvature, design))
         step = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
-        loss = torch.add(weights @ likelihood.loss(eta, y), pull @ theta, alpha=0.5)
-        value, norm, decrement, is_singular = read(loss, gradient.abs().max(), gradient @ step, failed.to(loss))
+        # The fused loss is a tenth of the calls, and here only has to show that a step went down.
+        loss = _logistic(eta, y, weights, reduction="sum") if is_logistic else weights @ likelihood.loss(eta, y)
+        value, penalty, decrement, norm = read(
+            loss, pull @ theta, gradient @ step, torch.linalg.vector_norm(gradient, torch.inf)
+        )
+        value, is_singular = value + penalty / 2, bool(failed)
         journal.evaluations += 1
         is_spent = journal.record(1.0 if journal.evaluations > 1 else 0.0, value, norm)
         if stop is not None:

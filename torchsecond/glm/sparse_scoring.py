@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import LineSearchOptimizer
@@ -26,6 +27,9 @@ class SparseScoring(Scoring):
     def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Direction | None:
         design, ridge, state = self._model.design, self._model.ridge, run.memory.of_optimizer
         diagonal = design.uncentred_diagonal(weights.abs()) + ridge
+        if self._factored is None and design.plain_factor is not None:
+            ones = torch.ones_like(weights)
+            self._factored, self._factored_diagonal = (ones, design.plain_factor), design.uncentred_diagonal(ones)
         progress = point.grad_norm / state.setdefault("first_grad_norm", point.grad_norm)
         due = self._factored is None and progress < _FACTOR_AFTER
         if due or state.pop("struggled", False) or run.restarted or not diagonal.all():

@@ -31,7 +31,7 @@ def _candidates(model: Model) -> Iterator[Tensor]:
     (y, weights, offset), design, link = model.data, model.design, model.likelihood.link.link
     total = weights.sum()
     # The mean may sit at an end of the link's range, or beyond it.
-    levels = (link(mean) for mean in (weights @ y / total, weights @ y.abs() / total, y.new_tensor(0.5)))
+    levels = (link(weights @ values(y) / total) for values in (torch.positive, torch.abs, lambda y: 0 * y + 0.5))
     level = next((level for level in levels if level.isfinite()), y.new_zeros(()))
     shifts, zeros = (weights @ offset / total, offset.min(), offset.max()), torch.zeros_like(model.basis.original.scale)
     yield from (model.basis.parameters(zeros, level - shift) for shift in shifts)

@@ -22,6 +22,11 @@ class Link:
         name: as shown in summaries.
         link: η from μ.
         inverse: μ from η.
+
+    Example:
+        >>> cube = ts.losses.Link("cube root", link=lambda mu: mu ** (1 / 3), inverse=lambda eta: eta**3)
+        >>> round(ts.fit_glm([0, 1], [1, 8], "poisson", cube).coef.item(), 6)
+        1.0
     """
 
     name: str
@@ -42,6 +47,11 @@ class Family:
         responses: the same in words, for error messages.
         has_dispersion: whether `fit_glm` estimates a dispersion, instead of taking it to be 1.
         log_likelihood: of (μ, y, weights, dispersion), per row. If None, AIC and BIC are NaN.
+
+    Example:
+        >>> waits = ts.losses.Family("exponential", lambda mu, y: y / mu + mu.log(), torch.square, link="log")
+        >>> round(ts.fit_glm([0, 0, 1], [1, 3, 9], waits).predict()[0].item(), 6)
+        2.0
     """
 
     name: str

@@ -67,6 +67,10 @@ def glm(
         reduction: "mean" (over the entries, whatever their weights), "sum" or "none".
         family: a name or a `Family`.
         link: a name or a `Link`; the family's own if None.
+
+    Example:
+        >>> ts.losses.glm(torch.zeros(2), torch.tensor([0, 3]), family="poisson").item()
+        1.0
     """
     likelihood = Likelihood.of(family, link)
     input, target, weight = _prepare(input, target, weight)
@@ -83,21 +87,36 @@ def glm(
 
 
 def logistic(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
-    """The binomial loss with the logit link. Labels are 0/1, ±1, bool or proportions; see `glm`."""
+    """The binomial loss with the logit link. Labels are 0/1, ±1, bool or proportions; see `glm`.
+
+    Example:
+        >>> round(ts.losses.logistic(torch.zeros(1), torch.ones(1)).item(), 4)
+        0.6931
+    """
     return glm(input, target, weight, reduction, family="binomial", link="logit")
 
 
 def probit(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
-    """The binomial loss with μ = Φ(η); see `glm`."""
+    """The binomial loss with μ = Φ(η); see `glm`.
+
+    Example:
+        >>> round(ts.losses.probit(torch.zeros(1), torch.ones(1)).item(), 4)
+        0.6931
+    """
     return glm(input, target, weight, reduction, family="binomial", link="probit")
 
 
 def cloglog(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
-    """The binomial loss with μ = 1 − exp(−exp η), for extreme-value regression; see `glm`."""
+    """The binomial loss with μ = 1 − exp(−exp η), for extreme-value regression; see `glm`.
+
+    Example:
+        >>> round(ts.losses.cloglog(torch.zeros(1), torch.ones(1)).item(), 4)
+        0.4587
+    """
     return glm(input, target, weight, reduction, family="binomial", link="cloglog")
 
 
-def _family_loss(family: str, default_link: str, formula: str) -> Callable[..., Tensor]:
+def _family_loss(family: str, default_link: str, formula: str, at_zero: float) -> Callable[..., Tensor]:
     def loss(
         input: Tensor,
         target: Tensor,
@@ -109,15 +128,20 @@ def _family_loss(family: str, default_link: str, formula: str) -> Callable[..., 
         return glm(input, target, weight, reduction, family=family, link=link)
 
     loss.__name__ = loss.__qualname__ = family
-    loss.__doc__ = f"{formula}, by default with the {default_link} link; see `glm`."
+    loss.__doc__ = f"""{formula}, by default with the {default_link} link; see `glm`.
+
+    Example:
+        >>> round(ts.losses.{family}(torch.zeros(1), torch.ones(1)).item(), 4)
+        {at_zero}
+    """
     return loss
 
 
-binomial = _family_loss("binomial", "logit", "−y·log μ − (1 − y)·log(1 − μ)")
-gaussian = _family_loss("gaussian", "identity", "(y − μ)²/2")
-poisson = _family_loss("poisson", "log", "μ − y·log μ")
-gamma = _family_loss("gamma", "log", "y/μ + log μ")
-inverse_gaussian = _family_loss("inverse_gaussian", "log", "(y − μ)²/(2yμ²)")
+binomial = _family_loss("binomial", "logit", "−y·log μ − (1 − y)·log(1 − μ)", 0.6931)
+gaussian = _family_loss("gaussian", "identity", "(y − μ)²/2", 0.5)
+poisson = _family_loss("poisson", "log", "μ − y·log μ", 1.0)
+gamma = _family_loss("gamma", "log", "y/μ + log μ", 1.0)
+inverse_gaussian = _family_loss("inverse_gaussian", "log", "(y − μ)²/(2yμ²)", 0.0)
 
 
 def _margins(input: Tensor, target: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -128,7 +152,12 @@ def _margins(input: Tensor, target: Tensor, weight: Tensor | None) -> tuple[Tens
 
 
 def squared_hinge(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
-    """max(0, 1 − m)² at the margin m = ±input; see `glm` for the arguments."""
+    """max(0, 1 − m)² at the margin m = ±input; see `glm` for the arguments.
+
+    Example:
+        >>> round(ts.losses.squared_hinge(torch.zeros(1), torch.ones(1)).item(), 4)
+        1.0
+    """
     margins, weight = _margins(input, target, weight)
     return _reduce(torch.relu(1 - margins).square(), weight, reduction)
 
@@ -141,7 +170,12 @@ def huber_hinge(
     *,
     delta: float = 1.0,
 ) -> Tensor:
-    """The hinge with its corner rounded: u²/(2δ) up to u = δ and u − δ/2 beyond, for u = max(0, 1 − m)."""
+    """The hinge with its corner rounded: u²/(2δ) up to u = δ and u − δ/2 beyond, for u = max(0, 1 − m).
+
+    Example:
+        >>> round(ts.losses.huber_hinge(torch.zeros(1), torch.ones(1)).item(), 4)
+        0.5
+    """
     if not delta > 0:
         raise ValueError(f"delta must be positive, but is {delta}.")
     margins, weight = _margins(input, target, weight)

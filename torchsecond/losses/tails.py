@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-# Here autograd's second derivative of log Φ still has eleven digits, and the series has fifteen.
-_NORMAL_TAIL = -20.0
+# Where series take over. In float64, autograd's second derivative of log Φ still has eleven digits there.
+_NORMAL_TAIL = {torch.float64: -20.0, torch.float32: -5.0}
 _MILLS_SERIES = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(1, 9)]
-_GUMBEL_TAIL = math.log(0.01)
+_GUMBEL_TAIL = {torch.float64: math.log(0.01), torch.float32: math.log(0.5)}
 # exp(−exp(7)) is zero in float64.
 _GUMBEL_CEILING = 7.0
 
@@ -29,8 +29,8 @@ def logit_information(eta: Tensor) -> Tensor:
 
 
 def _minus_log_normal_cdf(x: Tensor) -> Tensor:
-    in_tail = x < _NORMAL_TAIL
-    far, near = torch.where(in_tail, x, _NORMAL_TAIL), torch.where(in_tail, 0, x)
+    in_tail = x < _NORMAL_TAIL[x.dtype]
+    far, near = torch.where(in_tail, x, _NORMAL_TAIL[x.dtype]), torch.where(in_tail, 0, x)
     square = far * far
     series = torch.zeros_like(square)
     for coefficient in reversed(_MILLS_SERIES):
@@ -40,31 +40,28 @@ def _minus_log_normal_cdf(x: Tensor) -> Tensor:
 
 
 def probit_loss(eta: Tensor, y: Tensor) -> Tensor:
-    wide = eta.double()
-    success, failure = _minus_log_normal_cdf(torch.stack([wide, -wide]))
-    return (y * success + (1 - y) * failure).to(eta.dtype)
+    success, failure = _minus_log_normal_cdf(torch.stack([eta, -eta]))
+    return y * success + (1 - y) * failure
 
 
 def probit_information(eta: Tensor) -> Tensor:
-    wide = eta.double()
-    log_variance = torch.special.log_ndtr(wide) + torch.special.log_ndtr(-wide)
-    return torch.exp(-wide * wide - 2 * _LOG_ROOT_TWO_PI - log_variance).to(eta.dtype)
+    log_variance = torch.special.log_ndtr(eta) + torch.special.log_ndtr(-eta)
+    return torch.exp(-eta * eta - 2 * _LOG_ROOT_TWO_PI - log_variance)
 
 
 def _minus_log_gumbel_cdf(x: Tensor) -> Tensor:
     """−log(1 − exp(−exp x))."""
-    in_tail = x < _GUMBEL_TAIL
+    in_tail = x < _GUMBEL_TAIL[x.dtype]
     rate = torch.exp(x.clamp_max(_GUMBEL_CEILING))
-    tail = rate / 2 - rate**2 / 24 + rate**4 / 2880 - x
+    tail = rate / 2 - rate**2 / 24 + rate**4 / 2880 - rate**6 / 181440 - x
     return torch.where(in_tail, tail, -torch.log1p(-torch.exp(-torch.where(in_tail, 1, rate))))
 
 
 def cloglog_loss(eta: Tensor, y: Tensor) -> Tensor:
-    wide = eta.double()
-    failure = torch.exp(torch.where(y < 1, wide, 0))
-    return (y * _minus_log_gumbel_cdf(wide) + (1 - y) * failure).to(eta.dtype)
+    failure = torch.exp(torch.where(y < 1, eta, 0))
+    return y * _minus_log_gumbel_cdf(eta) + (1 - y) * failure
 
 
 def cloglog_information(eta: Tensor) -> Tensor:
-    wide = eta.double().clamp_max(_GUMBEL_CEILING)
-    return torch.exp(2 * wide - torch.exp(wide) + _minus_log_gumbel_cdf(wide)).to(eta.dtype)
+    eta = eta.clamp_max(_GUMBEL_CEILING)
+    return torch.exp(2 * eta - torch.exp(eta) + _minus_log_gumbel_cdf(eta))

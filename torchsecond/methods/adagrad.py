@@ -8,15 +8,22 @@ from torch.optim.adagrad import adagrad
 
 from torchsecond.core.operands import Operands, Tensors
 from torchsecond.core.options import COMMON_RULES, NON_NEGATIVE, Params
-from torchsecond.core.stochastic_optimizer import StochasticOptimizer
+from torchsecond.core.stochastic_optimizer import TORCH_DEFAULTS, TORCH_RULES, StochasticOptimizer
 
-_OWN_RULES = {"lr_decay": NON_NEGATIVE, "initial_accumulator_value": NON_NEGATIVE, "eps": NON_NEGATIVE}
+_OWN_RULES = TORCH_RULES | {"lr_decay": NON_NEGATIVE, "initial_accumulator_value": NON_NEGATIVE, "eps": NON_NEGATIVE}
 
 
 class Adagrad(StochasticOptimizer):
     """`torch.optim.Adagrad`, on its kernel, for dense and sparse gradients (Duchi, Hazan and Singer 2011).
 
-    The arguments are torch's. Weight decay makes a sparse gradient dense.
+    The arguments are torch's, and `SGD`'s `check_finite`. Weight decay makes a sparse gradient dense.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> w.sum().backward()
+        >>> ts.Adagrad([w], lr=0.5).step()
+        >>> w.tolist()
+        [-0.5, -0.5]
     """
 
     _rules = COMMON_RULES | _OWN_RULES
@@ -30,10 +37,13 @@ class Adagrad(StochasticOptimizer):
         weight_decay: float = 0.0,
         initial_accumulator_value: float = 0.0,
         eps: float = 1e-10,
+        foreach: bool | None = None,
         **options: Any,
     ) -> None:
         own = {"lr_decay": lr_decay, "initial_accumulator_value": initial_accumulator_value, "eps": eps}
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay} | own, options)
+        super().__init__(
+            params, TORCH_DEFAULTS | {"lr": lr, "weight_decay": weight_decay, "foreach": foreach} | own, options
+        )
 
     def _update(self, operands: Operands) -> None:
         group, values, gradients = operands.group, operands.values, operands.gradients
@@ -52,13 +62,15 @@ class Adagrad(StochasticOptimizer):
                 values,
                 [gradient.to_dense() for gradient in gradients] if group["weight_decay"] else gradients,
                 sums,
-                # The kernel counts in tensors on the CPU, where a checkpoint would not leave them.
-                list(torch.tensor(counts, dtype=torch.float64, device="cpu")),
+                # The kernel counts in tensors, which only the fused one wants on the device.
+                [
+                    torch.full((), count, dtype=torch.float32, device=value.device if group["fused"] else "cpu")
+                    for count, value in zip(counts, values)
+                ],
                 has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
                 has_complex=any(value.is_complex() for value in values),
                 lr=float(group["lr"]),
-                maximize=False,
-                **{name: group[name] for name in ("weight_decay", "lr_decay", "eps")},
+                **{name: group[name] for name in ("weight_decay", "lr_decay", "eps", "maximize", "foreach", "fused")},
             )
         for state in states:
             state["step"] += 1

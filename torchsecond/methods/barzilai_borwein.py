@@ -18,6 +18,12 @@ class BarzilaiBorwein(LineSearchOptimizer):
         lr: a factor on the spectral step.
         variant: "long" for sᵀs/sᵀy, "short" for sᵀy/yᵀy, or "alternating".
         line_search_fn: None takes each spectral step as it comes.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.BarzilaiBorwein([w])
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"variant": one_of("long", "short", "alternating")}

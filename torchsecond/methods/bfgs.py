@@ -26,6 +26,12 @@ class BFGS(LineSearchOptimizer):
         scaling: None, "ssbfgs" or "ssbroyden". The self-scaled updates (Kiyani et al., arXiv
             2501.16371) reach far lower losses on physics-informed nets.
         memory_limit: the most bytes that the n × n matrix may take.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.BFGS([w], scaling="ssbroyden")
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"scaling": one_of(None, "ssbfgs", "ssbroyden"), "memory_limit": POSITIVE}

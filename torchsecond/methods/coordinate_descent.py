@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,12 @@ class CoordinateDescent(Optimizer):
         lipschitz: Lⱼ, one number or one per block. If None, each Lⱼ is measured along the block's last
             step and checked by backtracking.
         seed: of the random order.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.CoordinateDescent([w])
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = COMMON_RULES | {
@@ -58,7 +65,7 @@ class CoordinateDescent(Optimizer):
         constants = (
             None
             if lipschitz is None
-            else torch.as_tensor(lipschitz, dtype=torch.float64, device="cpu").flatten().tolist()
+            else np.ravel(lipschitz.tolist() if isinstance(lipschitz, Tensor) else lipschitz).astype(float).tolist()
         )
         own = {"lr": lr, "order": order, "block_size": block_size, "lipschitz": constants, "seed": seed}
         super().__init__(params, own, options)

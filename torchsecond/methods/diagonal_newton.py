@@ -8,11 +8,18 @@ from torch import Tensor
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
 from torchsecond.core.options import Params, SearchOptions, one_of
-from torchsecond.curvature.diagonal import EXACT_DIAGONAL_SIZE, estimate_diagonal, safe_diagonal
+from torchsecond.curvature.diagonal import estimate_diagonal, safe_diagonal
 from torchsecond.curvature.hessian import Hessian, hessian_recording
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Point
 from torchsecond.search.step import Memory, Step
+
+# The exact diagonal is taken if it needs this few products, or if all of them together write this few numbers.
+_FEW_PRODUCTS, _FEW_ENTRIES = 16, 2**16
+
+
+def _is_exact_cheap(hessian: Hessian, size: int) -> bool:
+    return size <= _FEW_PRODUCTS or (hessian.path == "autograd" and size * (size + hessian.entries) <= _FEW_ENTRIES)
 
 
 class DiagonalNewton(LineSearchOptimizer):
@@ -22,8 +29,14 @@ class DiagonalNewton(LineSearchOptimizer):
         params: parameters or parameter groups.
         lr: the search's first trial, or the fixed step.
         diagonal: "exact" (one Hessian-vector product per parameter), "estimate" (four in all), "auto"
-            (exact up to 128 parameters), a flat tensor, or a function of no arguments that returns one
+            (exact where that is cheap), a flat tensor, or a function of no arguments that returns one
             for the current parameters. A supplied diagonal is the closure's: `weight_decay` is added.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.DiagonalNewton([w])
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"diagonal": one_of("auto", "exact", "estimate", "supplied")}
@@ -60,7 +73,7 @@ class DiagonalNewton(LineSearchOptimizer):
             run.curvature, decay = kind, run.objective.penalties.decay
             return diagonal.detach().reshape(-1).to(point.x) + (0 if decay is None else decay)
         hessian = Hessian(run.objective, point, run.memory.of_optimizer)
-        exact = kind == "exact" or (kind == "auto" and len(point.x) <= EXACT_DIAGONAL_SIZE)
+        exact = kind == "exact" or (kind == "auto" and _is_exact_cheap(hessian, len(point.x)))
         diagonal = hessian.diagonal() if exact else estimate_diagonal(hessian.product, point.x, run.memory.curvature)
         run.curvature = hessian.path
         return diagonal

@@ -31,6 +31,11 @@ class FisherScoring(LineSearchOptimizer):
         lr: the search's first trial, or the fixed step.
         newton_after: switch to the Hessian after this many iterations.
         memory_limit: as for `LevenbergMarquardt`.
+
+    Example:
+        >>> X, y, w = torch.ones(4, 1), torch.tensor([0, 1, 1, 1]), torch.zeros(1, requires_grad=True)
+        >>> ts.FisherScoring([w]).minimize(lambda: ts.losses.probit(X @ w, y)).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"newton_after": at_least(0).or_none(), "memory_limit": NON_NEGATIVE}

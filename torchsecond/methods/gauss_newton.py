@@ -30,6 +30,12 @@ class GaussNewton(LineSearchOptimizer):
         params: parameters or parameter groups.
         lr: the search's first trial, or the fixed step.
         memory_limit: as for `LevenbergMarquardt`.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.GaussNewton([w])
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"memory_limit": NON_NEGATIVE}

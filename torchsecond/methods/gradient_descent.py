@@ -17,6 +17,12 @@ class GradientDescent(LineSearchOptimizer):
         lr: the fixed step, or a factor on the search's first trial.
         momentum: Polyak's heavy ball, x₊ = x − lr·g + momentum·(x − x₋). It needs a fixed step.
         line_search_fn: "auto" is "armijo", or None (a fixed step) with momentum.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.GradientDescent([w], line_search_fn="strong_wolfe")
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"momentum": MOMENTUM}

@@ -43,6 +43,12 @@ class HessianFree(LineSearchOptimizer):
         trust_region: use Steihaug's trust region in place of a line search.
         preconditioner: None, "diagonal", "lbfgs", or a function from a flat vector v to M⁻¹v.
         max_cg_iter: the most products per solve: by default twice the parameters plus ten, up to 250.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.HessianFree([w], curvature="gauss_newton")
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {

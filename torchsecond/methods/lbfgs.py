@@ -38,6 +38,12 @@ class LBFGS(LineSearchOptimizer):
         maximize: minimise the negative of what the closure returns. `Result` reports that negative.
         damping: treat a pair with too little curvature by Powell's damping (True) or by skipping it
             (False). The default damps after a search that does not ensure curvature, such as Armijo's.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> result = ts.LBFGS([w], l1=2.0, upper=1.5).minimize(lambda: (w - torch.tensor([0.5, 3.0])).square().sum())
+        >>> w.tolist()
+        [0.0, 1.5]
     """
 
     _rules = SEARCH_RULES | {"history_size": at_least(1).or_none(), "damping": FLAG.or_none(), "maximize": FLAG}

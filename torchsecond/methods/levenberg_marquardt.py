@@ -41,6 +41,12 @@ class LevenbergMarquardt(Optimizer):
             of squares has shown such a valley. True takes it from autograd in every trial; False omits it.
         memory_limit: the most bytes for the Jacobian's factors, and for JᵀJ or JJᵀ. Past it, the
             system is solved by conjugate gradients on autograd products.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.LevenbergMarquardt([w])
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = COMMON_RULES | {
@@ -88,6 +94,11 @@ class LevenbergMarquardt(Optimizer):
             closure: returns a sum of squares.
             absolute_sigma: take the loss to be χ² = Σ(r/σ)² with known σ. Otherwise the noise is
                 estimated from the residuals, and the loss's scale does not matter.
+
+        Example:
+            >>> mean, y = torch.tensor([2.0], requires_grad=True), torch.tensor([1.0, 3.0])
+            >>> round(ts.LevenbergMarquardt([mean]).covariance(lambda: (mean - y).square().sum()).item(), 4)
+            1.0
         """
         result = self.result
         with self._running(closure, None) as loop:

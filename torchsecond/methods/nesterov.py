@@ -25,6 +25,12 @@ class Nesterov(LineSearchOptimizer):
         strong_convexity: μ, for that last schedule.
         restart: drop the momentum when it points uphill or raises the loss (O'Donoghue and Candès 2015).
         line_search_fn: "armijo" backtracks; None is a fixed step.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.Nesterov([w])
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {

@@ -30,6 +30,12 @@ class Newton(LineSearchOptimizer):
         trust_region: minimise the unshifted model within a radius, in place of a line search.
         damping: ε, to use H + εI in place of H.
         memory_limit: the most bytes that the n × n Hessian may take.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.Newton([w], trust_region=True)
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"trust_region": FLAG, "damping": NON_NEGATIVE, "memory_limit": POSITIVE}

@@ -26,6 +26,12 @@ class NonlinearCG(LineSearchOptimizer):
         variant: "fletcher_reeves", "polak_ribiere" (clipped at zero), "hestenes_stiefel", "dai_yuan" or
             "hager_zhang".
         preconditioner: maps a flat vector v to M⁻¹v, for a positive definite M that resembles the Hessian.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.NonlinearCG([w], variant="hager_zhang")
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = SEARCH_RULES | {"variant": one_of(*_VARIANTS)}

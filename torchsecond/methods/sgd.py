@@ -9,11 +9,12 @@ from torch.optim.sgd import sgd
 
 from torchsecond.core.operands import Operands, Tensors
 from torchsecond.core.options import COMMON_RULES, FLAG, NON_NEGATIVE, POSITIVE, Params, one_of
-from torchsecond.core.stochastic_optimizer import StochasticOptimizer
+from torchsecond.core.stochastic_optimizer import TORCH_DEFAULTS, TORCH_RULES, StochasticOptimizer
 from torchsecond.objective.penalties import is_set
 
 _DECAY_POWERS = {None: 0.0, "inverse": 1.0, "inverse_sqrt": 0.5}
-_OWN_RULES = {
+_KERNEL_OPTIONS = ("maximize", "foreach", "fused")
+_OWN_RULES = TORCH_RULES | {
     "momentum": NON_NEGATIVE,
     "dampening": NON_NEGATIVE,
     "nesterov": FLAG,
@@ -30,12 +31,20 @@ class SGD(StochasticOptimizer):
     Args:
         params: parameters or parameter groups.
         lr: the step, or the c of a decaying one.
-        momentum, dampening, weight_decay, nesterov: as in torch.
+        momentum, dampening, weight_decay, nesterov, maximize, foreach, fused: as in torch.
+        check_finite: refuse a gradient that is not finite. By default only on the CPU, where nothing waits for it.
         lr_decay: None, "inverse" for c/k, or "inverse_sqrt" for c/√k.
         average: keep the mean of the iterates; see `averaged_parameters`.
         radius: project each group onto the ball of this Euclidean radius.
         lazy: touch only the rows of a sparse gradient. A row gets the weight decay that it missed when
             it is next touched, or on `flush`; its momentum rests in between.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> w.sum().backward()
+        >>> ts.SGD([w], lr=0.5).step()
+        >>> w.tolist()
+        [-0.5, -0.5]
     """
 
     _rules = COMMON_RULES | _OWN_RULES
@@ -64,7 +73,9 @@ class SGD(StochasticOptimizer):
             "nesterov": nesterov,
         }
         super().__init__(
-            params, own | {"lr_decay": lr_decay, "average": average, "radius": radius, "lazy": lazy}, options
+            params,
+            TORCH_DEFAULTS | own | {"lr_decay": lr_decay, "average": average, "radius": radius, "lazy": lazy},
+            options,
         )
 
     def _check_combination(self, group: dict[str, Any]) -> None:
@@ -107,17 +118,34 @@ class SGD(StochasticOptimizer):
             state["average"] = torch.lerp(state.get("average", value), value, 1 / state["averaged"])
 
     def averaged_parameters(self) -> list[Tensor]:
-        """The mean of each parameter's iterates; its present value in a group without `average`."""
+        """The mean of each parameter's iterates; its present value in a group without `average`.
+
+        Example:
+            >>> w = torch.zeros(1, requires_grad=True)
+            >>> optimizer = ts.SGD([w], lr=1.0, average=True)
+            >>> losses = [optimizer.step(w.sum) for _ in range(3)]
+            >>> optimizer.averaged_parameters()[0].tolist()
+            [-2.0]
+        """
         if not any(group["average"] for group in self.param_groups):
             raise ValueError("No average has been kept. Pass average=True.")
         return [self.state.get(p, {}).get("average", p).detach().to(p.dtype, copy=True) for p in self._all_parameters()]
 
     @torch.no_grad()
     def flush(self) -> None:
-        """Apply the weight decay that lazy updates still owe. Call it before using the parameters."""
+        """Apply the weight decay that lazy updates still owe. Call it before using the parameters.
+
+        Example:
+            >>> table = torch.nn.Embedding.from_pretrained(torch.ones(2, 1), freeze=False, sparse=True)
+            >>> optimizer = ts.SGD(table.parameters(), lr=0.5, weight_decay=1.0, lazy=True)
+            >>> loss = optimizer.step(lambda: table(torch.tensor([0])).sum())
+            >>> optimizer.flush()
+            >>> table.weight[1].item()
+            0.5
+        """
         for parameter in self._all_parameters():
             if "decay_paid" in (state := self.state.get(parameter, {})):
-                parameter.mul_(_collect_decay(state, slice(None), parameter.ndim))
+                parameter.mul_(_collect_decay(state, slice(None), parameter))
 
 
 def _plain_kernel(group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, buffers: Tensors = ()) -> None:
@@ -158,15 +186,16 @@ def _kernel(
     group: dict[str, Any], lr: float, values: list[Tensor], gradients: list[Tensor], buffers: list[Any]
 ) -> None:
     sparse = any(gradient.is_sparse for gradient in gradients)
-    options = {name: group[name] for name in ("weight_decay", "momentum", "dampening", "nesterov")}
-    sgd(values, gradients, buffers, has_sparse_grad=sparse, lr=lr, maximize=False, **options)
+    options = {name: group[name] for name in ("weight_decay", "momentum", "dampening", "nesterov", *_KERNEL_OPTIONS)}
+    sgd(values, gradients, buffers, has_sparse_grad=sparse, lr=lr, **options)
 
 
-def _collect_decay(state: dict[str, Any], rows: Tensor | slice, ndim: int) -> Tensor:
+def _collect_decay(state: dict[str, Any], rows: Tensor | slice, like: Tensor) -> Tensor:
     """The factor by which some rows have yet to shrink. They count as paid up afterwards."""
+    state["decay_paid"] = state["decay_paid"].cpu()
     owed = (state["decay_due"] - state["decay_paid"][rows]).exp()
     state["decay_paid"][rows] = state["decay_due"]
-    return owed.view(-1, *[1] * (ndim - 1))
+    return owed.view(-1, *[1] * (like.ndim - 1)).to(like.dtype.to_real()).to(like.device)
 
 
 def _update_rows(group: dict[str, Any], lr: float, state: dict[str, Any], value: Tensor, gradient: Tensor) -> None:
@@ -176,11 +205,12 @@ def _update_rows(group: dict[str, Any], lr: float, state: dict[str, Any], value:
     block = value[rows]
     if group["weight_decay"]:
         # Decay is a running product, kept as a logarithm so that it cannot underflow.
-        if "decay_paid" not in state:
-            state.update(decay_due=0.0, decay_paid=value.new_zeros(len(value), dtype=torch.float64))
-        block *= _collect_decay(state, rows, value.ndim)
+        if "decay_paid" not in state:  # The logarithms need float64, which only the CPU is sure to have.
+            state.update(decay_due=0.0, decay_paid=torch.zeros(len(value), dtype=torch.float64, device="cpu"))
+        rows_on_host = rows.cpu()
+        block *= _collect_decay(state, rows_on_host, value)
         state["decay_due"] += math.log1p(-lr * group["weight_decay"])
-        state["decay_paid"][rows] = state["decay_due"]
+        state["decay_paid"][rows_on_host] = state["decay_due"]
     if group["momentum"] and "momentum_buffer" not in state:
         state["momentum_buffer"] = torch.zeros_like(value)
     buffers = [state["momentum_buffer"][rows] if group["momentum"] else None]

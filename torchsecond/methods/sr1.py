@@ -28,6 +28,12 @@ class SR1(Optimizer):
         params: parameters or parameter groups.
         lr: the share of the model's step to take.
         memory_limit: the most bytes that the n × n matrix may take.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ts.SR1([w])
+        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        True
     """
 
     _rules = COMMON_RULES | {"memory_limit": POSITIVE}

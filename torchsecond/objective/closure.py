@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.switches import FORCE_EAGER
-from torchsecond.objective.tape import UNCONNECTED, Runner, Tape, check_scalar, run_as_written
+from torchsecond.objective.tape import UNCONNECTED, Runner, Tape, check_scalar, gradient_stamps, run_as_written
 
 Closure = Callable[[], Any]
 
@@ -81,7 +81,8 @@ class ClosureCaller:
         """The closure's loss, detached, and the tape if its graph is to be kept."""
         for tensor in self.parameters.tensors:
             tensor.grad = None
-        if self._random_state is not None and not self._first_call:
+        # cuDNN's RNNs draw dropout from a state of their own, which only setting the generator's makes them renew.
+        if self._random_state is not None and (len(self._random_state) > 1 or not self._first_call):
             self._write_random_state(self._random_state)
         tape = None
         with torch.enable_grad():
@@ -125,15 +126,22 @@ class ClosureCaller:
             torch.cuda.set_rng_state(states[1], self.parameters.device)
 
 
-def ensure_gradient(loss: Any, parameters: list[Tensor], tape: Tape | None = None) -> Any:
-    """Check what a closure returned, and call backward() on it if the closure did not."""
+def ensure_gradient(
+    loss: Any, parameters: list[Tensor], tape: Tape | None = None, untouched: list[tuple[int, int]] | None = None
+) -> Any:
+    """Check what a closure returned, and call backward() on it if the closure did not.
+
+    Args:
+        untouched: the stamps of any gradients that were there before the closure ran.
+    """
     if isinstance(loss, Tensor):
         check_scalar(loss)
     elif not (isinstance(loss, numbers.Real) or (isinstance(loss, np.ndarray) and loss.ndim == 0)):
         raise TypeError(
             f"The closure must return the loss, but returned {type(loss).__name__}. End it with `return loss`."
         )
-    if (tape and tape.put_off) or any(tensor.grad is not None for tensor in parameters):
+    is_stale = untouched is not None and gradient_stamps(parameters) == untouched
+    if (tape and tape.put_off) or (any(tensor.grad is not None for tensor in parameters) and not is_stale):
         return loss
     if isinstance(loss, Tensor) and loss.requires_grad and not (tape and tape.roots):
         try:

@@ -243,7 +243,7 @@ class Objective:
         if self.evaluations == 1:
             self.first_loss = returned
         if not isinstance(returned, Tensor):
-            return torch.tensor(float(returned), dtype=torch.float64, device=device), tape
+            return torch.full((), float(returned), dtype=self.parameters.dtype, device=device), tape
         loss = returned if type(returned) is Tensor else Tensor.as_subclass(returned, Tensor)
         return loss if loss.ndim == 0 and loss.device == device else loss.to(device).reshape(()), tape
 
@@ -279,8 +279,8 @@ class Objective:
     @contextmanager
     def keeping_graphs(self) -> Iterator[None]:
         """For a method that keeps none. A closure that works in chunks may have no room for them all."""
-        recording = self.recording
-        self.recording = recording or (None if self.traits.works_in_chunks else Recording(run_as_written))
+        recording, in_chunks = self.recording, self.ranks.any(self.traits.works_in_chunks, self.parameters.tensors[0])
+        self.recording = recording or (None if in_chunks else Recording(run_as_written))
         try:
             yield
         finally:

@@ -28,11 +28,21 @@ def from_real(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.complex(tensor[..., 0], tensor[..., 1]) if dtype.is_complex else tensor
 
 
-def refuse_sharded(parameter: Tensor) -> None:
+def refuse_unsupported(parameter: Tensor) -> None:
     if type(parameter).__name__ in ("DTensor", "FlatParameter") or hasattr(parameter, "_fsdp_flattened"):
         raise ValueError(
             "Sharded parameters (DTensor, FSDP) are not supported. Keep a whole copy of the model on "
             "each rank and pass process_group=, with or without DistributedDataParallel."
+        )
+    if type(parameter).add_ is not Tensor.add_:
+        kinds = " and ".join(
+            kind.__name__
+            for kind in type(parameter).__mro__
+            if "add_" in vars(kind) and not kind.__module__.startswith("torch.")
+        )
+        raise ValueError(
+            f"A parameter of type {type(parameter).__qualname__} ({kinds}) has an update rule of its own, as on a Lie "
+            "group, but steps here are plain sums. Optimise a plain tensor, such as a step in the tangent space."
         )
 
 
@@ -56,6 +66,7 @@ class FlatParameters:
         # Writing through .data leaves the version counters alone, so that the graph of an accepted
         # point can be used again after a rejected trial has come and gone.
         self._data = [as_real(tensor.data) for tensor in self.tensors]
+        self._addresses = [*map(Tensor.data_ptr, self.tensors)]
         self._shapes = [data.shape for data in self._data]
         self.sizes = [data.numel() for data in self._data]
         self.offsets = [0, *accumulate(self.sizes)]
@@ -72,7 +83,7 @@ class FlatParameters:
         if not self.tensors:
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to be fitted.")
         for tensor in self.tensors:
-            refuse_sharded(tensor)
+            refuse_unsupported(tensor)
             if tensor.layout != torch.strided:
                 raise ValueError("Sparse parameters are not supported; sparse gradients are. Use to_dense().")
         if len(devices := {str(tensor.device) for tensor in self.tensors}) > 1:
@@ -86,12 +97,23 @@ class FlatParameters:
                 "object in both places."
             )
 
+    def _follow_storage(self) -> None:
+        """A forward pass may have moved a parameter, as an RNN's `flatten_parameters` does on CUDA."""
+        if [*map(Tensor.data_ptr, self.tensors)] != self._addresses:
+            self._data = [as_real(tensor.data) for tensor in self.tensors]
+            self._addresses = [*map(Tensor.data_ptr, self.tensors)]
+
     def read(self) -> Tensor:
+        self._follow_storage()
         return self.flatten(self._data)
 
     def write(self, x: Tensor) -> Tensor:
         """Copy `x` into the parameters. Returns it as they hold it, after any rounding."""
-        if self.size > _SMALL:
+        self._follow_storage()
+        if not self._uniform:  # Older torch has no list kernel that converts dtypes on CUDA.
+            for data, piece in zip(self._data, _unflatten_dense_tensors(x, self._data)):
+                data.copy_(piece)
+        elif self.size > _SMALL:
             torch._foreach_copy_(self._data, _unflatten_dense_tensors(x, self._data))
         else:
             staged, pieces = self._staging

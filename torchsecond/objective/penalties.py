@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.objective.parameters import FlatParameters, as_real
+from torchsecond.objective.parameters import FlatParameters, as_real, working_dtype
 
 NEUTRAL = {"weight_decay": 0.0, "l1": 0.0, "lower": -math.inf, "upper": math.inf}
 
@@ -22,8 +23,21 @@ def is_set(group: dict[str, Any], name: str) -> bool:
     return value is not None and not (isinstance(value, int | float) and value == NEUTRAL[name])
 
 
-def spread(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
-    """A group's option for one of its parameters, in float64 and in that parameter's shape."""
+def _converted(value: Any, dtype: torch.dtype, towards: int) -> Tensor:
+    """In the dtype, and rounded up or down if `towards` says so. NumPy does that, as a device may lack float64."""
+    if isinstance(value, Tensor) and (value.dtype is not torch.float64 or dtype is torch.float64):
+        return value.detach().to(dtype)
+    exact = np.asarray(value.detach().cpu().numpy() if isinstance(value, Tensor) else value, np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        near = exact.astype(np.float32 if dtype is torch.float32 else np.float64)
+        near = np.where(
+            (exact - near) * towards > 0, np.nextafter(near, near.dtype.type(math.copysign(math.inf, towards))), near
+        )
+    return torch.from_numpy(near)
+
+
+def spread(group: dict[str, Any], name: str, parameter: Tensor, inwards: int = 0) -> Tensor:
+    """A group's option for one of its parameters, in that parameter's shape, device and precision."""
     value: Any = group.get(name)
     if isinstance(value, Sequence) and any(entry is None or isinstance(entry, Tensor) for entry in value):
         if len(value) != len(group["params"]):
@@ -33,7 +47,7 @@ def spread(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
             )
         value = next(entry for entry, owner in zip(value, group["params"]) if owner is parameter)
     value = NEUTRAL[name] if value is None else value
-    values = torch.as_tensor(value, dtype=torch.float64, device=parameter.device).detach()
+    values = _converted(value, working_dtype(parameter.dtype), inwards).to(parameter.device)
     try:
         return values.expand(parameter.shape)
     except RuntimeError:
@@ -45,12 +59,16 @@ def spread(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
 
 def bound(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
     """A bound in the parameter's dtype, rounded inwards unless that would cross the other bound."""
-    lower, upper = spread(group, "lower", parameter), spread(group, "upper", parameter)
+    lower, upper = spread(group, "lower", parameter, 1), spread(group, "upper", parameter, -1)
     low, high = lower.to(parameter.dtype), upper.to(parameter.dtype)
     infinity = torch.full_like(low, math.inf)
     inner_low = torch.where(low < lower, torch.nextafter(low, infinity), low)
     inner_high = torch.where(high > upper, torch.nextafter(high, -infinity), high)
-    return torch.where(inner_low > inner_high, low, inner_low if name == "lower" else inner_high)
+    return torch.where(
+        inner_low > inner_high,
+        spread(group, "lower", parameter).to(parameter.dtype),
+        inner_low if name == "lower" else inner_high,
+    )
 
 
 def _plainly_ordered(group: dict[str, Any]) -> bool:

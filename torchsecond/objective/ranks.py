@@ -47,7 +47,7 @@ class Ranks:
         return share
 
     def any(self, flag: bool, like: Tensor) -> bool:
-        return flag if self.group is None else bool(self.mean(like.new_full((1,), float(flag))))
+        return flag if self.group is None else bool(self.mean(like.new_full((1,), float(flag), dtype=torch.float32)))
 
     def least(self, count: int, like: Tensor) -> int:
         if self.group is None:

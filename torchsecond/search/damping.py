@@ -26,10 +26,12 @@ _MOST_ACCELERATION = 0.75
 _GOOD_GAIN = 0.75
 # A few poor gains just set the damping. More mean a curved valley, where corrections earn their cost.
 _STEPS_BEFORE_CORRECTING = 4
-# Corrections end at this gain, or after this many that were no better than the best.
-_ENOUGH_GAIN, _MOST_MISSES = 0.95, 3
+# Where a factorisation takes this many products, one poor gain is enough.
+_DEAR_FACTORISATION = 3e9
+# Corrections end at this gain, or after this many that added next to nothing to it.
+_ENOUGH_GAIN, _MOST_MISSES, _LEAST_ADDED_GAIN = 0.95, 2, 0.03
 # The most corrections, and the longest first one beside the move: where a factorisation is cheap, and where it is not.
-_FEW_CORRECTIONS, _MANY_CORRECTIONS = (4, 0.5), (12, 2.0)
+_FEW_CORRECTIONS, _MANY_CORRECTIONS = (4, 0.5), (12, 9.0)
 _MAX_PINNING_ROUNDS = 4
 
 
@@ -112,12 +114,15 @@ class DampedSearch:
             if count == 0 and not self._is_modest(correction, proposal.move, longest):
                 break
             trial = self.objective.glance(self._destination(mixer.next(move, move + correction)))
-            best, misses = (trial, misses) if trial.loss < best.loss else (best, misses + 1)
+            misses += not trial.loss < best.loss - _LEAST_ADDED_GAIN * proposal.predicted
+            best = trial if trial.loss < best.loss else best
         return best
 
     @cached_property
     def _is_in_valley(self) -> bool:
-        is_held_back = self.geodesic is None and self.state.get("held_back", 0) >= _STEPS_BEFORE_CORRECTING
+        rows, size = len(self.matrix.model.residual), len(self.start.x)
+        is_dear = self.objective.ranks.any(rows * min(rows, size) ** 2 >= _DEAR_FACTORISATION, self.start.x)
+        is_held_back = self.geodesic is None and self.state.get("held_back", 0) >= (is_dear or _STEPS_BEFORE_CORRECTING)
         return is_held_back and self.matrix.has_plain_residuals
 
     def _is_modest(self, correction: Tensor, move: Tensor, share: float) -> bool:
