@@ -22,6 +22,7 @@ CASES = (
     "levenberg_marquardt",
     "architectures",
     "pinn",
+    "pinn_sizes",
     "curves",
     "glm",
     "tables",
@@ -29,6 +30,7 @@ CASES = (
     "scaling",
     "classic",
     "accuracy",
+    "libraries",
 )
 PACKAGES = "torch numpy scipy scikit-learn statsmodels glum pytorch-minimize torchzero torch-levenberg-marquardt"
 PACKAGES += " lmfit optimistix"

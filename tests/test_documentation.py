@@ -39,7 +39,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 def run_example(name, monkeypatch, *arguments):
     monkeypatch.setattr(sys, "argv", [name, *arguments])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
 def test_every_example_is_run():
@@ -62,6 +62,20 @@ def test_the_demo_fits_a_libsvm_file_with_every_optimizer(monkeypatch, capsys, t
     with pytest.raises(SystemExit):
         run_example("demo", monkeypatch, "missing")
     assert "cannot read missing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("utf-8-sig", "2 1:1 2:0.5\r\n1 1:-1\r\n2 2:1\r\n1 1:0.3 2:-1\r\n\r\n"),
+        ("utf-16", '2\t1:1\t"2:0,5"\r1\t1:−1\t\r2\t2:1\r1\t1:0,3\t2:-1'),
+        ("cp1252", "# café\n2,1:1,2:0.5\n1,1:-1,\n,,\n2;2:1\n1,1:0.3,2:-1\n"),
+    ],
+)
+def test_the_demo_reads_a_file_however_it_was_saved(monkeypatch, tmp_path, encoding, text):
+    (tmp_path / "rows").write_bytes(text.encode(encoding))
+    names = run_example("demo", monkeypatch, "rows", "--max-eval", "2")
+    assert names["X"].tolist() == [[1, 0.5], [-1, 0], [0, 1], [0.3, -1]] and names["y"].tolist() == [1, 0, 1, 0]
 
 
 def test_the_demo_and_the_torchrun_example_agree(monkeypatch, capsys):

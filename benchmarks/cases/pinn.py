@@ -1,47 +1,56 @@
-"""The error of a physics-informed net after equal time."""
+"""The error of a physics-informed net after equal processor time. One thread."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
+from statistics import median
+from typing import Any
 
+import torch
 from matplotlib import pyplot
 
 import torchsecond as ts
-from benchmarks.harness import Row, Settings, now
-from benchmarks.problems.models import Poisson, closure_of, torch_lbfgs
+from benchmarks.harness import Row, Settings, now, one_thread
+from benchmarks.problems.models import closure_of, torch_lbfgs
+from benchmarks.problems.pinns import Pinn, burgers, kovasznay, poisson
 
 TORCH = "torch.optim.LBFGS"
-# Each with the factor on its loss: torch's stalls on the loss as it is.
-ENTRANTS = {
-    TORCH: (partial(torch_lbfgs, max_iter=25), 1e6),
-    "LevenbergMarquardt": (partial(ts.LevenbergMarquardt, max_iter=3), 1),
-    'BFGS(scaling="ssbroyden")': (partial(ts.BFGS, scaling="ssbroyden", max_iter=25), 1),
-}
+# Each with its seconds, and the ratio that is aimed for.
+PROBLEMS = {"Poisson": (poisson, 30, 100_000), "Kovasznay": (kovasznay, 60, 50_000), "Burgers": (burgers, 60, 30_000)}
 
 
-def _trace(name: str, device: str, budget: float) -> list[tuple[float, float]]:
+def trace(
+    build: Callable[[], Pinn], make: Callable[..., Any], budget: float, seed: int = 0, factor: float = 1
+) -> list[tuple[float, float]]:
     """Seconds and errors within the budget. Measuring the error is off the clock."""
-    (make, factor), problem = ENTRANTS[name], Poisson(device)
-    optimizer, spent, trace = make(problem.params), 0.0, []
+    torch.manual_seed(seed)
+    problem = build()
+    optimizer, spent, points = make(problem.net.parameters()), 0.0, []
+    clock = time.process_time if problem.truth.is_cpu else now
     while spent <= budget:
-        trace.append((spent, problem.error()))
-        began = now()
-        optimizer.step(closure_of(optimizer, lambda: factor * problem()))
-        spent += now() - began
-    return trace
+        points.append((spent, problem.error()))
+        began = clock()
+        optimizer.step(closure_of(optimizer, lambda: factor * problem.loss()))
+        spent += clock() - began
+    return points
 
 
 def run(settings: Settings) -> Iterator[Row]:
-    budget = settings.choose(30, 3)
-    for name in ENTRANTS:
-        _trace(name, settings.device, 0)
-    traces = {name: _trace(name, settings.device, budget) for name in ENTRANTS}
-    figure, axes = pyplot.subplots(figsize=(7, 4), layout="constrained")
-    for name, trace in traces.items():
-        axes.semilogy(*zip(*trace), label=name)
-        if name != TORCH:
-            case = f"Poisson PINN after {budget} s, {name}"
-            yield Row.lower_wins(case, TORCH, trace[-1][1], traces[TORCH][-1][1], "relative L2 error", 100)
-    axes.set(xlabel="seconds", ylabel="relative L2 error", title="A 2-D Poisson PINN: one closure, three optimizers")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(settings.output / "pinn.png", dpi=110)
+    figure, grid = pyplot.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
+    with one_thread(settings.device):
+        for axes, (name, (build, budget, target)) in zip(grid, PROBLEMS.items()):
+            budget, seeds = settings.choose(budget, 3), range(settings.choose(3, 1))
+            ours = [trace(build, ts.LevenbergMarquardt, budget, seed) for seed in seeds]
+            # torch's stalls on the loss as it is.
+            theirs = [trace(build, partial(torch_lbfgs, max_iter=10), budget, seed, 1e6) for seed in seeds]
+            for label, colour, runs in (("LevenbergMarquardt", "C0", ours), (TORCH, "C1", theirs)):
+                for seed, points in enumerate(runs):
+                    axes.semilogy(*zip(*points), colour, label=None if seed else label)
+            axes.set(xlabel="seconds", title=name)
+            axes.grid(alpha=0.3)
+            errors = [[points[-1][1] for points in runs] for runs in (ours, theirs)]
+            ratio = median(other / mine for mine, other in zip(*errors))
+            yield Row(f"{name} after {budget} s", TORCH, *map(median, errors), "relative L2 error", ratio, target)
+    grid[0].set(ylabel="relative L2 error")
+    grid[0].legend()
+    figure.savefig(settings.output / "pinn.png", dpi=100)

@@ -1,6 +1,5 @@
 """Seeded nets and data sets, in float64."""
 
-import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -57,34 +56,6 @@ def flattened(loss: Callable[..., Tensor], params: list[Tensor]) -> tuple[Callab
     sizes = [param.numel() for param in params]
     start = nn.utils.parameters_to_vector(params).detach()
     return lambda x: loss(*(piece.view_as(param) for piece, param in zip(x.split(sizes), params))), start
-
-
-class Poisson:
-    """−Δu = 2π²·sin πx·sin πy on the unit square with u = 0 on its edge, at 1,000 + 100 points."""
-
-    def __init__(self, device: str) -> None:
-        self.model = tanh_net(2, 20, 20, 20, 1, device=device)
-        self.params = list(self.model.parameters())
-        self.inside = torch.quasirandom.SobolEngine(2, True, 0).draw(1000).to(device, torch.float64).requires_grad_()
-        self.source = 2 * math.pi**2 * self.exact(self.inside.detach())
-        along = torch.arange(25, dtype=torch.float64, device=device) / 25
-        sides = [(along, 0 * along), (1 + 0 * along, along), (1 - along, 1 + 0 * along), (0 * along, 1 - along)]
-        self.edge = torch.cat([torch.stack(side, 1) for side in sides])
-
-    @staticmethod
-    def exact(points: Tensor) -> Tensor:
-        return (math.pi * points).sin().prod(1)
-
-    def __call__(self) -> Tensor:
-        (slope,) = torch.autograd.grad(self.model(self.inside).sum(), self.inside, create_graph=True)
-        bends = [torch.autograd.grad(slope[:, k].sum(), self.inside, create_graph=True)[0][:, k] for k in range(2)]
-        return (bends[0] + bends[1] + self.source).square().mean() + self.model(self.edge).square().mean()
-
-    @torch.no_grad()
-    def error(self) -> float:
-        """Relative, in the L2 norm over a 101 × 101 grid."""
-        grid = torch.cartesian_prod(*[torch.linspace(0, 1, 101).to(self.edge)] * 2)
-        return float((self.model(grid)[:, 0] - self.exact(grid)).norm() / self.exact(grid).norm())
 
 
 def correlated_logistic(rows: int, columns: int) -> tuple[Tensor, Tensor]:

@@ -45,6 +45,31 @@ class Module(lightning.LightningModule):
         return self.method(self.parameters())
 
 
+class Manual(Module):
+    automatic_optimization = False
+
+    def training_step(self, batch):
+        optimizer = self.optimizers()
+
+        def closure():
+            optimizer.zero_grad()
+            self.manual_backward(loss := mse(self.model(batch[0]), batch[1]))
+            return loss
+
+        if self.method.searches:
+            optimizer.step(closure=closure)
+        else:
+            closure()
+            optimizer.step()
+
+
+def test_lightning_with_manual_optimisation(method):
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    module = Manual(method)
+    lightning.Trainer(max_epochs=2, accelerator="cpu", **quiet).fit(module, batches(SmallNet()))
+    torch.testing.assert_close(flat(module.parameters()), plain_answer(method))
+
+
 def test_lightning_with_a_checkpoint_halfway(method, tmp_path):
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     for epochs, path in ((1, None), (2, tmp_path / "saved.ckpt")):

@@ -71,7 +71,10 @@ def scenarios(rank):
     for method in EVERY:
         for name, rows in (("uneven", slice(0, 17) if rank else slice(17, 20)), ("empty", slice(0, 20 * rank))):
             yield f"{method} {name}", two_steps(method, SummedNet(rows), **world)
-    yield "refusal", error_of(lambda: minimize(ts.GaussNewton, [x], lambda: (x.abs() if rank else x**2).sum(), **world))
+    yield (
+        "refusal",
+        error_of(lambda: minimize(ts.GaussNewton, [x], lambda: (x.expand(2).abs() if rank else x**2).sum(), **world)),
+    )
     yield "SGD exception", error_of(lambda: ts.SGD([x], **world).step(lambda: x.sum() / (1 // rank)))
     yield (
         "callback exception",

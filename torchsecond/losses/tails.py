@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-# Where series take over. In float64, autograd's second derivative of log Φ still has eleven digits there.
-_NORMAL_TAIL = {torch.float64: -20.0, torch.float32: -5.0}
+# Where series take over. There they have the dtype's digits, and autograd's derivatives still have nearly all.
+_NORMAL_TAIL = {torch.float64: -20.0, torch.float32: -7.0}
 _MILLS_SERIES = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(1, 9)]
 _GUMBEL_TAIL = {torch.float64: math.log(0.01), torch.float32: math.log(0.5)}
 # exp(−exp(7)) is zero in float64.
@@ -36,7 +36,13 @@ def _minus_log_normal_cdf(x: Tensor) -> Tensor:
     for coefficient in reversed(_MILLS_SERIES):
         series = (series + coefficient) / square
     tail = square / 2 + torch.log(-far) + _LOG_ROOT_TWO_PI - torch.log1p(series)
-    return torch.where(in_tail, tail, -torch.special.log_ndtr(near))
+    below = near.clamp_max(0)  # With x²/2 taken out, the derivatives of what is left do not cancel.
+    inner = torch.where(
+        near < 0,
+        below * below / 2 - torch.log(torch.special.erfcx(below / -math.sqrt(2)) / 2),
+        -torch.special.log_ndtr(near),
+    )
+    return torch.where(in_tail, tail, inner)
 
 
 def probit_loss(eta: Tensor, y: Tensor) -> Tensor:

@@ -99,6 +99,10 @@ class Objective:
         """The machine epsilon of the coarsest dtype involved."""
         return torch.finfo(self.traits.coarsest).eps
 
+    @property
+    def has_sixteen_bits(self) -> bool:
+        return self.traits.coarsest.itemsize < 4
+
     def noise(self, loss: float) -> float:
         """The size below which a difference of losses is rounding."""
         return max(min(16 * self.epsilon, 0.01) * abs(loss), self.measured_noise)

@@ -28,10 +28,11 @@ _GOOD_GAIN = 0.75
 _STEPS_BEFORE_CORRECTING = 4
 # Where a factorisation takes this many products, one poor gain is enough.
 _DEAR_FACTORISATION = 3e9
-# Corrections end at this gain, or after this many that added next to nothing to it.
-_ENOUGH_GAIN, _MOST_MISSES, _LEAST_ADDED_GAIN = 0.95, 2, 0.03
-# The most corrections, and the longest first one beside the move: where a factorisation is cheap, and where it is not.
-_FEW_CORRECTIONS, _MANY_CORRECTIONS = (4, 0.5), (12, 9.0)
+# The most corrections, the longest first one beside the move, and the gain that is enough. That goes by what a
+# factorisation costs; but to follow one mini-batch's valley far would only fit its noise.
+_IF_CHEAP, _IF_DEAR, _ON_A_BATCH = (4, 0.5, 0.95), (12, 2.0, 0.95), (1, 0.5, _GOOD_GAIN)
+# They also end after this many that each made up less than this share of the shortfall.
+_MOST_MISSES, _LEAST_SHARE = 3, 0.05
 _MAX_PINNING_ROUNDS = 4
 
 
@@ -60,6 +61,8 @@ class DampedSearch:
         self.state = state
         self.lr = float(options["lr"])
         self.geodesic = options["geodesic"]
+        self._is_bold = "sizes" in state and not any(state["in_net"])
+        self._is_new_batch = False
 
     def review_on_new_objective(self) -> None:
         """Raise the damping if the move made on the last objective, by this one's model, did harm.
@@ -68,6 +71,7 @@ class DampedSearch:
         """
         state, start = self.state, self.start
         if "anchor" in state:
+            self._is_new_batch = True
             move = start.x - state["anchor"]
             if float(start.gradient @ move) > self.matrix.curvature_along(move) / 2:
                 state["damping"] = max(state["damping"], state["anchor_damping"] / FASTEST_DECAY)
@@ -84,7 +88,9 @@ class DampedSearch:
                     break
                 gain, end = self._judged(self._corrected(proposal, self.objective.glance(target)), proposal.predicted)
                 if end is not None and gain > LEAST_GAIN:
-                    state["damping"] *= float(damping_factor(torch.tensor(gain, dtype=torch.float32, device="cpu")))
+                    state["damping"] *= float(
+                        damping_factor(torch.full((), gain, dtype=end.x.dtype, device="cpu"), self._is_bold)
+                    )
                     state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
                     return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
@@ -102,9 +108,11 @@ class DampedSearch:
         start, mixer, best, misses = self.start, AndersonMixer(self.scale.sqrt()), trial, 0
         if not (self._is_in_valley and proposal.predicted > self.objective.noise(start.loss)):
             return trial
-        most, longest = _MANY_CORRECTIONS if len(start.x) > FEW_PARAMETERS else _FEW_CORRECTIONS
+        most, longest, enough = (
+            _ON_A_BATCH if self._is_new_batch else _IF_DEAR if len(start.x) > FEW_PARAMETERS else _IF_CHEAP
+        )
         for count in range(most):
-            is_enough = start.loss - best.loss >= _ENOUGH_GAIN * proposal.predicted or misses >= _MOST_MISSES
+            is_enough = start.loss - best.loss >= enough * proposal.predicted or misses >= _MOST_MISSES
             if is_enough or math.isnan(trial.loss) or not self.objective.can_afford(1):
                 break
             move = trial.x - start.x
@@ -114,7 +122,9 @@ class DampedSearch:
             if count == 0 and not self._is_modest(correction, proposal.move, longest):
                 break
             trial = self.objective.glance(self._destination(mixer.next(move, move + correction)))
-            misses += not trial.loss < best.loss - _LEAST_ADDED_GAIN * proposal.predicted
+            misses += not trial.loss < best.loss - _LEAST_SHARE * min(
+                best.loss - start.loss + proposal.predicted, proposal.predicted
+            )
             best = trial if trial.loss < best.loss else best
         return best
 
@@ -171,7 +181,7 @@ class DampedSearch:
         start, box = self.start, self.objective.penalties.box
         free = None if box is None else (start.subgradient == start.gradient) & (box.lower < box.upper)
         # The corrections make up for a rough factorisation too.
-        solver = self.matrix.solver(damping, free, rough=self._is_in_valley)
+        solver = self.matrix.solver(damping, free, rough=self._is_in_valley and not self._is_new_batch)
         if solver is None:
             return None
         velocity = solver()

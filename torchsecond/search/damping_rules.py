@@ -8,15 +8,16 @@ from torch import Tensor
 # Relative to the curvature. With less, a net's first steps are rejected; with more, small fits take longer.
 FIRST_DAMPING = 1e-2
 FASTEST_DECAY = 1 / 3
-# A gain this near to 1 shows the model to be all but exact, and the damping to be in the way.
+# A gain this near to 1 shows the model to be all but exact, and the damping to be in the way. Not so on a
+# net's mini-batch.
 _EXACT_GAIN = 0.003
 
 
-def damping_factor(gain: Tensor) -> Tensor:
+def damping_factor(gain: Tensor, is_bold: bool = True) -> Tensor:
     """Nielsen's (1999) factor on the damping after a step that achieved this share of its predicted decrease."""
     centred = gain + gain - 1
     factor = (1 - centred * centred * centred).clamp_(FASTEST_DECAY, 2)
-    return factor.masked_fill_((gain - 1).abs_() < _EXACT_GAIN, FASTEST_DECAY**3)
+    return factor.masked_fill_((gain - 1).abs_() < _EXACT_GAIN, FASTEST_DECAY**3) if is_bold else factor
 
 
 def unit_free_scale(diagonal: Tensor, x: Tensor, squares: Tensor, state: dict[str, Any]) -> Tensor:

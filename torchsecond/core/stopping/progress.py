@@ -108,7 +108,7 @@ class Progress:
     def patience(self, objective: Objective, options: Mapping[str, Any]) -> float:
         """How many more calls may leave the loss where it is."""
         is_drowned = self.first_loss - self.level <= math.sqrt(objective.epsilon) * abs(self.level)
-        if is_drowned or options["tolerance_grad"] is not None:
+        if is_drowned or objective.has_sixteen_bits or options["tolerance_grad"] is not None:
             return _GRADIENT_PATIENCE + (1 + _GRADIENT_SHARE) * self.gradient_fell_at - self.calls
         return _PATIENCE + (1 + _PATIENT_SHARE) * self.loss_moved_at - self.calls
 

@@ -70,7 +70,7 @@ class Judge:
         objective, progress, point = self._objective, self._progress, self._point
         if stop := self._runaway():
             return None, stop
-        if objective.epsilon > _precision(objective):
+        if objective.has_sixteen_bits:
             return None, messages.stalled(objective, point, math.nan, math.nan)
         is_first = objective.evaluations == 1
         try:
