@@ -32,8 +32,8 @@ CASES = (
     "accuracy",
     "libraries",
 )
-PACKAGES = "torch numpy scipy scikit-learn statsmodels glum pytorch-minimize torchzero torch-levenberg-marquardt"
-PACKAGES += " lmfit optimistix"
+PACKAGES = "torch numpy scipy scikit-learn statsmodels glum lmfit optimistix pytorch-minimize torchzero"
+PACKAGES += " torch-levenberg-marquardt"
 HEADER = "| Case | Against | Ours | Theirs | Unit | Ratio | Target |\n|---|---|--:|--:|---|--:|---|"
 # A thread that waits for a stalled one magnifies the loss, so even this much distorts the ratios.
 _MOST_STOLEN = 0.03

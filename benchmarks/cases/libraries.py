@@ -86,8 +86,11 @@ def _in_deepxde(build: Callable[[Any], tuple[Any, ...]], method: Method, start_c
 
 def _in_pina(method: Method, start_clock: Callable[[], Stop]) -> float:
     import lightning
-    from pina import Trainer, model, optim, solver
+    from pina import Trainer
+    from pina.model import FeedForward
+    from pina.optim import TorchOptimizer
     from pina.problem.zoo import Poisson2DSquareProblem
+    from pina.solver import PhysicsInformedSingleModelSolver
 
     class Clock(lightning.Callback):
         def on_train_epoch_end(self, trainer: Any, _: Any) -> None:
@@ -95,8 +98,8 @@ def _in_pina(method: Method, start_clock: Callable[[], Stop]) -> float:
 
     (problem := Poisson2DSquareProblem()).discretise_domain(100, "random")
     kind = getattr(method, "func", method)
-    optimizer = optim.TorchOptimizer(kind, **getattr(method, "keywords", {}))
-    fitted = solver.PhysicsInformedSingleModelSolver(problem, model.FeedForward(2, 1, layers=[16, 16]), optimizer)
+    optimizer = TorchOptimizer(kind, **getattr(method, "keywords", {}))
+    fitted = PhysicsInformedSingleModelSolver(problem, FeedForward(2, 1, layers=[16, 16]), optimizer)
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     trainer, is_up = Trainer(fitted, max_epochs=10**6, accelerator="cpu", callbacks=[Clock()], **quiet), start_clock()
     trainer.train()

@@ -103,6 +103,11 @@ class Objective:
     def has_sixteen_bits(self) -> bool:
         return self.traits.coarsest.itemsize < 4
 
+    @property
+    def precision(self) -> float:
+        """As `epsilon`, but a point that is merely as good as 16 bits allow has stalled, not converged."""
+        return min(self.epsilon, torch.finfo(torch.float32).eps)
+
     def noise(self, loss: float) -> float:
         """The size below which a difference of losses is rounding."""
         return max(min(16 * self.epsilon, 0.01) * abs(loss), self.measured_noise)

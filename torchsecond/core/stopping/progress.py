@@ -82,7 +82,7 @@ class Progress:
 
     def observe(self, objective: Objective, before: Point, after: Point, options: Mapping[str, Any]) -> None:
         """Note an accepted step. Never calls the closure."""
-        was_rescue, change, epsilon = self.has_ended, abs(after.loss - before.loss), objective.epsilon
+        was_rescue, change, epsilon = self.has_ended, abs(after.loss - before.loss), objective.precision
         self._arrive(after)
         self.first_change = self.first_change or change
         if fell := after.loss < self.level - objective.noise(self.level) / 2:
@@ -93,7 +93,8 @@ class Progress:
         if not self.is_creeping:
             self.loss_moved_at = self.gradient_fell_at = self.calls  # A method that may go uphill is still on its way.
         else:
-            is_still = largest((after.x - before.x) / self.scale(after, epsilon)) <= 4 * epsilon
+            move = largest((after.x - before.x) / self.scale(after, epsilon))
+            is_still = move <= 4 * epsilon and not objective.has_sixteen_bits
             is_idle = change <= objective.noise(before.loss) or after.loss >= self.level
             self.has_ended = (
                 is_still or (was_rescue and not fell) or (is_idle and self.patience(objective, options) <= 0)

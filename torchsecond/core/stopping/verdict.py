@@ -23,14 +23,9 @@ from torchsecond.search.step import Memory, Step
 _MOST_RESCUES = 8
 
 
-def _precision(objective: Objective) -> float:
-    # A point that is merely as good as 16 bits allow has stalled, not converged.
-    return min(objective.epsilon, torch.finfo(torch.float32).eps)
-
-
 def plain_verdict(objective: Objective, progress: Progress, point: Point, options: Mapping[str, Any]) -> Stop | None:
     """The reasons to stop that take no closure call."""
-    tolerance, epsilon, limits = options["tolerance_grad"], _precision(objective), torch.finfo(point.x.dtype)
+    tolerance, epsilon, limits = options["tolerance_grad"], objective.precision, torch.finfo(point.x.dtype)
     fall = progress.first_loss - point.loss
     if point.grad_norm <= max(tolerance or 0, 0):
         return messages.within_gradient(point, tolerance)
@@ -63,7 +58,7 @@ class Judge:
         self._objective, self._progress, self._point = objective, progress, point
         self._tolerance, self._model_gain, self._never_rises = options["tolerance_grad"], model_gain, never_rises
         self._most_noise = math.sqrt(objective.epsilon) * (abs(point.loss) + abs(progress.first_loss - point.loss))
-        self._scale = progress.scale(point, _precision(objective))
+        self._scale = progress.scale(point, objective.precision)
 
     def decide(self) -> tuple[Step | None, Stop | None]:
         """A better point, a reason to stop, or both."""
@@ -114,7 +109,7 @@ class Judge:
         return 16 * epsilon * size + min(outlook.granularity, most)
 
     def _runaway(self) -> Stop | None:
-        point, first, epsilon = self._point, self._progress.first_loss, _precision(self._objective)
+        point, first, epsilon = self._point, self._progress.first_loss, self._objective.precision
         overflows = point.loss < -torch.finfo(point.x.dtype).max * epsilon and first - point.loss > abs(first) / epsilon
         if overflows or (
             point.loss < 0
