@@ -47,6 +47,9 @@ LOSSES = {
     "probit": lambda z, s, y: -D.Bernoulli(D.Normal(0.0, 1.0).cdf(z[:, 0])).log_prob(y.bit),
     "gamma": lambda z, s, y: -D.Gamma(2.0, (-z[:, 0]).exp()).log_prob(y.positive),
     "gamma, fitted shape": lambda z, s, y: -D.Gamma(s.exp(), (s - z[:, 0]).exp()).log_prob(y.positive),
+    "beta": lambda z, s, y: (
+        -D.Beta(z[:, 0].sigmoid() * s.exp(), (1 - z[:, 0].sigmoid()) * s.exp()).log_prob(y.real.sigmoid())
+    ),
     "categorical": lambda z, s, y: -D.Categorical(z.softmax(1)).log_prob(y.label),
     "focal": lambda z, s, y: (1 - (-(e := F.cross_entropy(z, y.label, reduction="none"))).exp()) ** 2 * e,
     "student": lambda z, s, y: -D.StudentT(4.0, z[:, 0], s.exp()).log_prob(y.real),

@@ -38,7 +38,8 @@ def test_each_architecture_is_exact_and_on_the_fast_path(name, dtype):
     params = list(model.parameters())
     (J, path), expected = stored(params, residuals), by_rows(params, residuals)
     assert path == "layers"
-    assert (J - expected).abs().max() <= 1000 * torch.finfo(dtype).eps * expected.abs().max()
+    gram = expected.T @ expected  # The rows may come in another order.
+    assert (J.T @ J - gram).abs().max() <= 1000 * torch.finfo(dtype).eps * gram.abs().max()
 
 
 PARTS = [
@@ -92,6 +93,15 @@ def test_indexed_parameters_give_sparse_rows_and_an_exact_step(build):
     pull = expected.T @ residuals().detach().flatten() + first / 2
     minimize(ts.GaussNewton, params, lambda: residuals().square().sum() / 2, 1, line_search_fn=None, weight_decay=0.5)
     torch.testing.assert_close(flat(params), first - torch.linalg.solve(J.T @ J + torch.eye(len(first)) / 2, pull))
+
+
+def test_a_loop_over_samples_and_a_shuffle_of_entries_keep_the_fast_path():
+    model, x, order = stack(8, outputs=3), torch.randn(40, 2), torch.randperm(120)
+    expected = by_rows(params := list(model.parameters()), lambda: model(x))
+    for residuals in (lambda: torch.stack([model(row) for row in x]), lambda: model(x).flatten()[order]):
+        J, path = stored(params, residuals)
+        assert path == "layers"
+        torch.testing.assert_close(J, expected)
 
 
 def test_each_batch_may_arrange_its_rows_anew():

@@ -101,7 +101,7 @@ class Loop:
                 return Stop(Status.STALLED, "Stalled: lr is 0, so no step can be taken. Raise lr.")
             spent = self._trials
             if way_down is not None:
-                step = self._leave_saddle(way_down)
+                step: Outcome = self._leave_saddle(way_down)
             else:
                 step = self._judge() if self.progress.has_ended else self._next_step()
             self.progress.calls += self._trials - spent

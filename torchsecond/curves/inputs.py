@@ -46,7 +46,9 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
             raise ValueError(f"The entries of {name} differ in shape. Give them all the same one.")
         values = torch.stack(parts)
     elif not isinstance(values, Tensor):
-        values = shared(_as_array(values, name))
+        array = _as_array(values, name)
+        is_narrow = like is not None and like.dtype is torch.float32 and array.dtype.kind == "f"
+        values = shared(array.astype(np.float32) if is_narrow else array)
     if values.is_complex():
         raise ValueError(f"{name} must be real, but is complex. Put the real and imaginary parts end to end.")
     values = values.clone() if values.is_inference() else values

@@ -92,7 +92,8 @@ class Model:
         xs = torch.stack([x, x.roll(1, -1), x * 1.01]) if has_own_x else x
         try:
             pairs = [[self._f(each, *params) for params in two] for each in (xs if has_own_x else [x])]
-            expected = torch.where(deal, *(torch.stack([v.expand(self._points) for v in side]) for side in zip(*pairs)))
+            first, second = (torch.stack([values.expand(self._points) for values in side]) for side in zip(*pairs))
+            expected = torch.where(deal, first, second)
             copies = torch.where(deal, two[0, :, None, None], two[1, :, None, None])
             found = self._f(xs.movedim(0, -2) if has_own_x else x, *copies)
             finite = expected.isfinite()

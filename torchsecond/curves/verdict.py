@@ -36,7 +36,8 @@ def _judged(misfit: Misfit, curves: Curves, solution: Solution, absolute_sigma: 
     jacobian, gradient = model.whitened, model.gradient
     norms = torch.linalg.vector_norm(jacobian, dim=-1)
     is_valid = (model.loss + norms.sum(-1) + gradient.sum(-1)).isfinite()
-    varies = torch.ones_like(params, dtype=torch.bool) if curves.lower is None else curves.lower < curves.upper
+    lower, upper = curves.lower, curves.upper
+    varies = torch.ones_like(params, dtype=torch.bool) if lower is None or upper is None else lower < upper
     root, is_singular = _inverse_root(jacobian, norms, varies)
     free = free_parameters(curves, params, gradient)
     free_root, is_flat = (root, is_singular) if free is None else _inverse_root(jacobian, norms, free)

@@ -92,9 +92,9 @@ def encode(coding: list[Code], columns: list[Column], rows: Any, count: int) -> 
             raise ValueError(f"Column {code.name!r} of X was fitted as numbers, but now holds labels. Convert it.")
         else:
             plain.append((start, column))
-    size, filled = count * starts[-1], sum(len(at) for at, _, _ in entries)
+    size, filled = count * starts[-1], float(sum(len(at) for at, _, _ in entries))
     sample = slice(None, None, max(count // 2000, 1))
-    filled += sum(count * np.count_nonzero(part := column[sample]) / max(len(part), 1) for _, column in plain)
+    filled += sum(count * int(np.count_nonzero(part := column[sample])) / max(len(part), 1) for _, column in plain)
     if size >= _LEAST_SPARSE_ENTRIES and filled <= _MOST_SPARSE_SHARE * size:
         import scipy.sparse
 

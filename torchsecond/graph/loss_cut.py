@@ -53,6 +53,7 @@ class LossCut:
         tops: the first functions of many numbers, and any other node inside that the loss also takes directly.
         inside: the nodes from the tops down to the outputs.
         outputs: the model's outputs under the tops.
+        linear_ends: the outputs of the model in which the loss is only linear.
         shared: the few parameters that enter the loss outside its rows.
         is_plain: whether the loss is a weighted sum of its squares and likelihoods, and no more.
     """
@@ -67,7 +68,7 @@ class LossCut:
         self.shared: set[int] = set()
         self.is_plain, self.has_branches = True, False
         self._model: set[Node] = set()
-        self._linear_ends: list[Node] = []
+        self.linear_ends: list[Node] = []
         self._direct: dict[Node, set[int]] = {}
         self._pending: dict[Node, tuple[_Above, set[int]]] = {}
         for root in roots:
@@ -106,7 +107,7 @@ class LossCut:
             for edge in inputs:
                 if role is Role.MATMUL and self.graph.viewed_parameter(edge.node) is not None:
                     self.is_plain = False
-                    self._linear_ends.append(node)
+                    self.linear_ends.append(node)
                 else:
                     self._reach(edge, above)
         else:
@@ -125,7 +126,7 @@ class LossCut:
         elif is_scalar or role is Role.FACTORISATION:
             refuse(f"`{nodes.operation(node)}` has no rows")
         else:
-            self._linear_ends.append(node)  # An output of the model, which adds no curvature this way.
+            self.linear_ends.append(node)  # An output of the model, which adds no curvature this way.
 
     def _visit_row_function(self, node: Node, numbers: set[int]) -> None:
         if node not in self._model and not self._shallow and self._belongs_to_loss(node):
@@ -211,7 +212,7 @@ class LossCut:
 
     def squares_with_a_fitted_scale(self) -> list[Node]:
         """Those like ((y − μ)/σ)², with σ in another term too. Read as squares, they give half of σ's curvature."""
-        rest = set().union(*map(self._family, [*self.inside, *self._linear_ends])) - {*self.squares}
+        rest = set().union(*map(self._family, [*self.inside, *self.linear_ends])) - {*self.squares}
         ratios = [(square, edge.node) for square in self.squares for edge in self.graph.live_inputs(square)]
         return [
             square

@@ -46,6 +46,9 @@ def read_loss(tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str
         stops = [] if len(named) == 1 and cut.is_plain else [*(GradientEdge(node, 0) for node in named), *cut.outputs]
         with stopping_at(stops):
             weights = {edge.node: weight for edge, weight in _weights(tape, [GradientEdge(node, 0) for node in named])}
+        if cut.squares and cut.likelihoods and not cut.is_plain:
+            # A square above a likelihood, as in the focal loss, adds to that likelihood's weight.
+            weights |= {edge.node: w for edge, w in _weights(tape, [GradientEdge(node, 0) for node in cut.likelihoods])}
         terms = {node: _named_term(cut, node, weights[node], like, expected) for node in named if node in weights}
         unfit = [node for node, term in terms.items() if term is None]
         if unfit := unfit or ([] if cut.is_plain else cut.squares_with_a_fitted_scale()):
@@ -65,7 +68,8 @@ def read_loss(tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str
     if cut.shared:
         found.append(shared_term(tape, sorted(cut.shared), found, like))
     if not (named or cut.inside or cut.shared):
-        refuse("it is linear in the parameters")
+        bent = [node for node in cut.linear_ends if not graph.is_linear(node)]
+        refuse(f"it only sums the result of `{nodes.operation(bent[0])}`" if bent else "it is linear in the parameters")
     graph.extend([edge for term in found for edge in term.edges])
     only_squares = cut.is_plain and not cut.likelihoods and all(map(is_square, cut.squares))
     squares = {node: weights[node] for node in terms} if only_squares else None

@@ -33,11 +33,14 @@ class Prober:
         return [None if m is None else m.abs().sum(-1, dtype=seeds.dtype) for m in self._apply(seeds)]
 
     def sharing(self) -> list[float]:
-        """For each matrix, about how many owners a row has, judged by how many rows the middle input reaches."""
-        reached = self._sizes(self._seeds * (self._index == len(self._index) // 2))
-        return [
-            0.0 if rows is None else int((rows > 0).sum()) * len(self._index) / max(len(rows), 1) for rows in reached
+        """For each matrix, about how many owners a row has, by the fewer rows that either of two inputs reaches."""
+        size = len(self._index)
+        one, other = (self._sizes(self._seeds * (self._index == place)) for place in (size // 3, 2 * size // 3))
+        counts = [
+            (0, 1) if a is None or b is None else (min(int((a > 0).sum()), int((b > 0).sum())), len(a))
+            for a, b in zip(one, other)
         ]
+        return [reached * size / max(rows, 1) for reached, rows in counts]
 
     def owners(self, colour: int, colours: int) -> list[Tensor | None]:
         """For each row, its owner's place within the colour: −1 for none, and −2 for several."""

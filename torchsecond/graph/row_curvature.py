@@ -48,7 +48,7 @@ class RowCurvature:
 
     def _components(self) -> list[tuple[list[Node], list[GradientEdge]]]:
         """The nodes and outputs of each part of the loss that shares none with the others."""
-        cut, parts = self._cut, []
+        cut, parts = self._cut, list[set[object]]()
         inside, outputs = set(cut.inside), {nodes.key(edge) for edge in cut.outputs}
         for node in reversed(cut.inside):
             inputs = cut.graph.live_inputs(node)

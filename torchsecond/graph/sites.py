@@ -185,7 +185,11 @@ def _rule(graph: Graph, position: int, slot: int) -> Site | None:
     if role in (Role.MATMUL, Role.AFFINE) and slot >= len(inputs) - 2:
         return Product(position, slot) if len(nodes.shape(output)) > 1 or slot == len(inputs) - 1 else None
     spreads = role in nodes.ENTRYWISE or role in (Role.EXPAND, Role.AFFINE)
-    return Broadcast(position, slot) if spreads and nodes.size(weight) < nodes.size(output) else None
+    # Beside another live input, it may be the bias of a batch of one.
+    is_shared = nodes.size(weight) < nodes.size(output) or (
+        len(graph.live_inputs(node)) > 1 and math.prod(nodes.shape(output)[:-1]) == 1
+    )
+    return Broadcast(position, slot) if spreads and is_shared else None
 
 
 def weight_behind(graph: Graph, edge: GradientEdge, is_matrix: bool) -> tuple[GradientEdge, bool]:

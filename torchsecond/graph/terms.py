@@ -12,6 +12,7 @@ from torch.autograd.graph import GradientEdge
 from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
 from torchsecond.graph.nodes import Role
+from torchsecond.linalg.vectors import random_like
 
 # Below this many entries a piece, a concatenation is cheaper to differentiate whole.
 LEAST_PIECE = 8
@@ -50,13 +51,13 @@ class Term:
         return replace(self, root=torch.ones_like(self.root))
 
     def pieces(self, graph: Graph) -> list["Term"]:
-        """One term per part of a concatenation, as the parts may come from different batches."""
+        """One term per part of a concatenation, as the parts may come from different batches; and unshuffled."""
         node: nodes.Node = self.edges[0].node
         inputs = graph.inputs.get(node, [])
         is_join = nodes.role(node) is Role.JOIN and self.root.numel() >= LEAST_PIECE * len(inputs)
-        if not (
-            type(self) is Term and inputs and (is_join or nodes.role(node) is Role.RESHAPE or graph.is_shift(node))
-        ):
+        is_shuffle = type(self) is Term and _is_shuffle(node, inputs, self.root)
+        keeps_entries = is_join or is_shuffle or nodes.role(node) is Role.RESHAPE or graph.is_shift(node)
+        if not (type(self) is Term and inputs and keeps_entries):
             return [self]
         # The backward pass of such a node only rearranges entries, and perhaps negates them.
         roots, residuals = (listed(node(values)) for values in (self.root, self.residual))
@@ -66,7 +67,7 @@ class Term:
             if edge is not None and root.numel()
             for piece in Term([edge], root.abs().to(self.root), residual, self.carries_slope).pieces(graph)
         ]
-        return pieces if is_join or len(pieces) > 1 else [self]
+        return pieces if is_join or is_shuffle or len(pieces) > 1 else [self]
 
     def is_penalty(self, graph: Graph) -> bool:
         """Whether z is just entries of a parameter, so that the curvature is diagonal."""
@@ -104,6 +105,16 @@ class BlockTerm(Term):
 
     def pull(self, rows: Tensor) -> list[Tensor]:
         return apart((rows[..., None] * self.root).sum(-2), self.edges)
+
+    def outline(self) -> Term:
+        # Equal weights could cancel, as between p and 1 − p.
+        return replace(self, root=random_like(self.root[0], 0).abs_().add_(0.5).expand_as(self.root))
+
+
+def _is_shuffle(node: nodes.Node, inputs: list[GradientEdge | None], like: Tensor) -> bool:
+    if nodes.role(node) is not Role.GATHER or not inputs or inputs[0] is None or nodes.size(inputs[0]) != like.numel():
+        return False
+    return bool((listed(node(torch.ones_like(like)))[0].to_dense() == 1).all())
 
 
 def side_by_side(values: Sequence[Tensor], edges: Sequence[GradientEdge], rows: int) -> Tensor:

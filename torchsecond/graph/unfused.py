@@ -53,12 +53,18 @@ def _poisson(*args: Any, **kwargs: Any) -> Tensor:
     return annotate(loss, mean, lambda mu: (share / (mu + eps)).expand(shape))
 
 
-_NORMS = {F.layer_norm: False, F.rms_norm: False, F.group_norm: True, F.batch_norm: True, F.instance_norm: True}
+_NORMS: dict[Any, bool] = {
+    F.layer_norm: False,
+    F.rms_norm: False,
+    F.group_norm: True,
+    F.batch_norm: True,
+    F.instance_norm: True,
+}
 _SIGNATURES: dict[Any, inspect.Signature] = {func: inspect.signature(func) for func in (*_NORMS, F.poisson_nll_loss)}
 _FUSED_BY_BACKEND = torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu
 _FUSED_BY_BACKEND += F.scaled_dot_product_attention, F.multi_head_attention_forward  # type: ignore[assignment]
 _PARTS: dict[Any, Callable[..., Any]] = {
-    **{func: partial(_normalised, func, by_channel) for func, by_channel in _NORMS.items()},  # type: ignore[arg-type]
+    **{func: partial(_normalised, func, by_channel) for func, by_channel in _NORMS.items()},
     **{func: partial(_on_plain_kernels, func) for func in _FUSED_BY_BACKEND},
     torch._weight_norm: _weight_norm,
     torch.prelu: _prelu,

@@ -93,7 +93,7 @@ def least_squares_solver(matrix: Tensor, residual: Tensor, truncate: bool) -> Ca
             system = triangle.mT if transposed else triangle
             return torch.linalg.solve_triangular(system, vector[:, None], upper=not transposed)[:, 0]
     else:
-        pseudo = torch.linalg.pinv(triangle, rtol=cutoff)
+        pseudo = torch.linalg.pinv(triangle, atol=norms.new_zeros(()), rtol=norms.new_full((), cutoff))
 
         def inverse(vector: Tensor, transposed: bool) -> Tensor:
             return vector @ pseudo if transposed else pseudo @ vector

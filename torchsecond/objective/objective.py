@@ -120,8 +120,8 @@ class Objective:
     def gives_gradient(self, point: Point, gradients: Sequence[Tensor | None]) -> bool:
         """Whether these, from the loss's graph, are what the closure left in `.grad`."""
         mine, decay = self.ranks.mean(self.parameters.flatten(gradients)), self.penalties.decay
-        pull = 0 if decay is None else decay * point.x
-        size = mine.abs() + abs(pull) + math.sqrt(self.epsilon) * mine.abs().max()
+        pull = torch.zeros_like(mine) if decay is None else decay * point.x
+        size = mine.abs() + pull.abs() + math.sqrt(self.epsilon) * mine.abs().max()
         return bool(((mine + pull - point.gradient).abs() <= self.agreement * size).all())
 
     def outside_autocast(self) -> AbstractContextManager[Any]:
@@ -159,7 +159,8 @@ class Objective:
     def _spend_patience(self, loss: float) -> None:
         if loss < self._level - (noise := self.noise(self._level)):
             self._patience = math.inf
-        self._patience -= loss <= self._level + noise
+        # Cancellation in the closure may blur the loss by far more than its own rounding.
+        self._patience -= loss <= self._level + max(noise, self.precision ** (2 / 3) * abs(self._level))
 
     def release(self) -> None:
         """Let the parameters be moved, provided that the budget allows them to be evaluated then."""

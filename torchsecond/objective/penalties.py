@@ -29,7 +29,7 @@ def _converted(value: Any, dtype: torch.dtype, towards: int) -> Tensor:
         return value.detach().to(dtype)
     exact = np.asarray(value.detach().cpu().numpy() if isinstance(value, Tensor) else value, np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
-        near = exact.astype(np.float32 if dtype is torch.float32 else np.float64)
+        near: np.ndarray = exact.astype(np.float32 if dtype is torch.float32 else np.float64)
         near = np.where(
             (exact - near) * towards > 0, np.nextafter(near, near.dtype.type(math.copysign(math.inf, towards))), near
         )
