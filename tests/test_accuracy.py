@@ -14,7 +14,8 @@ from torchsecond.glm.arrays import read_matrix
 from torchsecond.glm.design import Design
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "BFGS")) for name in PEERS])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PEERS)
 def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
     """Each side has 300 iterations; the benchmarks give them 10,000. For Newton, SciPy runs only where we fail."""
     lead, shares, counts_calls = 0, [], name in ("LBFGS", "BFGS", "NonlinearCG")
@@ -63,7 +64,7 @@ def test_reference_minima_within_a_thousand_evaluations(data, method, name, gap)
     assert LIBSVM_MINIMA[name] - 1e-8 <= result.loss <= target
 
 
-@pytest.mark.parametrize("spread", [0, 12])
+@pytest.mark.parametrize("spread", [pytest.param(0, marks=pytest.mark.slow), 12])
 def test_nists_certified_values_from_both_starts(data, spread):
     """With a spread, each parameter is in its own random power of ten."""
     digits = []

@@ -221,7 +221,9 @@ def test_errors_name_the_argument(arguments, words):
         ts.curve_fit(**{"f": decay, "xdata": T, "ydata": T} | arguments)
 
 
-@pytest.mark.parametrize("name", NIST_MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "MGH10")) for name in NIST_MODELS]
+)
 def test_nists_certified_values_and_deviations(data, name):
     problem = read_nist(data / "nist" / f"{name}.dat")
     for start in problem.starts:

@@ -46,7 +46,9 @@ def test_every_example_is_run():
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "demo", "distributed"}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("pinn", "digits"))) for name in EXAMPLES]
+)
 def test_example(name, monkeypatch, capsys, tmp_path):
     run_example(name, monkeypatch)
     assert re.search(EXAMPLES[name], printed := capsys.readouterr().out), printed
@@ -78,6 +80,7 @@ def test_the_demo_reads_a_file_however_it_was_saved(monkeypatch, tmp_path, encod
     assert names["X"].tolist() == [[1, 0.5], [-1, 0], [0, 1], [0.3, -1]] and names["y"].tolist() == [1, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_the_demo_and_the_torchrun_example_agree(monkeypatch, capsys):
     run_example("demo", monkeypatch, "--max-eval", "12")
     (loss,) = re.findall(r"^FisherScoring +(\S+)", capsys.readouterr().out, re.MULTILINE)

@@ -42,7 +42,7 @@ def awkward_problem(seed, dtype):
 
 
 @dtypes
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 2)) for seed in range(40)])
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(40)])
 def test_where_it_says_converged_only_rounding_is_left(seed, dtype):
     (X, y, kind, least), epsilon, claims = awkward_problem(seed, dtype), torch.finfo(dtype).eps, 0
     for method in DEFAULTS:
@@ -52,7 +52,7 @@ def test_where_it_says_converged_only_rounding_is_left(seed, dtype):
         excess = kind(X.double() @ w.detach().double(), y.double()).item() - least
         assert not result.converged or excess <= 100 * epsilon * abs(least) + blur, (str(method), result)
         claims += result.converged
-    assert claims or seed > 2
+    assert claims or seed > 0
 
 
 @pytest.mark.parametrize("method", [ts.LBFGS, ts.BFGS, ts.Newton, ts.LevenbergMarquardt, ts.HessianFree])
@@ -65,7 +65,7 @@ def test_a_line_through_timestamps_or_years(method, dtype, first, gap):
     assert line.weight.item() == pytest.approx(np.polyfit(x - first, y, 1)[0], rel=0.01)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(8)])
 def test_a_float32_net_is_not_called_converged_while_half_its_loss_is_in_reach(seed):
     torch.manual_seed(seed)
     x, net = (

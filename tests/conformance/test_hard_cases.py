@@ -152,6 +152,8 @@ def test_each_faulty_closure_has_its_own_error(method, on):
     ]:
         for call in ("step", "minimize"):
             w.grad = None
+            if error is TypeError and call == "step" and not method.searches:
+                continue  # As in torch, their closure need return nothing.
             with pytest.raises(error, match=words):
                 getattr(method([w]), call)(closure)
     with pytest.raises(TypeError, match="needs a closure"):

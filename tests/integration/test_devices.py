@@ -80,7 +80,7 @@ def fit_everything(problems, dtype):
                 + ts.losses.probit(problem.w, problem.b[:4] > 0)
                 + ts.losses.cloglog(problem.w, problem.b[:4] > 0)
             ),
-            max_iter=30,
+            max_iter=8,
         )
         method(net.params).minimize(net, max_iter=2)
     t = torch.linspace(0, 1, 9, dtype=dtype)

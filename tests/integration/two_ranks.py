@@ -57,6 +57,7 @@ def scenarios(rank):
         result = minimize(method, [problem.w], lambda problem=problem: problem(rows=half), **world)
         yield f"{method} converged", (problem.w.detach(), result.converged, result.evaluations)
 
+    pair = torch.ones(2, requires_grad=True)
     x, trials = torch.tensor([50.0], requires_grad=True), []
 
     def undefined_on_one_rank():
@@ -73,7 +74,7 @@ def scenarios(rank):
             yield f"{method} {name}", two_steps(method, SummedNet(rows), **world)
     yield (
         "refusal",
-        error_of(lambda: minimize(ts.GaussNewton, [x], lambda: (x.expand(2).abs() if rank else x**2).sum(), **world)),
+        error_of(lambda: minimize(ts.GaussNewton, [pair], lambda: (pair.abs() if rank else pair**2).sum(), **world)),
     )
     yield "SGD exception", error_of(lambda: ts.SGD([x], **world).step(lambda: x.sum() / (1 // rank)))
     yield (

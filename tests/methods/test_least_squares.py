@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 
 import torchsecond as ts
+from benchmarks.problems.models import Surface
 from tests.problems import SmallNet, minimize, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -77,6 +78,43 @@ def test_no_uphill_step_is_kept(dtype):
         record.loss for record in minimize(ts.LevenbergMarquardt, net.params, net, 120, weight_decay=1e-3).history
     ]
     assert losses == sorted(losses, reverse=True)
+
+
+def test_a_closure_may_reuse_a_buffer_between_trials():
+    x, buffer = torch.tensor([-1.2, 1], requires_grad=True), torch.zeros(())
+
+    def loss():
+        return (buffer.fill_(1e3) * (x[1] - x[0] ** 2)) ** 2 + (1 - x[0]) ** 2
+
+    assert minimize(ts.LevenbergMarquardt, [x], loss).converged and x.tolist() == pytest.approx([1, 1])
+
+
+def test_only_accepted_trials_pay_for_a_backward_pass():
+    x, passes = torch.tensor([-1.2, 1], requires_grad=True), []
+
+    def loss():
+        (value := rosenbrock(x, 1e6)).grad_fn.register_prehook(lambda _: passes.append(value.item()))
+        return value
+
+    result = minimize(ts.LevenbergMarquardt, [x], loss, 30)
+    assert result.evaluations > 50 and set(passes) == {record.loss for record in result.history}
+
+
+@pytest.mark.parametrize("shape", [(700, 520), (110, 300)])
+def test_a_step_does_not_square_the_condition_of_a_large_jacobian(shape):
+    left, _, right = torch.linalg.svd(torch.randn(shape), full_matrices=False)
+    A, w = left * torch.logspace(0, -10, min(shape)) @ right, torch.zeros(shape[1], requires_grad=True)
+    y = A @ (right.T @ torch.randn(min(shape)))
+    assert minimize(ts.LevenbergMarquardt, [w], lambda: (A @ w - y).square().sum(), 25).loss < 1e-21
+
+
+def test_past_the_memory_limit_a_sketch_keeps_the_steps_near_the_exact_ones():
+    losses = []
+    for limit in (2**30, 0):
+        problem = Surface(10, 200, "cpu")
+        result = minimize(ts.LevenbergMarquardt, problem.params, problem, 30, memory_limit=limit)
+        losses.append(result.loss)
+    assert result.curvature == "matrix-free" and losses[1] < 10 * losses[0] < 1e-4
 
 
 def test_hubers_loss_with_outliers():

@@ -151,10 +151,10 @@ class Hessian:
                     objective.penalties.decay,
                 )
                 # A NaN in autograd's formulas, such as 0·∞, shows in any product, so the first is enough.
-                self._is_finite = self._is_finite or not images.isnan().any()
+                self._is_finite = self._is_finite or bool(images.isfinite().all())
                 if self._is_finite:
                     return images if decay is None else images.addcmul_(vectors, decay)
-                self._fall_back("they are NaN")
+                self._fall_back("they are NaN or infinite")
         return self._difference(vectors) if vectors.ndim == 1 else torch.stack([*map(self._difference, vectors)])
 
     @cached_property

@@ -79,6 +79,15 @@ class LossCut:
             if node in self._pending:
                 self._visit(node, *self._pending.pop(node))
 
+    @property
+    def named(self) -> list[Node]:
+        return [*self.squares, *self.likelihoods]
+
+    @property
+    def stops(self) -> list[GradientEdge]:
+        """Where one term's gradient must end, so as not to count in another's weight."""
+        return [*(GradientEdge(node, 0) for node in self.named), *self.outputs]
+
     def _reach(self, edge: GradientEdge, above: _Above) -> None:
         if above < _Above.TOP:
             self._direct.setdefault(edge.node, set()).add(edge.output_nr)

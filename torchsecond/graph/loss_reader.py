@@ -4,7 +4,7 @@ The gradient that arrives at each square, likelihood or top is its weight, whate
 increasing functions lay on the way.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -37,43 +37,50 @@ class Loss(NamedTuple):
 def read_loss(tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str], None]) -> Loss:
     """The terms, in the dtype of `like`. With `expected`, named likelihoods give their Fisher information."""
     roots = [get_gradient_edge(root) for root in tape.roots]
-    graph, passed_over, shallow = Graph(roots, tape.parameters), set[Node](), False
+    graph = Graph(roots, tape.parameters)
     if graph.hides_a_part:
         refuse("a reentrant checkpoint hides its graph", "Pass use_reentrant=False")
-    while True:
-        cut = LossCut(graph, [root for root in roots if root.node in graph.inputs], passed_over, shallow)
-        named = [*cut.squares, *cut.likelihoods]
-        stops = [] if len(named) == 1 and cut.is_plain else [*(GradientEdge(node, 0) for node in named), *cut.outputs]
-        with stopping_at(stops):
-            weights = {edge.node: weight for edge, weight in _weights(tape, [GradientEdge(node, 0) for node in named])}
-        if cut.squares and cut.likelihoods and not cut.is_plain:
-            # A square above a likelihood, as in the focal loss, adds to that likelihood's weight.
-            weights |= {edge.node: w for edge, w in _weights(tape, [GradientEdge(node, 0) for node in cut.likelihoods])}
-        terms = {node: _named_term(cut, node, weights[node], like, expected) for node in named if node in weights}
-        unfit = [node for node, term in terms.items() if term is None]
-        if unfit := unfit or ([] if cut.is_plain else cut.squares_with_a_fitted_scale()):
-            passed_over.update(unfit)
-            continue
-        found = [term for term in terms.values() if term is not None]
+    for shallow in (False, True):
+        cut, weights, found = _cut_with_fit_weights(tape, graph, roots, shallow, like, expected)
         try:
-            with stopping_at(stops):
-                general = _general_terms(tape, cut, like, warn) if cut.outputs else []
+            found += _general_terms(tape, cut, like, warn) if cut.outputs else []
+            break
         except RowsAreCoupled:
             if shallow:
                 refuse(f"its rows are coupled under `{nodes.operation(cut.inside[0])}`")
-            shallow = True
-            continue
-        break
-    found += general
     if cut.shared:
         found.append(shared_term(tape, sorted(cut.shared), found, like))
-    if not (named or cut.inside or cut.shared):
+    if not (cut.named or cut.inside or cut.shared):
         bent = [node for node in cut.linear_ends if not graph.is_linear(node)]
         refuse(f"it only sums the result of `{nodes.operation(bent[0])}`" if bent else "it is linear in the parameters")
     graph.extend([edge for term in found for edge in term.edges])
     only_squares = cut.is_plain and not cut.likelihoods and all(map(is_square, cut.squares))
-    squares = {node: weights[node] for node in terms} if only_squares else None
-    return Loss(graph, found, squares, cut.is_plain and all(term.carries_slope for term in found))
+    return Loss(
+        graph, found, weights if only_squares else None, cut.is_plain and all(term.carries_slope for term in found)
+    )
+
+
+def _cut_with_fit_weights(
+    tape: Tape, graph: Graph, roots: list[GradientEdge], shallow: bool, like: Tensor, expected: bool
+) -> tuple[LossCut, dict[Node, Tensor], list[Term]]:
+    """A cut at which each square and likelihood suits its own rule, with their weights and terms."""
+    passed_over: set[Node] = set()
+    while True:
+        cut = LossCut(graph, [root for root in roots if root.node in graph.inputs], passed_over, shallow)
+        with stopping_at([] if len(cut.named) == 1 and cut.is_plain else cut.stops):
+            weights = _weights_at(tape, cut.named)
+        if cut.squares and cut.likelihoods and not cut.is_plain:
+            # A square above a likelihood, as in the focal loss, adds to that likelihood's weight.
+            weights |= _weights_at(tape, cut.likelihoods)
+        terms = {node: _named_term(cut, node, weight, like, expected) for node, weight in weights.items()}
+        unfit = [node for node, term in terms.items() if term is None]
+        if not (unfit := unfit or ([] if cut.is_plain else cut.squares_with_a_fitted_scale())):
+            return cut, weights, [term for term in terms.values() if term is not None]
+        passed_over.update(unfit)
+
+
+def _weights_at(tape: Tape, found: Iterable[Node]) -> dict[Node, Tensor]:
+    return {edge.node: weight for edge, weight in _weights(tape, [GradientEdge(node, 0) for node in found])}
 
 
 def _weights(tape: Tape, edges: list[GradientEdge]) -> list[tuple[GradientEdge, Tensor]]:
@@ -90,10 +97,11 @@ def _named_term(cut: LossCut, node: Node, weight: Tensor, like: Tensor, expected
 
 
 def _general_terms(tape: Tape, cut: LossCut, like: Tensor, warn: Callable[[str, str], None]) -> list[Term]:
-    with stopping_at(cut.tops):
+    with stopping_at([*cut.stops, *cut.tops]):
         reader = RowCurvature(cut, _weights(tape, cut.tops), like)
     try:
-        terms = reader.terms()
+        with stopping_at(cut.stops):
+            terms = reader.terms()
     except RuntimeError as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise

@@ -49,7 +49,10 @@ def _checked(exact: AutogradJacobian, memory_limit: float, residual: Tensor | No
             layout, is_fresh = by_passes(exact) if _passes_are_cheaper(exact) else find_layout(exact), True
             traits.remember(key, layout)
         stored = _stored(exact, layout, memory_limit)
-        if stored is None or (layout.checked and not layout.shapes):
+        if stored is None:
+            return None
+        # Passes that were right once stay right, unless a point such as 0·∞ makes them NaN.
+        if layout.checked and not layout.shapes and not (stored.columns and stored.columns.values.isnan().any()):
             return stored
         if not (wrong := _wrong_parameters(exact, stored, *((residual, 1) if layout.checked else (None, 3)))):
             layout.checked = True

@@ -65,8 +65,11 @@ class AutogradJacobian:
         except RuntimeError as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
-            gap = float("inf")
-        agrees = gap <= self.objective.agreement * size**0.5
+            agrees = False
+        else:
+            if not (agrees := gap <= self.objective.agreement * size**0.5):
+                message = "Autograd's double backward is wrong or NaN for this model. Using backward passes alone."
+                self.objective.traits.warn_once("jacobian", message)
         self.objective.traits.remember(("forward", self.kind), agrees)
         return agrees
 

@@ -203,7 +203,7 @@ class Objective:
         return Glance(x, value if math.isfinite(value) else math.nan, tape, loss, point)
 
     def complete(self, glance: Glance) -> Point:
-        """The point of any glance since the last `evaluate`. It costs no closure call."""
+        """The point of any glance since the last `evaluate`. As a rule it costs no closure call."""
         if glance.point is not None:
             return glance.point
         self._written = self._latest = None
@@ -214,6 +214,8 @@ class Objective:
         try:
             glance.tape.catch_up()
         except Exception as error:
+            if "modified by an inplace operation" in str(error):  # A later call has reused one of its buffers.
+                return self.evaluate(glance.x)
             if not is_numerical(error):
                 raise
             self.trial_error, glance = error, glance._replace(closure_loss=glance.closure_loss * math.nan)

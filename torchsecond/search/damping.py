@@ -61,7 +61,7 @@ class DampedSearch:
         self.state = state
         self.lr = float(options["lr"])
         self.geodesic = options["geodesic"]
-        self._is_bold = "sizes" in state and not any(state["in_net"])
+        self._is_bold = options["damping"] == "auto" and not any(state["in_net"])
         self._is_new_batch = False
 
     def review_on_new_objective(self) -> None:
@@ -88,9 +88,8 @@ class DampedSearch:
                     break
                 gain, end = self._judged(self._corrected(proposal, self.objective.glance(target)), proposal.predicted)
                 if end is not None and gain > LEAST_GAIN:
-                    state["damping"] *= float(
-                        damping_factor(torch.full((), gain, dtype=end.x.dtype, device="cpu"), self._is_bold)
-                    )
+                    on_host = torch.full((), min(gain, 2), dtype=end.x.dtype, device="cpu")
+                    state["damping"] *= float(damping_factor(on_host, self._is_bold))
                     state["held_back"] = state.get("held_back", 0) + (gain < _GOOD_GAIN)
                     return Step(end, norm(end.x - start.x))
             state["damping"] *= growth
@@ -122,9 +121,8 @@ class DampedSearch:
             if count == 0 and not self._is_modest(correction, proposal.move, longest):
                 break
             trial = self.objective.glance(self._destination(mixer.next(move, move + correction)))
-            misses += not trial.loss < best.loss - _LEAST_SHARE * min(
-                best.loss - start.loss + proposal.predicted, proposal.predicted
-            )
+            shortfall = proposal.predicted - max(start.loss - best.loss, 0)
+            misses += not trial.loss < best.loss - _LEAST_SHARE * shortfall
             best = trial if trial.loss < best.loss else best
         return best
 

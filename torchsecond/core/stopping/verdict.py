@@ -105,7 +105,7 @@ class Judge:
         """The gain that is no gain: the loss's own rounding, and what rounding the parameters adds to it."""
         size, epsilon = abs(self._point.loss), self._objective.epsilon
         # Where the curvature is unclear, much may hide behind coarse parameters, unless they explain the whole loss.
-        most = self._most_noise if outlook.is_firm or size <= 10 * outlook.granularity else epsilon ** (2 / 3) * size
+        most = self._most_noise if outlook.is_firm or size <= outlook.granularity else epsilon ** (2 / 3) * size
         return 16 * epsilon * size + min(outlook.granularity, most)
 
     def _runaway(self) -> Stop | None:
@@ -140,13 +140,16 @@ class Judge:
     def _polished(self, outlook: Outlook) -> Step | None:
         """The loss cannot see Newton's step, but the parameters gain digits by it."""
         objective, point = self._objective, self._point
-        if not objective.can_afford(1) or torch.equal(point.x + outlook.step, point.x):
-            return None
-        end: Point | None = self._path(outlook)(1.0).point
-        allowed = 0 if self._never_rises else objective.noise(point.loss)
-        if end is None or end.loss > point.loss + allowed or end.grad_norm >= point.grad_norm:
-            return None
-        return Step(end, norm(end.x - point.x))
+        # Whether the loss rounds up or down there is chance, so a method that refuses any rise gets more tries.
+        for length in (1.0, 0.9, 1.1) if self._never_rises else (1.0,):
+            if not objective.can_afford(1) or torch.equal(point.x + outlook.step, point.x):
+                return None
+            end: Point | None = self._path(outlook)(length).point
+            if end is None or end.grad_norm >= point.grad_norm:
+                return None
+            if end.loss <= point.loss + (0 if self._never_rises else objective.noise(point.loss)):
+                return Step(end, norm(end.x - point.x))
+        return None
 
     def _unrepeatable(self) -> Stop | None:
         """Measure the loss's noise. If that is more than rounding, see whether the closure is at fault."""
