@@ -93,11 +93,11 @@ def test_only_accepted_trials_pay_for_a_backward_pass():
     x, passes = torch.tensor([-1.2, 1], requires_grad=True), []
 
     def loss():
-        (value := rosenbrock(x, 1e6)).grad_fn.register_prehook(lambda _: passes.append(value.item()))
+        (value := rosenbrock(x, 1e10)).grad_fn.register_prehook(lambda _: passes.append(value.item()))
         return value
 
     result = minimize(ts.LevenbergMarquardt, [x], loss, 30)
-    assert result.evaluations > 50 and set(passes) == {record.loss for record in result.history}
+    assert result.evaluations > 2 * result.iterations and set(passes) == {record.loss for record in result.history}
 
 
 @pytest.mark.parametrize("shape", [(700, 520), (110, 300)])
@@ -108,13 +108,10 @@ def test_a_step_does_not_square_the_condition_of_a_large_jacobian(shape):
     assert minimize(ts.LevenbergMarquardt, [w], lambda: (A @ w - y).square().sum(), 25).loss < 1e-21
 
 
-def test_past_the_memory_limit_a_sketch_keeps_the_steps_near_the_exact_ones():
-    losses = []
-    for limit in (2**30, 0):
-        problem = Surface(10, 200, "cpu")
-        result = minimize(ts.LevenbergMarquardt, problem.params, problem, 30, memory_limit=limit)
-        losses.append(result.loss)
-    assert result.curvature == "matrix-free" and losses[1] < 10 * losses[0] < 1e-4
+def test_past_the_memory_limit_a_sketch_still_fits_a_net_closely():
+    problem = Surface(10, 200, "cpu")
+    result = minimize(ts.LevenbergMarquardt, problem.params, problem, 30, memory_limit=0)
+    assert result.curvature == "matrix-free" and result.loss < 1e-6
 
 
 def test_hubers_loss_with_outliers():

@@ -36,7 +36,9 @@ class KernelSystem:
         weights = least / raised if free is None else least / raised * free
         if self._kernel is None or not torch.allclose(self._kernel[0], weights, 4 * epsilon, 0):
             self._kernel = weights, upper_kernel(jacobian, weights)
-        if (factor := shifted_cholesky(self._kernel[1], least)) is None:
+        factor = shifted_cholesky(self._kernel[1], least)
+        is_ill_conditioned = factor is None
+        if factor is None:
             if len(shift) > _MOST_QR_ASPECT * jacobian.rows:
                 return None
             # The same factor, from J itself and so without squaring its condition.
@@ -45,13 +47,20 @@ class KernelSystem:
             )
             factor = triangular_factor(blocks, jacobian.rows, shift).mT
 
+        def step_for(rows: Tensor) -> Tensor:
+            dual = cholesky_solve(factor, rows)
+            step = -weights * jacobian.transposed(dual)
+            if is_ill_conditioned:  # The dual is huge, and one refinement takes its rounding out of the step.
+                left = rows + jacobian.times(step) - least * dual
+                step -= weights * jacobian.transposed(cholesky_solve(factor, left))
+            return step
+
         def solve(gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
             if gradient is None and rows is None:
                 gradient, rows = model.remainder if model.has_remainder else None, model.residual
             if gradient is None:
-                return -weights * jacobian.transposed(cholesky_solve(factor, rows))  # type: ignore[arg-type]
+                return step_for(rows)  # type: ignore[arg-type]
             direct = gradient * weights / least
-            left = (0 if rows is None else rows) - jacobian.times(direct)
-            return -direct - weights * jacobian.transposed(cholesky_solve(factor, left))
+            return step_for((0 if rows is None else rows) - jacobian.times(direct)) - direct
 
         return solve
