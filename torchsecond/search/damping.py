@@ -61,7 +61,7 @@ class DampedSearch:
         self.state = state
         self.lr = float(options["lr"])
         self.geodesic = options["geodesic"]
-        self._is_bold = options["damping"] == "auto" and not any(state["in_net"])
+        self._is_bold = options["damping"] != "identity" and not any(state["in_net"])
         self._is_new_batch = False
 
     def review_on_new_objective(self) -> None:
