@@ -51,7 +51,7 @@ class GLMFit:
         slopes, intercept = model.coefficients(theta, polish=result.converged and not l1)
         self._coef = self._spread(slopes, 0.0)
         self.coef, self.intercept = self._coef.to(dtype), float(intercept)
-        self.names, self.result, self.deviance = data.table.names, result, model.deviance(self._eta)
+        self.names, self.result = data.table.names, result
 
     def _spread(self, values: Tensor, filler: float) -> Tensor:
         """Along the last dimension, one value for each column, from one for each column that was kept."""
@@ -72,6 +72,11 @@ class GLMFit:
         if self._model.l2:
             self._check_unchanged()
         return len(self._eta) - effective_parameters(self._model, self._theta, self._eta, self._l1)
+
+    @cached_property
+    def deviance(self) -> float:
+        """Twice the loss beyond that of a perfect fit."""
+        return self._model.deviance(self._eta)
 
     @cached_property
     def dispersion(self) -> float:

@@ -21,22 +21,21 @@ def fit_small(model: Model, theta: Tensor) -> tuple[Tensor, Result] | None:
     scale = model.rough_dispersion(eta)
     while True:
         mu, pull = likelihood.link.inverse(eta), ridge @ theta
-        gradient, curvature = torch.addmv(pull, columns, weights * (mu - y)), model.expected_curvature(eta)
-        factor, failed = torch.linalg.cholesky_ex(torch.addmm(ridge, columns * curvature, design))
-        step = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+        gradient = torch.addmv(pull, columns, weights * (mu - y))
         # The fused loss is a tenth of the calls, and here only has to show that a step went down.
         loss = _logistic(eta, y, weights, reduction="sum") if is_logistic else weights @ likelihood.loss(eta, y)
-        value, penalty, decrement, norm = read(
-            loss, pull @ theta, gradient @ step, torch.linalg.vector_norm(gradient, torch.inf)
-        )
-        value, is_singular = value + penalty / 2, bool(failed)
+        value, penalty, norm = read(loss, pull @ theta, torch.linalg.vector_norm(gradient, torch.inf))
+        value += penalty / 2
         journal.evaluations += 1
         is_spent = journal.record(1.0 if journal.evaluations > 1 else 0.0, value, norm)
         if stop is not None:
             return theta, journal.result(stop)
+        curvature = model.expected_curvature(eta)
+        factor, is_singular = torch.linalg.cholesky_ex(torch.addmm(ridge, columns * curvature, design))
         if is_spent or is_singular or not value <= ceiling:
             return None
+        step = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
         theta, ceiling = theta - step, value + 1e-14 * abs(value)
         before, eta = eta, torch.addmv(offset, design, theta)
-        if decrement <= LAST_STEP**2 * scale:
+        if (decrement := float(gradient @ step)) <= LAST_STEP**2 * scale:
             stop = judge_step(model, decrement, before, curvature, eta, LAST_STEP)

@@ -33,8 +33,10 @@ def _candidates(model: Model) -> Iterator[Tensor]:
     # The mean may sit at an end of the link's range, or beyond it.
     levels = (link(weights @ values(y) / total) for values in (torch.positive, torch.abs, lambda y: 0 * y + 0.5))
     level = next((level for level in levels if level.isfinite()), y.new_zeros(()))
-    shifts, zeros = (weights @ offset / total, offset.min(), offset.max()), torch.zeros_like(model.basis.original.scale)
-    yield from (model.basis.parameters(zeros, level - shift) for shift in shifts)
+    zeros, typical = torch.zeros_like(model.basis.original.scale), weights @ offset / total
+    yield model.basis.parameters(zeros, level - typical)
+    shifts = typical, offset.min(), offset.max()
+    yield from (model.basis.parameters(zeros, level - shift) for shift in shifts[1:])
     if (factor := mended_cholesky(design.gram(weights))) is not None:
         for target in (*(level - shift for shift in shifts), link((y + y.mean()) / 2).nan_to_num(0, 0, 0) - offset):
             yield cholesky_solve(factor, design.transposed(weights * target))
