@@ -106,10 +106,12 @@ class Model:
         """The curves, as (fits, points), for parameters (fits, P)."""
         return map_over_fits(self._f, x, has_own_x, params).reshape(len(params), -1).expand(-1, self._points)
 
+    @torch.inference_mode(False)
     @torch.enable_grad()
     def linearised(self, x: Tensor, has_own_x: bool, params: Tensor) -> tuple[Tensor, Tensor]:
         """The curves, and their Jacobians as (fits, P, points)."""
         shape = len(params), self._points
+        x, params = (tensor.clone() if tensor.is_inference() else tensor for tensor in (x, params))
         if self._is_pointwise:
             inputs = [column.expand(shape).requires_grad_() for column in params.mT[..., None].unbind()]
             values = self._f(x.movedim(0, -2) if has_own_x else x, *inputs)
