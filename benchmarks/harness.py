@@ -5,6 +5,7 @@ import math
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import accumulate
@@ -12,6 +13,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -134,6 +136,18 @@ def race(
         mine, theirs = (1e3 * median(lap[column] for lap in times) for column in (0, index))
         target = targets.get(peer) if isinstance(targets, Mapping) else targets
         yield Row(case, peer, mine, theirs, "ms", median(lap[index] / lap[0] for lap in times), target)
+
+
+def seconds_and_growth(action: Callable[[], Any]) -> tuple[float, float]:
+    """The time, and the megabytes by which the process grows. For runs too long to log each allocation."""
+    process = psutil.Process()
+    before = most = process.memory_info().rss
+    with ThreadPoolExecutor(1) as pool:
+        timing = pool.submit(seconds, action)
+        while not timing.done():
+            most = max(most, process.memory_info().rss)
+            time.sleep(0.02)
+    return timing.result(), (most - before) / 1e6
 
 
 def peak_megabytes(action: Callable[[], Any], numpy_too: bool = False) -> float:

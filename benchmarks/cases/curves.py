@@ -11,7 +11,7 @@ import scipy.optimize
 import torch
 
 import torchsecond as ts
-from benchmarks.harness import Row, Settings, on_device, one_thread, peak_megabytes, race, seconds
+from benchmarks.harness import Row, Settings, on_device, one_thread, race, seconds, seconds_and_growth
 
 T, START = np.linspace(-5, 5, 64), [5.0, 0.0, 1.0, 0.0]
 
@@ -101,9 +101,6 @@ def run(settings: Settings) -> Iterator[Row]:
 
         if not settings.quick:
             many = on_device(settings.device, np.concatenate([y] * 100))
-            yield Row.lower_wins(
-                "a million peaks", "100 × the time above", 1e3 * seconds(partial(ours, many)), 100 * rows[0].ours, "ms"
-            )
-            yield Row.lower_wins(
-                "a million peaks, beyond the data", "2 GB", peak_megabytes(partial(ours, many), True), 2000, "MB", 1
-            )
+            taken, grown = seconds_and_growth(partial(ours, many))
+            yield Row.lower_wins("a million peaks", "100 × the time above", 1e3 * taken, 100 * rows[0].ours, "ms")
+            yield Row.lower_wins("a million peaks, resident beyond the data", "2 GB", grown, 2000, "MB", 1)
