@@ -198,7 +198,8 @@ class Opaque(torch.autograd.Function):
 def test_products_without_double_backward_take_no_pass_for_each_row():
     model, x = stack(5, lambda _: Custom(lambda _, h: Opaque.apply(h))), torch.randn(300, 2)
     optimizer, Opaque.passes = ts.HessianFree(model.parameters(), curvature="gauss_newton"), 0
-    result = optimizer.minimize(lambda: F.mse_loss(model(x), x[:, :1].sin()), max_iter=5)
+    with pytest.warns(UserWarning, match="backward passes alone"):
+        result = optimizer.minimize(lambda: F.mse_loss(model(x), x[:, :1].sin()), max_iter=5)
     assert result.loss < result.history[0].loss / 10 and Opaque.passes < 100
 
 

@@ -171,7 +171,7 @@ def solve(misfit: Misfit, curves: Curves, max_iter: int) -> Solution:
 
 
 def _iterate(misfit: Misfit, curves: Curves, max_iter: int) -> Solution:
-    """Each iteration makes one trial for each fit that is still going, and reads the device twice."""
+    """Each iteration makes one trial for each fit that is still going, and reads the device once."""
     index, ones = torch.arange(len(curves.y), device=curves.y.device), torch.ones_like(curves.y[:, 0])
     searches = _Searches(index, FIRST_DAMPING * ones, 2 * ones, torch.nan * ones, torch.zeros_like(index))
     solution = Solution(curves.start.clone(), torch.zeros_like(index), torch.ones_like(index, dtype=torch.bool))
@@ -203,7 +203,7 @@ def _iterate(misfit: Misfit, curves: Curves, max_iter: int) -> Solution:
             target, fall, is_free = target[going], fall[going], is_free[going]
         trial = _quadratic(misfit, curves, target, searches.damping)
         is_kept = (gain := _gain(here, trial, fall)) > LEAST_GAIN
-        here = trial if is_kept.all() else _where(is_kept, trial, here)
+        here = _where(is_kept, trial, here)
         searches.note(gain, is_kept, torch.where(is_free, fall, torch.nan))
     solution.params[searches.index], solution.iterations[searches.index] = here.params, searches.steps
     solution.has_ended[searches.index] = False
