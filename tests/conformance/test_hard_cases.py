@@ -36,6 +36,7 @@ def test_a_poisson_likelihood_whose_first_trials_overflow(method, on):
 
 
 @searching
+@pytest.mark.slow
 def test_single_iterations_far_past_convergence(method, on):
     problem = LeastSquares(**on)
     optimizer = method([problem.w], max_iter=1)

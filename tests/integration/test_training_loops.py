@@ -119,6 +119,7 @@ def test_digits_on_shuffled_mini_batches(method, options, batch, epochs):
 
 @every
 @pytest.mark.filterwarnings("ignore:Second derivatives from autograd")
+@pytest.mark.slow
 def test_a_compiled_model_gives_the_eager_answer(method):
     eager, net = SmallNet(), SmallNet()
     net.model = torch.compile(net.model, backend="aot_eager")

@@ -63,6 +63,7 @@ LOSSES = {
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_each_method_reaches_the_minimum_and_levenberg_marquardt_in_fewer_calls(name):
     mixing = torch.linalg.cholesky(0.9 ** (torch.arange(6) - torch.arange(6)[:, None]).abs()).T
     scales = torch.logspace(-1, 1.5, 6)

@@ -108,6 +108,7 @@ def test_a_step_does_not_square_the_condition_of_a_large_jacobian(shape):
     assert minimize(ts.LevenbergMarquardt, [w], lambda: (A @ w - y).square().sum(), 25).loss < 1e-21
 
 
+@pytest.mark.slow
 def test_past_the_memory_limit_a_sketch_still_fits_a_net_closely():
     problem = Surface(10, 200, "cpu")
     result = minimize(ts.LevenbergMarquardt, problem.params, problem, 30, memory_limit=0)
