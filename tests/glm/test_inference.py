@@ -117,6 +117,7 @@ def test_a_family_of_ones_own_has_a_deviance_at_zero_and_no_aic():
         ("gaussian", "sqrt", 0, np.inf),
     ],
 )
+@pytest.mark.slow
 def test_an_optimum_on_the_edge_is_reached_and_named(family, link, low, high, l1):
     steep = X @ [2, -2, 1] + np.random.default_rng(1).logistic(size=200)
     y = steep > 0 if family == "binomial" else steep.clip(0).round() ** 2

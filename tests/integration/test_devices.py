@@ -89,6 +89,7 @@ def fit_everything(problems, dtype):
         ts.curve_fit(f, t, y, bounds=(-9, 9), loss="huber", nan_policy="omit").params.sum().backward()
 
 
+@pytest.mark.slow
 def test_float32_runs_have_cuda_kernels_and_make_no_float64():
     problems = [(LeastSquares(torch.float32), SmallNet(torch.float32)) for _ in EVERY]
     with Dispatched() as log:
