@@ -24,7 +24,7 @@ print(fit.summary())
 figure, grid = pyplot.subplots(2, 3, figsize=(10, 5.5), layout="constrained")
 for row, maps, suffix in zip(grid, (fit.params, fit.std_errors), ("", ": standard error")):
     for axes, name, image in zip(row, fit.names, maps.unbind(-1)):
-        figure.colorbar(axes.imshow(image), ax=axes)
+        figure.colorbar(axes.imshow(image.numpy()), ax=axes)
         axes.set(title=name + suffix, xticks=[], yticks=[])
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/image_fit.png")

@@ -7,9 +7,10 @@ import sys
 import pytest
 import torch
 
+import torchsecond as ts
 from tests.capabilities import EVERY
 from tests.conftest import LOOPBACK, ROOT
-from tests.integration.two_ranks import SummedNet, styles_for, two_steps
+from tests.integration.two_ranks import SHARDS, SummedNet, styles_for, two_steps
 from tests.problems import LeastSquares, SmallNet
 
 pytestmark = pytest.mark.xdist_group("distributed")
@@ -48,27 +49,50 @@ def test_a_nan_on_one_rank_is_a_rejected_trial_on_both(ranks):
 
 
 def test_an_exception_or_a_callback_on_one_rank_stops_both(ranks):
-    assert "by zero" in ranks["exception"][0] and "another rank" in ranks["exception"][1]
+    assert "by zero" in ranks["exception"][0] and "traceback of rank 0" in ranks["exception"][1]
     assert ranks["callback"] == (1, 1)
 
 
 @pytest.mark.parametrize("method", EVERY, ids=str)
 def test_uneven_and_empty_shards(ranks, method):
-    expected = two_steps(method, SummedNet(slice(None), factor=0.5))
-    for name in ("uneven", "empty"):
+    for name, (kind, *_) in SHARDS.items():
+        expected = two_steps(method, kind(slice(None), factor=0.5))
         first, second = ranks[f"{method} {name}"]
         assert torch.equal(first, second), name
         torch.testing.assert_close(first, expected)
 
 
+def test_an_empty_shard_adds_nothing_to_the_covariance(ranks):
+    net = SummedNet(slice(None))
+    for covariance in ranks["covariance"]:
+        torch.testing.assert_close(covariance, ts.LevenbergMarquardt(net.params[-2:]).covariance(net))
+
+
+def test_ranks_that_work_in_different_precisions_take_the_same_steps(ranks):
+    first, second = ranks["autocast"]
+    assert first == second and first[1] > 4
+
+
+def test_ranks_that_go_different_ways_are_told_so(ranks):
+    assert all("out of step" in message for name in ("budgets", "sizes") for message in ranks[name])
+
+
 def test_a_refusal_or_an_exception_anywhere_reaches_both(ranks):
     assert "nother rank" in ranks["refusal"][0] and "`abs`" in ranks["refusal"][1]
-    for name in ("SGD exception", "callback exception"):
+    for name in ("SGD exception", "callback exception", "preconditioner exception"):
         assert "by zero" in ranks[name][0] and "nother rank" in ranks[name][1]
+    for name in ("LBFGS option", "SGD option"):
+        assert "lr must be" in ranks[name][0] and "nother rank" in ranks[name][1]
+    assert "rank 1" in ranks["detached"][0] and "not connected" in ranks["detached"][1]
 
 
 def test_a_scaler_skips_on_both_and_a_loaded_optimizer_still_broadcasts(ranks):
     assert ranks["scaler"] == ([0.5, 0.5], [0.5, 0.5])
+
+
+def test_loading_or_adding_parameters_in_mid_run_takes_the_first_ranks(ranks):
+    first, second = ranks["broadcasts"]
+    assert first == second and first[1] == 3
 
 
 def test_sharded_parameters_are_refused_by_name(ranks):

@@ -2,10 +2,12 @@
 
 import sys
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsecond as ts
@@ -33,6 +35,25 @@ class SummedNet(SmallNet):
 
     def __call__(self):
         return self.factor * (self.model(self.x) - self.y).square().sum() / 20
+
+
+class SummedClassifier(SummedNet):
+    def __call__(self):
+        labels = (self.y > 0).to(self.y)
+        return self.factor * binary_cross_entropy_with_logits(self.model(self.x), labels, reduction="sum") / 20
+
+
+class SkippingNet(SummedNet):
+    def __call__(self):
+        return super().__call__() if len(self.x) else torch.zeros((), requires_grad=True)
+
+
+SHARDS = {
+    "uneven": (SummedNet, slice(17, 20), slice(0, 17)),
+    "empty": (SummedNet, slice(0), slice(20)),
+    "empty likelihood": (SummedClassifier, slice(0), slice(20)),
+    "no forward pass": (SkippingNet, slice(20), slice(0)),
+}
 
 
 def error_of(action):
@@ -70,8 +91,15 @@ def scenarios(rank):
     yield "callback", ts.LBFGS([x], **world).minimize(lambda: x.cos().sum(), callback=lambda _: rank).iterations
 
     for method in EVERY:
-        for name, rows in (("uneven", slice(0, 17) if rank else slice(17, 20)), ("empty", slice(0, 20 * rank))):
-            yield f"{method} {name}", two_steps(method, SummedNet(rows), **world)
+        for name, (kind, *rows) in SHARDS.items():
+            yield f"{method} {name}", two_steps(method, kind(rows[rank]), **world)
+    net = SkippingNet(slice(20 * rank))
+    yield "covariance", ts.LevenbergMarquardt(net.params[-2:], **world).covariance(net)
+
+    net = SmallNet(torch.float32)
+    result = ts.Newton(net.params, **world).minimize(torch.autocast("cpu", enabled=bool(rank))(net), max_iter=4)
+    yield "autocast", (flat(net.params).tolist(), result.evaluations)
+
     yield (
         "refusal",
         error_of(lambda: minimize(ts.GaussNewton, [pair], lambda: (pair.abs() if rank else pair**2).sum(), **world)),
@@ -82,6 +110,17 @@ def scenarios(rank):
         error_of(lambda: ts.LBFGS([x], **world).minimize(lambda: x.sin().sum(), callback=lambda _: 1 // rank)),
     )
 
+    optimizer = ts.NonlinearCG([x], preconditioner=lambda vector: vector * (1 // rank), **world)
+    yield "preconditioner exception", error_of(lambda: optimizer.step(lambda: x.exp().sum()))
+    for name in ("LBFGS", "SGD"):
+        optimizer = getattr(ts, name)([x], **world)
+        optimizer.param_groups[0]["lr"] = rank - 0.5
+        yield f"{name} option", error_of(partial(optimizer.step, x.sum))
+    net = SmallNet()
+    yield "budgets", error_of(lambda: ts.LBFGS(net.params, **world).minimize(net, max_iter=2 + rank))
+    yield "sizes", error_of(lambda: ts.LBFGS(net.params[rank:], **world).step(net))
+    yield "detached", error_of(lambda: ts.LBFGS(net.params, **world).step(lambda: net().detach() if rank else net()))
+
     w, scaler = torch.full((2,), 1.0 + rank, requires_grad=True), torch.amp.GradScaler("cpu")
     optimizer = ts.SGD([w], lr=0.25, **world)
     optimizer.load_state_dict(optimizer.state_dict())
@@ -91,6 +130,13 @@ def scenarios(rank):
         scaler.step(optimizer)
         scaler.update()
     yield "scaler", w.tolist()
+    w.data += rank
+    optimizer.load_state_dict(optimizer.state_dict())
+    optimizer.step(lambda: None)
+    optimizer.add_param_group({"params": [added := torch.full((1,), 3.0 + rank, requires_grad=True)]})
+    loaded = w.tolist()
+    optimizer.step(lambda: None)
+    yield "broadcasts", (loaded, added.item())
 
     from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 

@@ -188,12 +188,11 @@ class Loop:
 
     def _asks_to_stop(self, callback: Callback) -> bool:
         self.objective.rest_on(self.point)
-        with self.objective.ranks.together(self.point.x):
-            try:
-                wish = bool(callback(self.history[-1]))
-            except StopIteration:
-                wish = True
-        return self.objective.ranks.any(wish, self.point.x)
+        try:
+            wish = bool(callback(self.history[-1]))
+        except StopIteration:
+            wish = True
+        return self.objective.ranks.any(wish)
 
     def _out_of_budget(self, status: Status, budget: int | None) -> Stop:
         return messages.out_of_budget(status, budget, self.point, self.run.options["tolerance_grad"])

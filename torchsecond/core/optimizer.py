@@ -148,6 +148,16 @@ class Optimizer(torch.optim.Optimizer):
 
     @contextmanager
     def _running(self, closure: Closure | None, max_eval: int | None) -> Iterator[Loop]:
+        with self._ranks.together(self._all_parameters()):
+            loop, state = self._prepare(closure, max_eval)
+            self.result = None
+            with loop.objective.outside_autocast():
+                try:
+                    yield loop
+                finally:
+                    state["progress"] = vars(loop.progress)
+
+    def _prepare(self, closure: Closure | None, max_eval: int | None) -> tuple[Loop, dict[str, Any]]:
         if closure is None or not callable(closure):
             raise TypeError(
                 f"{self._name} needs a closure that returns the loss, as it evaluates it several times: call "
@@ -169,13 +179,7 @@ class Optimizer(torch.optim.Optimizer):
             replay_randomness=self._replays_randomness,
             maximize=self._maximizes(),
         )
-        self.result = None
-        with objective.outside_autocast():
-            loop = Loop(self, Run(objective, options, memory), Progress(**state["progress"]))
-            try:
-                yield loop
-            finally:
-                state["progress"] = vars(loop.progress)
+        return Loop(self, Run(objective, options, memory), Progress(**state["progress"])), state
 
     def _maximizes(self) -> bool:
         if len(signs := {group.get("maximize", False) for group in self.param_groups}) > 1:

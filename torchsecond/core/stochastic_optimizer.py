@@ -54,6 +54,11 @@ class StochasticOptimizer(Optimizer):
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):  # Format 1 had none of these.
             options.update(TORCH_DEFAULTS | options)
+        self._has_broadcast = False  # Perhaps only the first rank has loaded the model that goes with this state.
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        self._has_broadcast = False
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -65,7 +70,7 @@ class StochasticOptimizer(Optimizer):
         scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
         for gradient in (p.grad for p in parameters if p.grad is not None and scale is not None):
             gradient.div_(scale)  # type: ignore[arg-type]
-        return self._ranks.any(overflowed is not None and bool(overflowed), parameters[0])
+        return self._ranks.any(overflowed is not None and bool(overflowed))
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step on `.grad`, after calling the closure if there is one.
@@ -75,17 +80,20 @@ class StochasticOptimizer(Optimizer):
         options = self.param_groups[0]
         if options["max_iter"] != 1 or options["tolerance_grad"] is not None or options["tolerance_change"] is not None:
             return super().step(closure)
-        self._check_changed_groups()
         self.result = None
         if closure is None and self._ranks.group is None:
+            self._check_changed_groups()
             return self._update_all()
         parameters = self._all_parameters()
-        if self._ranks.group is not None and not self._has_broadcast:
-            for parameter in parameters:
-                self._ranks.broadcast(parameter.data)
+        with self._ranks.together(parameters):
+            self._check_changed_groups()
+            return self._step_with(closure, parameters)
+
+    def _step_with(self, closure: Closure | None, parameters: list[Tensor]) -> Any:
+        if self._ranks.any(not self._has_broadcast):
+            self._ranks.broadcast([parameter.data for parameter in parameters])
             self._has_broadcast = True
-        with self._ranks.together(parameters[0]):
-            loss = None if closure is None else self._call(closure, parameters)
+        loss = None if closure is None else self._call(closure, parameters)
         if self._ranks.group is not None:
             if self._unscale(parameters):
                 return loss
@@ -104,9 +112,10 @@ class StochasticOptimizer(Optimizer):
         users = self._ranks.mean(
             parameters[0].new_tensor([p.grad is not None for p in parameters], dtype=torch.float32)
         )
-        for parameter in (parameter for parameter, share in zip(parameters, users.tolist()) if share):
-            local = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
-            parameter.grad = self._ranks.mean(local)
+        used = [parameter for parameter, share in zip(parameters, users.tolist()) if share]
+        local = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in used]
+        for parameter, mean in zip(used, self._ranks.means(local)):
+            parameter.grad = mean
 
     def _call(self, closure: Closure, parameters: list[Tensor]) -> Any:
         # Gradients gathered since the last step are kept, as trainers accumulate them that way.
@@ -121,7 +130,8 @@ class StochasticOptimizer(Optimizer):
             loss = closure()
             # A trainer's closure returns None if the gradients are made elsewhere, or the batch is to be skipped.
             if loss is not None:
-                ensure_gradient(loss, parameters, untouched=before if any(g is not None for g in held) else None)
+                untouched = before if any(gradient is not None for gradient in held) else None
+                ensure_gradient(loss, parameters, self._ranks.count > 1, untouched=untouched)
         return loss
 
     def _advance(self, run: Run, point: Point) -> Step | None:

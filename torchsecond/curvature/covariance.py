@@ -14,7 +14,7 @@ from torchsecond.graph.squares import observed_rows
 def covariance(matrix: GaussNewtonMatrix, absolute_sigma: bool) -> Tensor:
     """s²(JᵀJ)⁻¹, from the singular values of J with its columns scaled. Fixed parameters get zeros."""
     x, box, ranks, loss = matrix.point.x, matrix.objective.penalties.box, matrix.objective.ranks, matrix.loss
-    if ranks.any(loss.squares is None, x):
+    if ranks.any(loss.squares is None):
         raise ValueError(
             "covariance needs a loss that is a weighted sum of squares, with no root, logarithm or other term. "
             "For a GLM, use fit_glm; for a robust or Poisson fit of a curve, curve_fit."

@@ -41,24 +41,23 @@ class GaussNewtonMatrix:
         """`notes` is kept from step to step, for a solver that learns how much effort it needs."""
         self.objective, self.point, ranks, x = objective, point, objective.ranks, point.x
         tape = objective.tape(point)
-        with ranks.together(x):
-            if tape is None or not tape.roots:
-                raise ValueError(
-                    "Gauss-Newton curvature is read from the loss's autograd graph, but this closure writes .grad "
-                    "some other way. Call loss.backward(), or use Newton, HessianFree or LBFGS."
-                )
-            objective.move_to(point)
-            self.loss = loss = read_loss(tape, x, expected, objective.traits.warn_once)
-            pieces = [piece for term in loss.terms for piece in term.pieces(loss.graph)]
-            rows = [piece for piece in pieces if not piece.is_penalty(loss.graph)]
-            self._exact = exact = AutogradJacobian(objective, point, loss.graph, rows)
-            residual = torch.cat([x.new_zeros(0), *(term.residual.flatten() for term in rows)])
-            ridge, decay = torch.zeros_like(x), objective.penalties.decay
-            for term in (piece for piece in pieces if piece.is_penalty(loss.graph)):
-                ridge += AutogradJacobian(objective, point, loss.graph, [term]).transposed(term.root.flatten()).abs()
-            plain = len(rows) == len(pieces) and decay is None and loss.terms_carry_slope and not tape.handles_gradients
-            stored = store_jacobian(exact, memory_limit, residual if plain and ranks.count == 1 else None)
-        self.is_whole = not ranks.any(tape.handles_gradients, x) or self._matches_closure(tape)
+        if tape is None or not tape.roots:
+            raise ValueError(
+                "Gauss-Newton curvature is read from the loss's autograd graph, but this closure writes .grad "
+                "some other way. Call loss.backward(), or use Newton, HessianFree or LBFGS."
+            )
+        objective.move_to(point)
+        self.loss = loss = read_loss(tape, x, expected, objective.traits.warn_once)
+        pieces = [piece for term in loss.terms for piece in term.pieces(loss.graph)]
+        rows = [piece for piece in pieces if not piece.is_penalty(loss.graph)]
+        self._exact = exact = AutogradJacobian(objective, point, loss.graph, rows)
+        residual = torch.cat([x.new_zeros(0), *(term.residual.flatten() for term in rows)])
+        ridge, decay = torch.zeros_like(x), objective.penalties.decay
+        for term in (piece for piece in pieces if piece.is_penalty(loss.graph)):
+            ridge += AutogradJacobian(objective, point, loss.graph, [term]).transposed(term.root.flatten()).abs()
+        plain = len(rows) == len(pieces) and decay is None and loss.terms_carry_slope and not tape.handles_gradients
+        stored = store_jacobian(exact, memory_limit, residual if plain and ranks.count == 1 else None)
+        self.is_whole = not ranks.any(tape.handles_gradients) or self._matches_closure(tape)
         self.ridge = ranks.mean(ridge) + (0 if decay is None else decay)
         self.model: Linearisation[Any] = Linearisation(objective, stored or exact, residual, point.gradient, not plain)
         self._system, is_direct = choose_system(self.model, memory_limit, {} if notes is None else notes)
@@ -110,7 +109,7 @@ class GaussNewtonMatrix:
 
     @property
     def has_plain_residuals(self) -> bool:
-        return not self.objective.ranks.any(self._read_residual is None, self.point.x)
+        return not self.objective.ranks.any(self._read_residual is None)
 
     def correction(self, solver: Solver, end: Glance, pull: Tensor, share: float) -> Tensor | None:
         """The step from `end` that this point's J gives with the residuals there. None if their graph has another form.
@@ -120,7 +119,7 @@ class GaussNewtonMatrix:
             share: of the damped step that is to be taken.
         """
         residual = self._read_residual(end.tape.called_on) if self._read_residual and end.tape else None
-        if self.objective.ranks.any(residual is None, end.x) or residual is None:
+        if self.objective.ranks.any(residual is None) or residual is None:
             return None
         if self.model.has_remainder or self.objective.ranks.count > 1:
             pull = pull + self.ridge * (end.x - self.point.x) + share * self.model.remainder

@@ -53,7 +53,7 @@ class Hessian:
     @property
     def entries(self) -> int:
         """How many numbers a product writes, on the rank where they are most. It needs the graph."""
-        return -self.objective.ranks.least(-entries_of(self._graph), self.point.x)
+        return self.objective.ranks.most(entries_of(self._graph))
 
     @property
     def accuracy(self) -> float:
@@ -62,19 +62,19 @@ class Hessian:
 
     def _differentiate(self, tape: Tape | None) -> None:
         objective, parameters, ranks, x = self.objective, self.objective.parameters, self.objective.ranks, self.point.x
-        if ranks.any(tape is None, x) or tape is None:
+        if ranks.any(tape is None) or tape is None:
             return self._fall_back("a compiled backward pass can run only once")
-        if ranks.any(not tape.roots, x):
+        if ranks.any(not tape.roots):
             return self._fall_back("the closure writes .grad itself")
         objective.move_to(self.point)
         if (gradients := self._on_all_ranks(lambda: tape.gradients(parameters.tensors, create_graph=True))) is None:
             return None
-        edits = ranks.any(tape.handles_gradients, x)
+        edits = ranks.any(tape.handles_gradients)
         if edits and not objective.gives_gradient(self.point, gradients):
             return self._fall_back("the closure or a hook changes .grad")
         self._pullback = Pullback(gradients, parameters.tensors)
         graph = list(nodes.walk(root.grad_fn for root in tape.roots))
-        self._graph, self._batch = graph, ranks.least(batch_size(graph, x), x)
+        self._graph, self._batch = graph, ranks.least(batch_size(graph, x))
         self._kind = frozenset(map(type, graph))
         # A custom backward may be right at one point and wrong at the next, so there each point is checked.
         is_new = ("hessian", self._kind) not in objective.traits.findings and (
@@ -82,7 +82,7 @@ class Hessian:
         )
         if (
             self._notes is not None
-            and ranks.any(is_new or any(map(nodes.is_custom, graph)), x)
+            and ranks.any(is_new or any(map(nodes.is_custom, graph)))
             and objective.can_afford(3)
         ):
             self._check()
@@ -96,7 +96,7 @@ class Hessian:
             if isinstance(error, torch.OutOfMemoryError) and self._notes is not None:
                 raise
             result, fault = None, str(error).splitlines()[0].rstrip(".")
-        if self.objective.ranks.any(result is None, self.point.x):
+        if self.objective.ranks.any(result is None):
             self._fall_back(fault or "they fail on another rank")
             return None
         return result
@@ -181,7 +181,7 @@ class Hessian:
     def _batches_agree(self) -> bool:
         """Whether a batch of products is the single ones, which torch does not ensure for every operation."""
         traits, key = self.objective.traits, ("batches", self._kind)
-        if self.objective.ranks.any(key not in traits.findings, self.point.x):
+        if self.objective.ranks.any(key not in traits.findings):
             vectors = random_like(self.point.x.expand(2, -1), 0) * self._sizes
             together, singly = self._products(vectors), torch.stack([*map(self._products, vectors)])
             traits.remember(

@@ -55,6 +55,7 @@ class LossCut:
         outputs: the model's outputs under the tops.
         linear_ends: the outputs of the model in which the loss is only linear.
         shared: the few parameters that enter the loss outside its rows.
+        has_empty_part: whether some part of the loss is over no rows, as on an empty shard.
         is_plain: whether the loss is a weighted sum of its squares and likelihoods, and no more.
     """
 
@@ -66,7 +67,7 @@ class LossCut:
         self.inside: list[Node] = []
         self.outputs: list[GradientEdge] = []
         self.shared: set[int] = set()
-        self.is_plain, self.has_branches = True, False
+        self.is_plain, self.has_branches, self.has_empty_part = True, False, False
         self._model: set[Node] = set()
         self.linear_ends: list[Node] = []
         self._direct: dict[Node, set[int]] = {}
@@ -97,7 +98,9 @@ class LossCut:
     def _visit(self, node: Node, above: _Above, numbers: set[int]) -> None:
         inputs, role = self.graph.live_inputs(node), nodes.role(node)
         usable = node not in self._passed_over
-        if usable and (output := likelihood_input(self.graph, node)):
+        if inputs and not any(map(nodes.size, inputs)):
+            self.has_empty_part = True
+        elif usable and (output := likelihood_input(self.graph, node)):
             self.likelihoods[node] = output
             self._model.add(output.node)
             self.is_plain &= above is _Above.SUMS

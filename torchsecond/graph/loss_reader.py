@@ -50,7 +50,7 @@ def read_loss(tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str
                 refuse(f"its rows are coupled under `{nodes.operation(cut.inside[0])}`")
     if cut.shared:
         found.append(shared_term(tape, sorted(cut.shared), found, like))
-    if not (cut.named or cut.inside or cut.shared):
+    if not (cut.named or cut.inside or cut.shared or cut.has_empty_part):
         bent = [node for node in cut.linear_ends if not graph.is_linear(node)]
         refuse(f"it only sums the result of `{nodes.operation(bent[0])}`" if bent else "it is linear in the parameters")
     graph.extend([edge for term in found for edge in term.edges])

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.objective.parameters import FlatParameters
+from torchsecond.objective.parameters import FlatParameters, as_real
 from torchsecond.objective.switches import FORCE_EAGER
 from torchsecond.objective.tape import UNCONNECTED, Runner, Tape, check_scalar, gradient_stamps, run_as_written
 
@@ -70,10 +70,13 @@ Habits = ClosureTraits  # The name by which pickles of format 1 know it.
 class ClosureCaller:
     """Runs a closure so that all its calls in one step see the same random numbers."""
 
-    def __init__(self, closure: Closure, parameters: FlatParameters, traits: ClosureTraits, replay: bool) -> None:
+    def __init__(
+        self, closure: Closure, parameters: FlatParameters, traits: ClosureTraits, replay: bool, is_shard: bool
+    ) -> None:
         self.closure = closure
         self.parameters = parameters
         self.traits = traits
+        self._is_shard = is_shard
         self._random_state = self._read_random_state() if replay else None
         self._first_call = True
 
@@ -87,7 +90,7 @@ class ClosureCaller:
         tape = None
         with torch.enable_grad():
             if self.traits.seen and not (keep_graph or runner):
-                loss = ensure_gradient(self.closure(), self.parameters.tensors)
+                loss = ensure_gradient(self.closure(), self.parameters.tensors, self._is_shard)
             else:
                 loss, tape = self._watch(runner, keep_graph, lazy)
         unused = self._first_call and self._random_state is not None
@@ -110,7 +113,7 @@ class ClosureCaller:
         with FORCE_EAGER.held() if runner or not keep_graph else nullcontext():
             with tape:
                 loss = self.closure()
-            ensure_gradient(loss, self.parameters.tensors, tape)
+            ensure_gradient(loss, self.parameters.tensors, self._is_shard, tape)
         if first:
             _check_same_loss(loss, tape)
             self.traits.seen, self.traits.works_in_chunks = True, len(tape.roots) > 1
@@ -127,11 +130,16 @@ class ClosureCaller:
 
 
 def ensure_gradient(
-    loss: Any, parameters: list[Tensor], tape: Tape | None = None, untouched: list[tuple[int, int]] | None = None
+    loss: Any,
+    parameters: list[Tensor],
+    is_shard: bool,
+    tape: Tape | None = None,
+    untouched: list[tuple[int, int]] | None = None,
 ) -> Any:
     """Check what a closure returned, and call backward() on it if the closure did not.
 
     Args:
+        is_shard: other ranks hold data too, so that a bare zero is the loss of a rank that has none.
         untouched: the stamps of any gradients that were there before the closure ran.
     """
     if isinstance(loss, Tensor):
@@ -151,7 +159,10 @@ def ensure_gradient(
                 raise
     # A closure may answer a point outside its domain with a bare infinity.
     if not (tape and tape.put_off) and all(p.grad is None for p in parameters) and math.isfinite(_number(loss)):
-        raise ValueError(UNCONNECTED)
+        if not is_shard or _number(loss) != 0:
+            raise ValueError(UNCONNECTED)
+        if tape is not None:  # A sum over no entries gives this rank a graph, as the others have.
+            tape.backward([as_real(parameters[0]).flatten()[:0].sum()], [None])
     return loss
 
 

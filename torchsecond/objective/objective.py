@@ -19,6 +19,8 @@ from torchsecond.objective.tape import GraphNotRetainable, Tape, run_as_written
 
 Measure = Callable[[Tensor, Tensor], Sequence[Tensor]]
 
+_PRECISIONS = torch.float64, torch.float32, torch.float16, torch.bfloat16
+
 
 class BudgetSpent(Exception):
     """Raised in place of a closure call that would exceed `max_eval`."""
@@ -88,7 +90,7 @@ class Objective:
         self.first_loss: Tensor | float = math.nan
         self.measured_noise = 0.0
         self._autocast = torch.is_autocast_enabled(parameters.device.type)
-        self._call = ClosureCaller(closure, parameters, traits, replay_randomness)
+        self._call = ClosureCaller(closure, parameters, traits, replay_randomness, is_shard=ranks.count > 1)
         self._written: Tensor | None = None
         self._latest: Point | None = None
         self._tape: Tape | None = None
@@ -131,14 +133,15 @@ class Objective:
     def start(self) -> Point:
         """Evaluate where the parameters are, once they are inside the bounds and equal on all ranks."""
         given = self.parameters.read()
-        had_group = self.ranks.group is not None
-        x = given.clone() if had_group else given
-        self.ranks.broadcast(x)
+        x = given if self.ranks.group is None else given.clone()
+        self.ranks.broadcast([x])
         try:
             with self.ranks.adopting():
                 point = self.evaluate(self.penalties.project(x))
             if not point.finite:
-                raise ValueError(_describe_bad_start(point))
+                raise ValueError(_describe_bad_start(point, self.ranks))
+            # Every threshold follows from this, and a rank with no data may never meet the model's autocast.
+            self.traits.coarsest = _PRECISIONS[self.ranks.most(_PRECISIONS.index(self.traits.coarsest))]
         except BaseException:
             self.parameters.write(given)
             raise
@@ -243,15 +246,11 @@ class Objective:
         try:
             with torch.autocast(device.type) if self._autocast else nullcontext():
                 returned, tape = self._call(self.recording.runner if self.recording else None, keep_graph, lazy)
-        except GraphNotRetainable:
-            raise
         except Exception as error:
-            if self.evaluations > 1 and is_numerical(error):
-                self.trial_error = error
-                return self.parameters.read().new_full((), math.nan), None
-            if self.ranks.group is not None:
-                self._reduce(None, self.parameters.read())
-            raise
+            if self.evaluations == 1 or not is_numerical(error):
+                raise
+            self.trial_error = error
+            return self.parameters.read().new_full((), math.nan), None
         if self.evaluations == 1:
             self.first_loss = returned
         if not isinstance(returned, Tensor):
@@ -263,16 +262,10 @@ class Objective:
         gradient = self.parameters.flatten([tensor.grad for tensor in self.parameters.tensors])
         if self.maximize:
             loss, gradient = -loss, gradient.neg_()
-        return (loss, gradient) if self.ranks.group is None else self._reduce(loss, gradient)
-
-    def _reduce(self, loss: Tensor | None, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Average over the ranks. A rank whose closure raised gives no loss, and the others raise too."""
-        packed = torch.cat([gradient, gradient.new_zeros(2)])
-        packed[-2], packed[-1] = (0, 1) if loss is None else (loss, 0)
-        packed = self.ranks.mean(packed)
-        if loss is not None and packed[-1]:
-            raise RuntimeError("The closure raised on another rank; see that rank's traceback.")
-        return packed[-2], packed[:-2]
+        if self.ranks.group is None:
+            return loss, gradient
+        packed = self.ranks.mean(torch.cat([gradient, loss.to(gradient)[None]]))
+        return packed[-1], packed[:-1]
 
     def tape(self, point: Point) -> Tape | None:
         """The graph of `point`, evaluated again if others came since. None if it cannot be kept."""
@@ -291,7 +284,7 @@ class Objective:
     @contextmanager
     def keeping_graphs(self) -> Iterator[None]:
         """For a method that keeps none. A closure that works in chunks may have no room for them all."""
-        recording, in_chunks = self.recording, self.ranks.any(self.traits.works_in_chunks, self.parameters.tensors[0])
+        recording, in_chunks = self.recording, self.ranks.any(self.traits.works_in_chunks)
         self.recording = recording or (None if in_chunks else Recording(run_as_written))
         try:
             yield
@@ -316,14 +309,15 @@ class Objective:
                 tensor.grad = torch.empty_like(tensor).copy_(piece)
 
 
-def _describe_bad_start(point: Point) -> str:
+def _describe_bad_start(point: Point, ranks: Ranks) -> str:
     if not math.isfinite(point.x_norm):
         fault = "a parameter is NaN or infinite"
     elif not math.isfinite(point.loss):
         fault = f"the loss is {point.loss}"
     else:
         fault = "the gradient is NaN or infinite"
+    shards = " If a rank has no rows, use a sum, as the mean of nothing is NaN." if ranks.count > 1 else ""
     return (
         f"The starting point is not finite: {fault}. Check the data for NaN and infinity, and start "
-        "where the loss and its gradient are defined. The parameters were not changed."
+        f"where the loss and its gradient are defined.{shards} The parameters were not changed."
     )

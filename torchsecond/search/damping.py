@@ -129,7 +129,7 @@ class DampedSearch:
     @cached_property
     def _is_in_valley(self) -> bool:
         rows, size = len(self.matrix.model.residual), len(self.start.x)
-        is_dear = self.objective.ranks.any(rows * min(rows, size) ** 2 >= _DEAR_FACTORISATION, self.start.x)
+        is_dear = self.objective.ranks.any(rows * min(rows, size) ** 2 >= _DEAR_FACTORISATION)
         is_held_back = self.geodesic is None and self.state.get("held_back", 0) >= (is_dear or _STEPS_BEFORE_CORRECTING)
         return is_held_back and self.matrix.has_plain_residuals
 

@@ -13,8 +13,7 @@ from torchsecond.search.damping_rules import FIRST_DAMPING, unit_free_scale
 def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: dict[str, Any]) -> Tensor:
     """The scale for this step. It also sets the first damping in `state`."""
     x = matrix.point.x
-    in_net = _in_net(matrix, state)
-    if kind == "identity" or (kind == "auto" and in_net is True):
+    if kind == "identity" or ((in_net := _in_net(matrix, state)) is True and kind == "auto"):
         state["damping"] = state.get("damping") or FIRST_DAMPING * matrix.typical_curvature
         return torch.ones_like(x)
     diagonal = matrix.diagonal(state)

@@ -16,8 +16,8 @@ def choose_system(model: Linearisation[Any], memory_limit: float, notes: dict[st
     """The system, and whether it is factored rather than iterated on. All ranks choose alike."""
     jacobian, ranks, like = model.jacobian, model.objective.ranks, model.gradient
     room, alone = memory_limit / like.element_size(), ranks.count == 1
-    if not ranks.any(not isinstance(jacobian, StoredJacobian), like):
-        if ranks.any(bool(jacobian.sparse), like):
+    if not ranks.any(not isinstance(jacobian, StoredJacobian)):
+        if ranks.any(bool(jacobian.sparse)):
             only_sparse = not jacobian.layered and jacobian.columns is None
             if alone and only_sparse and like.is_cpu and (system := SparseSystem(model)).is_affordable():
                 return system, True

@@ -31,7 +31,7 @@ class Linearisation(Generic[Form]):
     @cached_property
     def remainder(self) -> Tensor:
         """The part of the gradient that is not Jᵀr."""
-        if not self.objective.ranks.any(self.has_remainder, self.gradient):
+        if not self.objective.ranks.any(self.has_remainder):
             return torch.zeros_like(self.gradient)
         return self.gradient - self.pull(self.residual)
 
