@@ -37,8 +37,9 @@ class Dispatched(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         if func.namespace == "aten":
-            tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-            sparse = [BACKENDS[tensor.layout] for tensor in tensors if tensor.layout in BACKENDS]
+            # A factory has no sparse input, and names its layout instead.
+            layouts = [getattr(leaf, "layout", leaf) for leaf in tree_leaves((args, kwargs))]
+            sparse = [backend for layout, backend in BACKENDS.items() if any(each is layout for each in layouts)]
             self.needs.add((name := func.name().removeprefix("aten::"), max(sparse, default="CUDA")))
             if getattr(result, "dtype", None) is torch.float64:
                 self.in_float64.add(name)
