@@ -131,6 +131,48 @@ def test_a_slow_path_is_named_once():
     assert len(caught) == 1 and result.curvature == "layers+columns"
 
 
+def one_sequence(cell):
+    def build(steps):
+        model, x = nn.ModuleList([cell(1, 3), nn.Linear(3, 1)]), torch.randn(steps, 1)
+        return model, lambda: model[1](model[0](x)[0]) - x.roll(-1)
+
+    return build
+
+
+def one_trajectory(steps):
+    slope = stack(3, outputs=2)
+
+    def residuals():
+        states = [torch.ones(2)]
+        for _ in range(steps):
+            states.append(states[-1] + 0.05 * slope(states[-1]))
+        return torch.stack(states[1:]) - 1
+
+    return slope, residuals
+
+
+@pytest.mark.parametrize("build", [one_sequence(nn.GRU), one_sequence(nn.LSTM), one_sequence(nn.RNN), one_trajectory])
+def test_one_long_recurrence_is_exact_after_few_passes(build):
+    (model, residuals), passes = build(45), []
+
+    def counted():
+        (values := residuals()).register_hook(passes.append)
+        return values
+
+    J, _ = stored(params := list(model.parameters()), counted)
+    assert 0 < len(passes) < 40
+    torch.testing.assert_close(J, by_rows(params, residuals))
+
+
+def test_a_weight_from_a_deep_formula_keeps_the_fast_path():
+    maker, code, x = nn.Sequential(*(nn.Linear(6, 6) for _ in range(8))), torch.randn(6), torch.randn(200, 2)
+    J, path = stored(
+        params := list(maker.parameters()), residuals := lambda: (x @ maker(code).view(2, 3)).tanh().sum(1)
+    )
+    assert path == "layers"
+    torch.testing.assert_close(J, by_rows(params, residuals))
+
+
 def test_a_reentrant_checkpoint_is_refused_with_the_remedy():
     model, x = stack(3), torch.randn(9, 2)
     with pytest.raises(ValueError, match="use_reentrant=False"):

@@ -5,6 +5,7 @@ holds positions and no nodes, so that it also fits the graph of the next call.
 """
 
 import math
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -131,16 +132,16 @@ class Sites(NamedTuple):
     """The weights that meet the data by no rule, each with the operation to blame."""
 
 
-def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site]) -> Sites:
-    """The lowest site on each way from a parameter to the outputs."""
+def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site], given_up: Container[int]) -> Sites:
+    """The lowest site on each way from a parameter to the outputs. Parameters that are given up count as data."""
     sites = Sites([], {})
-    wanted, weights = set(graph.beneath(edge.node for edge in outputs)), set(graph.leaves)
+    wanted = set(graph.beneath(edge.node for edge in outputs))
+    weights = {node for node, index in graph.leaves.items() if index not in given_up}
 
     def add_entries(edge: GradientEdge, consumer: Node) -> None:
         site = Site(graph.positions[edge.node], edge.output_nr)
         if site in passed_over or nodes.dtype(edge).is_complex:
-            strange = (node for node in graph.beneath([edge.node]) if nodes.role(node) is Role.OTHER)
-            sites.unruled[edge.node] = nodes.operation(next(strange, consumer))
+            sites.unruled[edge.node] = strange_operation(graph, [edge.node]) or nodes.operation(consumer)
         elif site not in sites.found:
             sites.found.append(site)
 
@@ -164,8 +165,13 @@ def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site]
         below = [edge.node for site in sites.found for edge in _feeding(graph, site)]
         fed = {site.position for site in in_weights} & {graph.positions[node] for node in graph.beneath(below)}
         if doubled := {site for site in in_weights if site.position in fed}:
-            return find_sites(graph, outputs, passed_over | doubled)
+            return find_sites(graph, outputs, passed_over | doubled, given_up)
     return sites
+
+
+def strange_operation(graph: Graph, tops: Iterable[Node]) -> str | None:
+    """The name of an operation at or beneath these nodes that has no known role."""
+    return next((nodes.operation(node) for node in graph.beneath(tops) if nodes.role(node) is Role.OTHER), None)
 
 
 def _feeding(graph: Graph, site: Site) -> list[GradientEdge]:

@@ -14,13 +14,15 @@ from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
 from torchsecond.graph.owners import Prober
 from torchsecond.graph.pullback import Pullback
-from torchsecond.graph.sites import Product, Site, find_sites, weight_behind
+from torchsecond.graph.sites import Product, Site, find_sites, strange_operation, weight_behind
 from torchsecond.graph.terms import LEAST_PIECE, Terms
 from torchsecond.jacobian.indexing import Indexing
 from torchsecond.jacobian.products import AutogradJacobian
 
 # A site whose rows have more than this share of the residuals as owners is part of a weight.
 _MOST_SHARED = 0.25
+# Each level of a weight's formula costs the search a round. One sequence, or one trajectory, is all formula.
+_DEEPEST_FORMULA = 12
 
 
 class Weight(NamedTuple):
@@ -88,22 +90,32 @@ def by_passes(exact: AutogradJacobian) -> Layout:
 
 
 def find_layout(exact: AutogradJacobian) -> Layout:
-    graph, passed_over = exact.graph, set[Site]()
+    graph, passed_over, given_up = exact.graph, set[Site](), dict[int, str]()
     ends = [0, *accumulate(exact.terms.sizes)]
     runs = [(terms, slice(ends[terms.start], ends[terms.stop])) for terms in _runs(exact.terms.sizes)]
     while True:
-        sites = find_sites(graph, exact.terms.edges, passed_over)
+        sites = find_sites(graph, exact.terms.edges, passed_over, given_up)
         surveys = [_Survey(exact, terms, rows, sites.found) for terms, rows in runs]
         crowded = _crowded(exact, surveys, sites.found)
         if not crowded:
             indexed = [site for site in sites.found if type(site) is Site]
             colours, crowded = Indexing(exact, indexed).fewest_colours() if indexed else (1, set())
-        if crowded := crowded or next(filter(None, (survey.colour() for survey in surveys)), set()):
-            passed_over |= crowded
-            continue
-        general = {index: blame for node, blame in sites.unruled.items() for index in graph.parameters_beneath([node])}
-        shapes = {site: nodes.shape(site.edge(graph)) for site in sites.found}
-        return Layout([survey.band() for survey in surveys], general, shapes, colours)
+        if not (crowded := crowded or next(filter(None, (survey.colour() for survey in surveys)), set())):
+            break
+        passed_over |= crowded
+        if tops := _too_deep(graph, passed_over):
+            given_up |= dict.fromkeys(graph.parameters_beneath(tops), strange_operation(graph, tops) or "recurrence")
+    general = {index: blame for node, blame in sites.unruled.items() for index in graph.parameters_beneath([node])}
+    shapes = {site: nodes.shape(site.edge(graph)) for site in sites.found}
+    return Layout([survey.band() for survey in surveys], general | given_up, shapes, colours)
+
+
+def _too_deep(graph: Graph, passed_over: set[Site]) -> list[nodes.Node]:
+    """The nodes that top a long chain of these sites."""
+    positions, depths = {site.position for site in passed_over}, dict[nodes.Node, int]()
+    for position, node in enumerate(graph.order):
+        depths[node] = max((depths[edge.node] for edge in graph.live_inputs(node)), default=0) + (position in positions)
+    return [node for position in sorted(positions) if depths[node := graph.order[position]] > _DEEPEST_FORMULA]
 
 
 def _runs(sizes: list[int]) -> Iterator[slice]:
