@@ -39,6 +39,16 @@ def test_random_problems_meet_the_optimality_conditions(seed):
     assert torch.where(coef == 0, coef.grad.abs() - l1, (coef.grad + l1 * coef.sign()).abs()).max() < 1e-5
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_growing_working_set_solves_an_elastic_net_in_one_iteration(form):
+    X, y = datasets.make_regression(700, 500, n_informative=250, noise=5, random_state=0)
+    weights = np.random.default_rng(0).uniform(0.5, 2, 700)
+    fit = ts.fit_glm(form(X), y, weights=weights, l1=2000, l2=500)
+    peer = linear_model.ElasticNet(2500 / weights.sum(), l1_ratio=0.8, tol=1e-13, max_iter=10**5).fit(X, y, weights)
+    assert len(fit.result.history) == 2 and fit.coef.count_nonzero() > 250
+    assert_allclose(fit.coef, peer.coef_, atol=1e-7)
+
+
 def test_raw_squares_and_products_reach_the_optimum_of_lars():
     X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
     X = preprocessing.PolynomialFeatures(2, include_bias=False).fit_transform(X)

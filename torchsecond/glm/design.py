@@ -176,6 +176,15 @@ class Design:
         shares = (weights / peak).to(torch.float32 if rough else weights.dtype)
         return peak * gram(blocks, self.size, weights, shares)
 
+    def gram_rows(self, weights: Tensor, rows: Tensor) -> Tensor:
+        """Some rows of ZᵀWZ."""
+        if self.is_sparse:
+            return self._sparse_gram(weights)[rows]
+        total = weights.new_zeros(len(rows), self.size)
+        for block, part in zip(self.blocks(), weights.split(self._height)):
+            total.addmm_(select(block, 1, rows).mul_(part[:, None]).mT, block)
+        return total
+
     def uncentred_diagonal(self, weights: Tensor) -> Tensor:
         """The diagonal of a sparse design's ZᵀWZ, as it would be without centring."""
         return torch.cat([self._squares @ weights / self.scale.square(), weights.mean(0, keepdim=True)])[: self.size]
@@ -192,9 +201,9 @@ class Design:
         raw = weights.new_empty(size + 1, size + 1)
         raw[:-1, :-1] = _dense_product(self._transposed_matrix, weighted)
         raw[-1] = raw[:, -1] = torch.cat([self._transposed_matrix @ weights, weights.sum(0, keepdim=True)])
-        for _ in range(2):
-            slopes = (raw[:-1] - self.centre[:, None] * raw[-1]) / self.scale[:, None]
-            raw = torch.cat([slopes, raw[-1:] * self._unit]).mT
+        for side in (raw, raw.mT):
+            side[:-1].addcmul_(self.centre[:, None], side[-1].clone(), value=-1).div_(self.scale[:, None])
+            side[-1] *= self._unit
         return raw[: self.size, : self.size]
 
     def part(self, columns: Tensor) -> "Design":

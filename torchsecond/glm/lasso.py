@@ -18,6 +18,8 @@ _LEAST_ADDED = 64
 _NEAR = 0.2
 # Up to this many columns, the whole matrix costs less than choosing among them.
 _FEW_COLUMNS = 160
+# With this share of a matrix known, its new rows cost less than one triangle of the whole.
+_KNOWN_SHARE = 1 / 3
 _MAX_HALVINGS = 60
 
 
@@ -35,10 +37,17 @@ class QuadraticLasso:
         design, ridge = self._model.design, self._model.ridge
         indices = shared(chosen).to(ridge.device)
         self._part = design if len(chosen) == design.size else design.part(indices[indices < design.columns])
-        self._chosen, self._matrix = (
-            chosen,
-            plus_diagonal(self._part.gram(self._curvature), ridge[indices]).cpu().numpy(),
-        )
+        is_known = np.isin(chosen, self._chosen)
+        if is_known.sum() > _KNOWN_SHARE * len(chosen):
+            known, fresh = np.flatnonzero(is_known), np.flatnonzero(~is_known)
+            matrix, places = np.empty((len(chosen), len(chosen))), np.searchsorted(self._chosen, chosen[known])
+            matrix[np.ix_(known, known)] = self._matrix[np.ix_(places, places)]
+            matrix[fresh] = self._part.gram_rows(self._curvature, shared(fresh).to(ridge.device)).cpu().numpy()
+            matrix[:, fresh] = matrix[fresh].T
+            matrix[fresh, fresh] += ridge[indices].cpu().numpy()[fresh]
+        else:
+            matrix = plus_diagonal(self._part.gram(self._curvature), ridge[indices]).cpu().numpy()
+        self._chosen, self._matrix = chosen, matrix
 
     def solve(self, penalty: Tensor) -> Tensor:
         """The minimiser with Σ penalty·|θ| added. The next solve starts from it."""
