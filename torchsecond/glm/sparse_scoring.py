@@ -22,18 +22,16 @@ class SparseScoring(Scoring):
 
     # A longer step would fling the coefficients of rare features far into a tail.
     _search_defaults = LineSearchOptimizer._search_defaults
-    _factored_diagonal: Tensor
 
     def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Direction | None:
         design, ridge, state = self._model.design, self._model.ridge, run.memory.of_optimizer
         diagonal = design.uncentred_diagonal(weights.abs()) + ridge
         if self._factored is None and design.plain_factor is not None:
-            ones = torch.ones_like(weights)
-            self._factored, self._factored_diagonal = (ones, design.plain_factor), design.uncentred_diagonal(ones)
+            self._factored = torch.ones_like(weights), design.plain_factor
         progress = point.grad_norm / state.setdefault("first_grad_norm", point.grad_norm)
         due = self._factored is None and progress < _FACTOR_AFTER
         if due or state.pop("struggled", False) or run.restarted or not diagonal.all():
-            self._factored, self._factored_diagonal = None, diagonal
+            self._factored = None
             return super()._solve(run, point, weights, safe)
 
         def product(vector: Tensor) -> Tensor:
@@ -41,11 +39,7 @@ class SparseScoring(Scoring):
             return design.transposed(weights * design.times(vector)).addcmul_(ridge, vector)
 
         def precondition(vector: Tensor) -> Tensor:
-            if self._factored is None:
-                return vector / diagonal
-            # Most of what changes between iterations is the weight that each column sees.
-            drift = (self._factored_diagonal / diagonal).sqrt()
-            return drift * cholesky_solve(self._factored[1], drift * vector)
+            return vector / diagonal if self._factored is None else cholesky_solve(self._factored[1], vector)
 
         tolerance = min(0.25, max(math.sqrt(progress), 1e-3))
         solution = conjugate_gradient(

@@ -45,7 +45,13 @@ def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
 
 def inflation(matrix: Tensor, factor: Tensor) -> Tensor:
     """The variance inflation factors: the inverse's diagonal, once the matrix is scaled to a unit one."""
-    return torch.cholesky_inverse(factor).diagonal() * matrix.diagonal()
+    squares, size = matrix.new_empty(len(matrix)), len(matrix)
+    # The factor's inverse is triangular, so each panel of its columns needs only the trailing block.
+    for span in panels(size):
+        units = torch.eye(size - span.start, span.stop - span.start, dtype=factor.dtype, device=factor.device)
+        columns = torch.linalg.solve_triangular(factor[span.start :, span.start :], units, upper=False)
+        squares[span] = columns.square_().sum(0)
+    return squares * matrix.diagonal()
 
 
 def plus_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
