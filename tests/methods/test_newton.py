@@ -136,6 +136,12 @@ def test_an_estimated_diagonal_scales_a_large_problem():
     assert (x - 1).abs().max() < 1e-6 and result.products <= 4 * 25
 
 
+@pytest.mark.parametrize(("rows", "columns", "products"), [(5000, 10, 10), (50, 30, 30), (5000, 30, 4), (5000, 123, 4)])
+def test_the_diagonal_is_exact_only_where_that_is_cheap(rows, columns, products):
+    X, w = torch.randn(rows, columns), torch.zeros(columns, requires_grad=True)
+    assert minimize(ts.DiagonalNewton, [w], lambda: F.softplus(X @ w).sum(), max_iter=1).products == products
+
+
 @pytest.mark.parametrize("method", [ts.Newton, ts.HessianFree, ts.LevenbergMarquardt])
 def test_no_graph_outlives_its_step(method):
     net, counts = SmallNet(), []
