@@ -10,8 +10,8 @@ import torchsecond as ts
 from benchmarks.problems.mgh import PROBLEMS
 from benchmarks.problems.reference import LIBSVM_MINIMA, NIST_MODELS, correct_digits, read_libsvm, read_nist
 from benchmarks.problems.tracing import PEERS, evaluation_ratio, trace_ours, trace_scipy
-from torchsecond.glm.arrays import read_matrix
 from torchsecond.glm.design import Design
+from torchsecond.tables.arrays import read_matrix
 
 
 @pytest.mark.slow

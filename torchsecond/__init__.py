@@ -1,6 +1,7 @@
 """Classical optimizers for PyTorch: one closure, every method."""
 
 from torchsecond import losses
+from torchsecond.core import migrations as _migrations
 from torchsecond.core.result import Result, Status
 from torchsecond.curves.fit import curve_fit
 from torchsecond.glm.fit import fit_glm
@@ -23,6 +24,8 @@ from torchsecond.methods.nonlinear_cg import NonlinearCG
 from torchsecond.methods.sgd import SGD
 from torchsecond.methods.sr1 import SR1
 from torchsecond.plotting import plot_convergence
+
+_migrations.register_old_modules()
 
 __all__ = [
     "BFGS",

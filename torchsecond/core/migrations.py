@@ -4,6 +4,9 @@ A pickled optimizer does not say which format it has. So each migration goes by 
 state of a later format as it is.
 """
 
+import importlib
+import sys
+from types import ModuleType
 from typing import Any
 
 _PROGRESS_KEPT_FROM_FORMAT_1 = (
@@ -39,6 +42,20 @@ _LATER_OPTIONS: dict[str, dict[str, Any]] = {
     "LevenbergMarquardt": {"momentum": None, "average": False},
 }
 _ATTRIBUTES_RENAMED_IN_FORMAT_2 = {"_habits": "_traits"}
+
+# A pickle names each class by its module. For each module that is gone: where its classes are now.
+_MOVED_CLASSES = {
+    "torchsecond.glm.coding": {"Code": "torchsecond.tables.coding"},
+}
+
+
+def register_old_modules() -> None:
+    """Let pickle find the classes that have moved under the paths that releases wrote."""
+    for old_path, new_paths in _MOVED_CLASSES.items():
+        stand_in = ModuleType(old_path)
+        for name, new_path in new_paths.items():
+            setattr(stand_in, name, getattr(importlib.import_module(new_path), name))
+        sys.modules[old_path] = stand_in
 
 
 def migrated_state(state: dict[str, Any], method: str) -> dict[str, Any]:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.glm.arrays import csr, select
 from torchsecond.linalg.blocks import block_entries
 from torchsecond.linalg.least_squares import gram
+from torchsecond.tables.arrays import csr, select
 
 # A block of this many entries stays in the cache while it is worked on.
 _BLOCK_ENTRIES = 2**18

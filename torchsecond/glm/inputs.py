@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.glm.arrays import epsilon_of, read_matrix, select
-from torchsecond.glm.coding import Code, encode, learn_coding
-from torchsecond.glm.columns import Column, Labels, as_labels, named_columns, read_column
 from torchsecond.linalg.arrays import shared
 from torchsecond.losses.families import Likelihood
+from torchsecond.tables.arrays import epsilon_of, read_matrix, select
+from torchsecond.tables.coding import Code, encode, learn_coding
+from torchsecond.tables.columns import Column, Labels, as_labels, named_columns, read_column
 
 
 class Table(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.glm.arrays import from_scipy, reads_as_number
-from torchsecond.glm.columns import Column, Labels, as_labels
 from torchsecond.linalg.arrays import shared
+from torchsecond.tables.arrays import from_scipy, reads_as_number
+from torchsecond.tables.columns import Column, Labels, as_labels
 
 # A design of at least this many entries is kept sparse if at most this share of them is not zero.
 _LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**18, 0.2

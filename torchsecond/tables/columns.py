@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchsecond.glm.arrays import advice_for, is_missing, numbers
+from torchsecond.tables.arrays import advice_for, is_missing, numbers
 
 
 class Labels(NamedTuple):
