@@ -1,4 +1,4 @@
-"""Finds dependent columns, and changes to an orthonormal basis where the design is nearly singular."""
+"""Drops dependent columns, and changes to an orthonormal basis if the design is nearly singular."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,24 @@ from torchsecond.glm.design import Design
 from torchsecond.linalg.least_squares import independent_columns, triangular_factor
 from torchsecond.linalg.symmetric import cholesky, inflation
 
-# Up to this variance inflation, the normal equations keep ten digits and each iteration gains as many.
-_MOST_INFLATION = 1e6
-# NIST's Filip, the hardest sound design in use, has a column 5e-8 from the span of the others.
-_LEAST_DISTANCE = 1e-12
-# Past this much work for QR, a sparse design is judged by its Gram matrix, which resolves half as many digits.
-_MOST_DENSE_WORK, _LEAST_GRAM_DISTANCE = 1e10, 1e-5
+# Up to this variance inflation, the normal equations keep ten digits, and each iteration gains as
+# many.
+_MAX_INFLATION = 1e6
+# A column is dependent within this distance of the others' span, at the least. NIST's Filip, the
+# hardest sound design in use, has a column at 5e-8.
+_MIN_DISTANCE = 1e-12
+# A dependent column that was computed from others has been rounded about this many times.
+_ROUNDINGS = 4
+# Past this much work for QR, a sparse design is judged by its Gram matrix.
+_MAX_QR_WORK = 1e10
+# The Gram matrix holds squared distances, so it resolves half as many digits.
+_MIN_GRAM_DISTANCE = 1e-5
+# The Gram matrix is eliminated in panels this wide, so that most of the work is in products.
+_PANEL_WIDTH = 128
 
 
 class Basis(NamedTuple):
-    """The design on which the optimizer runs, and the way from its parameters back to the user's."""
+    """The design on which the solver runs, and the way from its parameters back to the user's."""
 
     original: Design
     """Of the columns that were kept."""
@@ -26,71 +34,109 @@ class Basis(NamedTuple):
     kept: list[int]
     triangle: Tensor | None = None
     """R, if the working design is the Q of the original's QR factorisation."""
+    unweighted_factor: Tensor | None = None
+    """Cholesky's factor of ZᵀZ, if the check for dependent columns has made it."""
 
     @classmethod
     def plain(cls, design: Design) -> "Basis":
         return cls(design, design, list(range(design.columns)))
 
-    def coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def coefficients(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """As `Design.coefficients`, of the kept columns."""
         if self.triangle is not None:
-            rows = torch.atleast_2d(self.working.coefficients(theta)[0])
-            theta = torch.linalg.solve_triangular(self.triangle.mT, rows, upper=False, left=False).reshape(theta.shape)
-        return self.original.coefficients(theta)
+            of_q = torch.atleast_2d(self.working.coefficients(parameters)[0])
+            solved = torch.linalg.solve_triangular(self.triangle.mT, of_q, upper=False, left=False)
+            parameters = solved.reshape(parameters.shape)
+        return self.original.coefficients(parameters)
 
     def parameters(self, slopes: Tensor, intercept: Tensor | float) -> Tensor:
-        theta = self.original.parameters(slopes, intercept)
-        return theta if self.triangle is None else self.working.parameters(self.triangle @ theta, 0.0)
+        """The inverse of `coefficients`, for one vector."""
+        parameters = self.original.parameters(slopes, intercept)
+        if self.triangle is None:
+            return parameters
+        return self.working.parameters(self.triangle @ parameters, 0.0)
 
 
 def independent_basis(design: Design, epsilon: Tensor | float, orthonormal: bool) -> Basis:
-    """A well-conditioned basis for the design's span. Of dependent columns, the later ones are dropped.
+    """A well-conditioned basis for the design's span. Of dependent columns, the later are dropped.
 
     Args:
-        epsilon: the precision in which each column was given, which limits how exact a dependence can be.
+        epsilon: the precision in which each column was given, which limits how exact a dependence
+            can be.
         orthonormal: use Q even if the design is well conditioned.
     """
-    # Rounding is relative to a column's size before centring.
-    size = torch.hypot(design.spread, design.levels * design.rows**0.5) / design.scale
-    precision = (4 * torch.as_tensor(epsilon, dtype=size.dtype, device=size.device)).clamp(
-        _LEAST_DISTANCE, 4 * torch.finfo(torch.float32).eps
-    )
-    thresholds = precision * size
+    thresholds = _distance_thresholds(design, epsilon)
     kept = list(range(design.columns))
-    if not _is_sound(design, thresholds):
-        order = [*range(design.columns, design.size), *kept]  # The intercept is never the one dropped.
-        triangle = _triangle(design, thresholds)[:, order]
-        floor = _LEAST_GRAM_DISTANCE if _is_vast(design) else 0
-        found = independent_columns(triangle, torch.cat([thresholds.clamp_min(floor), size.new_zeros(1)])[order])
-        kept = [order[index] for index in found[design.intercept :]]
+    factor = _factor_if_well_conditioned(design, thresholds)
+    if factor is None:
+        kept = _independent_columns(design, thresholds)
         if len(kept) < design.columns:
-            design, thresholds = (
-                design.part(torch.tensor(kept, dtype=torch.int64, device=size.device)),
-                thresholds[kept],
-            )
-        orthonormal = orthonormal or not (_is_vast(design) or _is_sound(design, thresholds))
-    if not (orthonormal and design.size):
-        return Basis(design, design, kept)
-    q, triangle = torch.linalg.qr(torch.cat([*design.blocks()]))
+            design = design.take_columns(torch.tensor(kept, dtype=torch.long, device=design.device))
+            factor = _factor_if_well_conditioned(design, thresholds[kept])
+    needs_q = orthonormal or (factor is None and not _is_too_large_for_qr(design))
+    if not (needs_q and design.size):
+        return Basis(design, design, kept, unweighted_factor=factor)
+    q, triangle = torch.linalg.qr(design.dense())
     return Basis(design, Design(q, intercept=False), kept, triangle)
 
 
-def _is_vast(design: Design) -> bool:
-    """Whether it is sparse, and far too large to factor as a dense matrix."""
-    return design.is_sparse and design.rows * design.size**2 > _MOST_DENSE_WORK
+def _distance_thresholds(design: Design, epsilon: Tensor | float) -> Tensor:
+    """For each column of Z, the distance from the others' span that rounding can explain."""
+    # Rounding is relative to a column's size before centring.
+    size = torch.hypot(design.spread, design.location * design.rows**0.5) / design.scale
+    precision = _ROUNDINGS * torch.as_tensor(epsilon, dtype=size.dtype, device=size.device)
+    return size * precision.clamp(_MIN_DISTANCE, _ROUNDINGS * torch.finfo(torch.float32).eps)
 
 
-def _triangle(design: Design, like: Tensor) -> Tensor:
-    """A square matrix whose columns have the same inner products as the design's."""
-    if not _is_vast(design):
-        return triangular_factor(design.blocks(), design.size, like)
-    values, vectors = torch.linalg.eigh(design.gram(like.new_ones(design.rows)))
-    return (vectors * values.clamp_min(0).sqrt()).mT
-
-
-def _is_sound(design: Design, thresholds: Tensor) -> bool:
+def _factor_if_well_conditioned(design: Design, thresholds: Tensor) -> Tensor | None:
+    """Cholesky's factor of ZᵀZ, if every column is far from the span of the others."""
     matrix = design.gram(thresholds.new_ones(design.rows))
-    if (factor := cholesky(matrix)) is None:
-        return False
-    design.plain_factor = factor
+    factor = cholesky(matrix)
+    if factor is None:
+        return None
+    # A column's variance inflation is one over its squared distance from that span.
     inflations = inflation(matrix, factor)[: design.columns]
-    return bool(((inflations < _MOST_INFLATION) & (inflations.rsqrt() > thresholds)).all())
+    is_far = (inflations < _MAX_INFLATION) & (inflations * thresholds.square() < 1)
+    return factor if is_far.all() else None
+
+
+def _is_too_large_for_qr(design: Design) -> bool:
+    return design.is_sparse and design.rows * design.size**2 > _MAX_QR_WORK
+
+
+def _independent_columns(design: Design, thresholds: Tensor) -> list[int]:
+    """The columns of X that are farther than their threshold from the span of those kept before."""
+    # The intercept comes first, so that it is never the one dropped.
+    order = [*range(design.columns, design.size), *range(design.columns)]
+    thresholds = torch.cat([thresholds, thresholds.new_zeros(1)])[order]
+    if _is_too_large_for_qr(design):
+        matrix = design.gram(thresholds.new_ones(design.rows))[order][:, order]
+        found = _independent_in_gram(matrix, thresholds.clamp_min(_MIN_GRAM_DISTANCE))
+    else:
+        triangle = triangular_factor(design.blocks(), design.size, thresholds)
+        found = independent_columns(triangle[:, order], thresholds)
+    return [order[index] for index in found[design.intercept :]]
+
+
+def _independent_in_gram(matrix: Tensor, thresholds: Tensor) -> list[int]:
+    """The same from the Gram matrix, which is overwritten.
+
+    In Cholesky's elimination, a pivot is the squared distance of its column from the span of the
+    earlier ones. A column whose pivot is too small is skipped.
+    """
+    kept = []
+    for start in range(0, len(matrix), _PANEL_WIDTH):
+        stop = min(start + _PANEL_WIDTH, len(matrix))
+        panel = matrix[start:stop, start:]  # Its rows turn into those of the upper factor.
+        for index, threshold in enumerate(thresholds[start:stop].tolist()):
+            row = panel[index]
+            row -= panel[:index, index] @ panel[:index]
+            pivot = float(row[index])
+            if pivot > threshold**2:
+                row /= pivot**0.5
+                kept.append(start + index)
+            else:
+                row.zero_()
+        beyond = panel[:, stop - start :]
+        matrix[stop:, stop:].addmm_(beyond.mT, beyond, alpha=-1)
+    return kept

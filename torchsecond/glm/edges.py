@@ -1,13 +1,18 @@
-"""Links that can take a mean out of its range, such as the log link for a risk. The optimum may lie on that edge."""
+"""Links that can take a mean out of its range, such as the log link for a risk.
+
+The linear predictor then has *edges*, and the optimum may lie on one.
+"""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.losses.families import Likelihood
+
+# A row touches an edge if its distance is below this share of the largest linear predictor.
+_TOUCHING_DISTANCE = 1e-7
 
 
 class Edges(NamedTuple):
@@ -18,25 +23,46 @@ class Edges(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "Edges | None":
-        link, is_binomial = likelihood.names[1], likelihood.kin == "binomial"
-        if link == "log" and is_binomial:
+        """None if every linear predictor gives a valid mean."""
+        link = likelihood.names[1]
+        is_binomial = likelihood.kin == "binomial"
+        if is_binomial and link == "log":
             return cls(-math.inf, 0)
-        is_positive = link in ("identity", "inverse", "inverse_squared") and likelihood.has_positive_mean
-        return cls(0, 1 if is_binomial and link != "inverse" else math.inf) if link == "sqrt" or is_positive else None
+        if is_binomial and link in ("identity", "sqrt"):
+            return cls(0, 1)
+        keeps_sign = link in ("identity", "inverse", "inverse_squared")
+        if link == "sqrt" or (keeps_sign and likelihood.has_positive_mean):
+            return cls(0, math.inf)
+        return None
 
-    def distances(self, eta: Tensor) -> Iterator[Tensor]:
-        yield from [eta - self.low] * math.isfinite(self.low) + [self.high - eta] * math.isfinite(self.high)
+    def _distances(self, eta: Tensor) -> list[Tensor]:
+        """From each finite edge; negative outside."""
+        distances = []
+        if math.isfinite(self.low):
+            distances.append(eta - self.low)
+        if math.isfinite(self.high):
+            distances.append(self.high - eta)
+        return distances
+
+    def contain(self, eta: Tensor) -> bool:
+        """Whether every row is strictly inside."""
+        return all(bool((gaps > 0).all()) for gaps in self._distances(eta))
 
     def are_touched(self, eta: Tensor) -> bool:
-        return any(bool(gaps.min() <= 1e-7 * eta.abs().max()) for gaps in self.distances(eta))
+        limit = _TOUCHING_DISTANCE * eta.abs().max()
+        return any(bool(gaps.min() <= limit) for gaps in self._distances(eta))
 
     def barrier(self, eta: Tensor, strength: float) -> Tensor:
-        """Infinite outside. Inside, zero or the logarithmic barrier."""
-        terms = (
-            torch.where(gaps >= 0, -strength * gaps.log() if strength else torch.zeros_like(gaps), math.inf)
-            for gaps in self.distances(eta)
-        )
-        return sum(terms, torch.zeros_like(eta))
+        """For each row: infinite outside, and −strength·log(distance) inside."""
+        total = torch.zeros_like(eta)
+        for gaps in self._distances(eta):
+            inside = -strength * gaps.log() if strength else torch.zeros_like(gaps)
+            total = total + torch.where(gaps >= 0, inside, math.inf)
+        return total
 
     def curvature(self, eta: Tensor, strength: float) -> Tensor:
-        return sum((strength / gaps.square() for gaps in self.distances(eta)), torch.zeros_like(eta))
+        """The barrier's second derivative."""
+        total = torch.zeros_like(eta)
+        for gaps in self._distances(eta):
+            total = total + strength / gaps.square()
+        return total

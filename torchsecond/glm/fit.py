@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsecond.core.loop import Callback
 from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import FLAG, NON_NEGATIVE, one_of
-from torchsecond.core.result import Status
 from torchsecond.glm.basis import Basis, independent_basis
 from torchsecond.glm.design import Design
 from torchsecond.glm.diagnosis import diagnosed, problems_of
@@ -19,20 +18,13 @@ from torchsecond.glm.fitted import GLMFit
 from torchsecond.glm.inference import COVARIANCES
 from torchsecond.glm.inputs import Data, read_data, read_vector
 from torchsecond.glm.model import Model
-from torchsecond.glm.solve import MOST_THETA, Settings, solve, solve_with_theta
-from torchsecond.glm.starts import find_start
+from torchsecond.glm.solvers.budget import Budget
+from torchsecond.glm.solvers.stages import Stages, is_wide
+from torchsecond.glm.solvers.starts import Start, find_start
 from torchsecond.linalg.arrays import shared
 from torchsecond.losses.families import Family, Link
 from torchsecond.losses.parametric import likelihood_of
 from torchsecond.objective.modes import own_modes
-
-# Past these widths, L-BFGS beats forming ZᵀWZ. Without a penalty it is worth more: it shows collinearity.
-_WIDE_WITH_PENALTY = 1000
-_WIDE_WITHOUT_PENALTY = 4000
-_NO_FINITE_THETA = (
-    "The counts vary no more than Poisson's law allows, so θ has no finite estimate. The coefficients are those "
-    'of family="poisson"; use that.'
-)
 
 
 @own_modes()
@@ -89,28 +81,28 @@ def fit_glm(
     likelihood, (l2, l1, intercept) = likelihood_of(family, link, theta, power), check_options(l2, l1, intercept)
     _check_covariance(cov, clusters, l1)
     data = read_data(X, y, weights, offset, clusters, likelihood, intercept)
-    wide = data.matrix.shape[1] > (_WIDE_WITH_PENALTY if l1 or l2 else _WIDE_WITHOUT_PENALTY)
+    wide = is_wide(data.matrix.shape[1], bool(l1 or l2))
     design = scaled_design(data, intercept, l2, robust=not (wide or l1))
     basis = Basis.plain(design)
     if not (l1 or l2 or wide):
         basis = independent_basis(design, data.table.epsilon, orthonormal=not (optimizer is None or design.is_sparse))
     model = Model(basis, data.observations, likelihood, l2)
 
-    first = find_start(model) if start is None else _read_start(start, basis, design)
-    settings = Settings(l1, wide, optimizer, max_iter, callback, progress)
-    if fits_theta := family == "negative_binomial" and theta is None:
-        solution, result, theta = solve_with_theta(model, first, settings)
-        if theta == MOST_THETA:
-            result = dataclasses.replace(result, status=Status.UNBOUNDED, message=_NO_FINITE_THETA)
-    else:
-        solution, result = solve(model, first, settings)
-    model.design.drop_working_copies()
-
-    eta = model.predictor(solution)
+    first = find_start(model) if start is None else Start.at(model, _read_start(start, basis, design))
+    fits_theta = family == "negative_binomial" and theta is None
+    with Budget(max_iter, callback, progress) as budget:
+        stages = Stages(budget, l1, optimizer)
+        if fits_theta:
+            solution, theta = stages.solve_with_theta(model, first)
+        else:
+            solution = stages.solve(model, first)
+    model = dataclasses.replace(solution.model, basis=basis._replace(unweighted_factor=None))
+    eta = solution.eta
+    result = stages.result(solution)
     result = diagnosed(result, model, eta, data.table, penalised=bool(l1 or l2))
     for problem in problems_of(model, data.table, eta, result, unchecked=wide and not (l1 or l2)):
         warnings.warn(problem, stacklevel=3)
-    fit = GLMFit(model, solution, data, l1, cov, result, output_dtype(X))
+    fit = GLMFit(model, solution.parameters, eta, data, l1, cov, result, output_dtype(X))
     fit.theta, fit._fits_theta = theta, fits_theta
     if not (l2 or wide or data.table.coding):
         _ = fit.std_errors  # Computed while X, which the fit shares with the caller, is sure to be as it was.

@@ -12,13 +12,17 @@ from torch import Tensor
 
 from torchsecond.core.options import FRACTION, one_of
 from torchsecond.core.result import Result, Text
-from torchsecond.glm.basis import Basis
-from torchsecond.glm.design import Design
-from torchsecond.glm.inference import critical_value, effective_parameters, sandwich_root, two_sided_p
+from torchsecond.glm.inference import (
+    coefficients,
+    covariance_root,
+    critical_value,
+    effective_parameters,
+    sandwich_root,
+    two_sided_p,
+)
 from torchsecond.glm.inputs import Data, read_like, read_vector, require
 from torchsecond.glm.model import Model
-from torchsecond.glm.solve import Settings, solve
-from torchsecond.glm.starts import find_start
+from torchsecond.glm.solvers.stages import solve_intercept_alone
 from torchsecond.linalg.arrays import shared
 
 
@@ -43,12 +47,20 @@ class GLMFit:
     _classes: list[Any] | None = None
 
     def __init__(
-        self, model: Model, theta: Tensor, data: Data, l1: float, cov: str | None, result: Result, dtype: torch.dtype
+        self,
+        model: Model,
+        theta: Tensor,
+        eta: Tensor,
+        data: Data,
+        l1: float,
+        cov: str | None,
+        result: Result,
+        dtype: torch.dtype,
     ) -> None:
-        self._model, self._theta, self._l1, self._cov, self._eta = model, theta, l1, cov, model.predictor(theta)
+        self._model, self._theta, self._l1, self._cov, self._eta = model, theta, l1, cov, eta
         self._table, self._offset, self._rows = data.table, data.offset, data.rows
         self._clusters, self._classes = data.clusters, data.classes
-        slopes, intercept = model.coefficients(theta, polish=result.converged and not l1)
+        slopes, intercept = coefficients(model, theta, eta, polish=result.converged and not l1)
         self._coef = self._spread(slopes, 0.0)
         self.coef, self.intercept = self._coef.to(dtype), float(intercept)
         self.names, self.result = data.table.names, result
@@ -62,6 +74,7 @@ class GLMFit:
         return everything
 
     def _check_unchanged(self) -> None:
+        self._model.design.forget_whole()
         eta = self._model.design.times(self._theta) + self._model.data.offset
         if not (eta - self._eta).abs().max() <= 1e-6 * self._eta.abs().max():
             raise RuntimeError("X was changed in place after the fit, which keeps no copy of it. Fit again.")
@@ -109,10 +122,8 @@ class GLMFit:
     @cached_property
     def null_deviance(self) -> float:
         """Of an intercept alone, with the same weights and offset."""
-        design = Design(self._eta.new_empty(len(self._eta), 0), intercept=True)
-        model = Model(Basis.plain(design), self._model.data, self._model.likelihood, 0.0)
         with torch.no_grad():
-            return model.deviance(model.predictor(solve(model, find_start(model), Settings(0.0, False))[0]))
+            return self._model.deviance(solve_intercept_alone(self._model).eta)
 
     @cached_property
     def _root(self) -> Tensor | None:
@@ -122,7 +133,7 @@ class GLMFit:
             return None
         if self._cov or self._clusters is not None:
             return sandwich_root(self._model, self._eta, self._cov, self._clusters, self._freedom)
-        root = self._model.covariance_root(self._eta)
+        root = covariance_root(self._model, self._eta)
         return None if root is None else root * math.sqrt(self.dispersion)
 
     @cached_property

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.glm.model import Model
+from torchsecond.linalg.compensated import accurate_product
 from torchsecond.linalg.symmetric import mended_cholesky, plus_diagonal
 
 COVARIANCES = (None, "hc0", "hc1", "hc2", "hc3")
@@ -14,18 +15,42 @@ def effective_parameters(model: Model, theta: Tensor, eta: Tensor, l1: float) ->
     design, ridge = model.design, model.ridge
     if l1:
         active = theta[: design.columns].nonzero()[:, 0]
-        design, ridge = design.part(active) if model.l2 else design, torch.cat([ridge[active], ridge[design.columns :]])
+        design, ridge = (
+            design.take_columns(active) if model.l2 else design,
+            torch.cat([ridge[active], ridge[design.columns :]]),
+        )
     if not (model.l2 and len(ridge)):
         return len(ridge)
     factor = mended_cholesky(plus_diagonal(design.gram(model.expected_curvature(eta)), ridge))
     return float("nan") if factor is None else len(ridge) - float(torch.cholesky_inverse(factor).diagonal() @ ridge)
 
 
+def covariance_root(model: Model, eta: Tensor) -> Tensor | None:
+    """C such that CᵀC is the inverse information: a column per coefficient, then the intercept's."""
+    if (factor := mended_cholesky(model.information(model.expected_curvature(eta)))) is None or not len(factor):
+        return None
+    root = torch.linalg.solve_triangular(factor, torch.ones_like(factor[0]).diag(), upper=False)
+    return torch.column_stack(model.basis.coefficients(root))
+
+
+def coefficients(model: Model, theta: Tensor, eta: Tensor, polish: bool) -> tuple[Tensor, Tensor]:
+    """Those of X, and the intercept. Polishing gives a small least-squares fit every digit that it has."""
+    (slopes, intercept), design = model.basis.coefficients(theta), model.basis.original
+    plain = model.is_least_squares and not (model.l2 or design.is_sparse)
+    if not (polish and plain and design.is_small) or (root := covariance_root(model, eta)) is None:
+        return slopes, intercept
+    y, weights, offset = model.data
+    columns, both = torch.column_stack([design.matrix, torch.ones_like(y)]), torch.cat([slopes, intercept[None]])
+    residuals = accurate_product(torch.column_stack([columns, y - offset]), torch.cat([-both, y.new_ones(1)]))
+    both = both + ((root @ accurate_product(columns.mT, weights * residuals)) @ root).nan_to_num(0, 0, 0)
+    return both[:-1], both[-1]
+
+
 def sandwich_root(
     model: Model, eta: Tensor, kind: str | None, clusters: Tensor | None, freedom: float
 ) -> Tensor | None:
     """As `Model.covariance_root`, for White's estimate or its clustered form. The bread is the observed information."""
-    design, rows, scores = model.design, len(eta), model.slopes(eta)
+    design, rows, scores = model.design, len(eta), model.losses_and_slopes(eta)[1]
     bread = mended_cholesky(plus_diagonal(design.gram(model.observed_curvature(eta)), model.ridge))
     if bread is None or not len(bread) or freedom <= 0:
         return None

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsecond.glm.model import Observations
 from torchsecond.linalg.arrays import shared
 from torchsecond.losses.families import Likelihood
 from torchsecond.tables.arrays import epsilon_of, read_matrix, select
@@ -23,12 +24,6 @@ class Table(NamedTuple):
     epsilon: Tensor | float
     """Of the dtype in which each column, or every column, was given."""
     coding: list[Code] | None = None
-
-
-class Observations(NamedTuple):
-    y: Tensor
-    weights: Tensor
-    offset: Tensor
 
 
 class Data(NamedTuple):

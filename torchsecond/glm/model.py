@@ -1,4 +1,4 @@
-"""A generalised linear model as a function of its parameters."""
+"""A generalised linear model: each row's loss and curvature, from its linear predictor η."""
 
 import math
 from dataclasses import dataclass
@@ -9,25 +9,28 @@ import torch
 from torch import Tensor
 
 from torchsecond.glm.basis import Basis
+from torchsecond.glm.design import Design
 from torchsecond.glm.edges import Edges
-from torchsecond.glm.inputs import Observations
-from torchsecond.linalg.compensated import accurate_product
-from torchsecond.linalg.symmetric import mended_cholesky, plus_diagonal
 from torchsecond.losses.annotation import annotate
 from torchsecond.losses.families import Likelihood
 
-
-class _Anchor(NamedTuple):
-    theta: Tensor
-    eta: Tensor
-    slopes: Tensor
-    """Of the loss in η."""
-    gradient: Tensor
+# A loss has a limit at the edge of its range if it differs by less than this between two means
+# that are ever nearer to the edge.
+_LIMIT_TOLERANCE = 1e-9
 
 
-@dataclass
+class Observations(NamedTuple):
+    """Each of shape (rows,)."""
+
+    y: Tensor
+    weights: Tensor
+    """All positive."""
+    offset: Tensor
+
+
+@dataclass(frozen=True)
 class Model:
-    """The summed, weighted loss plus the ridge penalty. Every row has a positive weight."""
+    """The summed, weighted loss plus the ridge penalty."""
 
     basis: Basis
     data: Observations
@@ -36,135 +39,128 @@ class Model:
     barrier: float = 0.0
     """The strength of a logarithmic barrier at the edges."""
 
-    def __post_init__(self) -> None:
-        self.design = self.basis.working
-        self._anchor: _Anchor | None = None
-        self._latest: tuple[Tensor, Tensor] | None = None
+    def on(self, design: Design) -> "Model":
+        """The same responses, without a penalty, on another design."""
+        return Model(Basis.plain(design), self.data, self.likelihood, l2=0.0)
+
+    @property
+    def design(self) -> Design:
+        return self.basis.working
 
     @cached_property
     def edges(self) -> Edges | None:
         return Edges.of(self.likelihood)
 
-    @property
+    @cached_property
     def is_least_squares(self) -> bool:
         return self.likelihood.names == ("gaussian", "identity")
 
-    @property
-    def has_natural_slopes(self) -> bool:
-        """Whether the loss's slope in η is μ − y."""
-        return self.likelihood.is_canonical and self.likelihood.kin in ("gaussian", "binomial", "poisson")
+    @cached_property
+    def mean_weight(self) -> float:
+        return float(self.data.weights.sum()) / self.design.rows
 
-    def _losses(self, eta: Tensor) -> Tensor:
-        losses = self.likelihood.loss(eta, self.data.y)
-        return losses if self.edges is None else losses + self.edges.barrier(eta, self.barrier)
-
-    def _information(self, eta: Tensor) -> Tensor:
-        information = self.likelihood.information(eta)
-        return information + self.edges.curvature(eta, self.barrier) if self.edges and self.barrier else information
-
-    def per_parameter(self, strength: float, power: int) -> Tensor:
-        """A penalty on the coefficients' `power`, in the units of θ. The intercept goes free."""
-        return torch.nn.functional.pad(strength / self.design.scale**power, (0, self.design.intercept))
+    def mean_over_rows(self, values: Tensor) -> float:
+        """Weighted."""
+        return float(self.data.weights @ values) / (self.mean_weight * self.design.rows)
 
     @cached_property
     def ridge(self) -> Tensor:
-        return self.per_parameter(self.l2, 2)
+        """The ridge's curvature in each parameter. The intercept is not penalised."""
+        return self._with_free_intercept(self.l2 / self.design.scale.square())
 
-    def loss(self, theta: Tensor) -> Tensor:
-        loss: Tensor | float = (self.ridge * theta.square()).sum() / 2 if self.l2 else 0.0
-        if (anchor := self._anchor) is None:
-            eta = self.design.times(theta) + self.data.offset
-        else:
-            move = self.design.rough_times(theta - anchor.theta)
-            # With the linear part exact, float32's error is of second order in the distance from the anchor.
-            eta, loss = anchor.eta + move, loss + anchor.gradient @ (theta - anchor.theta) - anchor.slopes @ move
-        self._latest = theta.detach().clone(), eta.detach()
+    def lasso_penalty(self, l1: float) -> Tensor:
+        """The lasso's weight on the magnitude of each parameter."""
+        return self._with_free_intercept(l1 / self.design.scale)
+
+    def _with_free_intercept(self, penalties: Tensor) -> Tensor:
+        return torch.nn.functional.pad(penalties, (0, self.design.intercept))
+
+    def predictor(self, parameters: Tensor) -> Tensor:
+        return self.design.times(parameters) + self.data.offset
+
+    def is_blocked_by_edge(self, eta: Tensor) -> bool:
+        """Whether η touches an edge, with no barrier to guide it."""
+        return self.edges is not None and not self.barrier and self.edges.are_touched(eta)
+
+    def loss(self, parameters: Tensor) -> Tensor:
+        """For an optimizer's closure: differentiable, and annotated with the information."""
+        eta = self.predictor(parameters)
         losses = annotate(self._losses(eta), eta, self._information)
-        return (losses * self.data.weights).sum() + loss
+        loss = (losses * self.data.weights).sum()
+        if self.l2:
+            loss = loss + (self.ridge * parameters.square()).sum() / 2
+        return loss
 
-    def anchor_at(self, theta: Tensor | None) -> None:
-        """From now on evaluate roughly, in a way that is exact at θ. None goes back to exact evaluation."""
-        if self._anchor is not None:
-            self._anchor = self._latest = None
-        if theta is not None:
-            eta = self.predictor(theta)
-            slopes = self.slopes(eta)
-            self._anchor = _Anchor(theta, eta, slopes, self.design.transposed(slopes))
+    def _losses(self, eta: Tensor) -> Tensor:
+        losses = self.likelihood.loss(eta, self.data.y)
+        if self.edges is None:
+            return losses
+        return losses + self.edges.barrier(eta, self.barrier)
 
-    @torch.enable_grad()
-    def _slopes(self, eta: Tensor) -> Tensor:
-        return torch.autograd.grad(self._losses(eta).sum(), eta, create_graph=True)[0]
+    def _information(self, eta: Tensor) -> Tensor:
+        information = self.likelihood.information(eta)
+        if self.edges is None or not self.barrier:
+            return information
+        return information + self.edges.curvature(eta, self.barrier)
 
-    def slopes(self, eta: Tensor) -> Tensor:
-        """Of each row's weighted loss, in η."""
-        if self.has_natural_slopes:
-            return self.data.weights * (self.likelihood.link.inverse(eta) - self.data.y)
-        return self.data.weights * self._slopes(eta.detach().requires_grad_()).detach()
-
-    def predictor(self, theta: Tensor) -> Tensor:
-        """η, which costs nothing where the loss was last evaluated."""
-        if self._latest is None or not torch.equal(self._latest[0], theta):
-            self._latest = theta.clone(), self.design.times(theta) + self.data.offset
-        return self._latest[1]
+    def losses_and_slopes(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's loss without its weight, and the derivative in η with it."""
+        closed_form = self.likelihood.loss_and_slope
+        if closed_form is not None:
+            losses, slopes = closed_form(eta, self.data.y)
+            return losses, self.data.weights * slopes
+        with torch.enable_grad():
+            eta = eta.detach().requires_grad_()
+            losses = self._losses(eta)
+            (slopes,) = torch.autograd.grad(losses, eta, self.data.weights)
+        return losses.detach(), slopes
 
     def expected_curvature(self, eta: Tensor) -> Tensor:
+        """The mean over y of each row's second derivative in η, with its weight."""
         return self.data.weights * self._information(eta)
 
     @torch.enable_grad()
     def observed_curvature(self, eta: Tensor) -> Tensor:
+        """Each row's second derivative in η, with its weight."""
         eta = eta.detach().requires_grad_()
-        return self.data.weights * torch.autograd.grad(self._slopes(eta).sum(), eta)[0]
+        (slopes,) = torch.autograd.grad(self._losses(eta).sum(), eta, create_graph=True)
+        return torch.autograd.grad(slopes, eta, self.data.weights)[0]
+
+    def information(self, curvature: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """ZᵀWZ + ridge, with the rows' curvature as W. `dtype` is that of the products."""
+        matrix = self.design.gram(curvature, dtype)
+        if self.l2:
+            matrix.diagonal().add_(self.ridge)
+        return matrix
 
     def pearson(self, eta: Tensor) -> float:
         """Pearson's χ²."""
         mu = self.likelihood.link.inverse(eta)
-        return float(
-            self.data.weights @ ((self.data.y - mu).square() / self.likelihood.family.variance(mu)).nan_to_num(0)
-        )
+        squares = (self.data.y - mu).square() / self.likelihood.family.variance(mu)
+        return float(self.data.weights @ squares.nan_to_num(0))
 
     def rough_dispersion(self, eta: Tensor) -> float:
         """What turns a squared length in the information's metric into squared standard errors."""
-        return (
-            self.pearson(eta) / len(eta) if self.likelihood.family.has_dispersion else float(self.data.weights.mean())
-        )
-
-    def unit_loss(self, eta: Tensor) -> float:
-        """The same, for a row of unit weight."""
-        return self.rough_dispersion(eta) / float(self.data.weights.mean())
-
-    def _least_losses(self) -> Tensor:
-        """Each row's loss at a perfect fit. On the edge of the range that is a limit, or NaN if there is none."""
-        loss, y = self.likelihood.family.loss, self.data.y
-        if (least := loss(y, y)).isfinite().all():
-            return least
-        near, nearer = (
-            loss(torch.where(y == 0, low, y * (1 - high)), y)
-            for low, high in ((y.new_tensor(1e-100), 1e-14), (y.new_tensor(1e-200), 1e-15))
-        )
-        return torch.where(least.isfinite(), least, torch.where((near - nearer).abs() < 1e-9, nearer, math.nan))
+        if self.likelihood.family.has_dispersion:
+            return self.pearson(eta) / len(eta)
+        return self.mean_weight
 
     def deviances(self, eta: Tensor) -> Tensor:
-        return 2 * self.data.weights * (self.likelihood.loss(eta, self.data.y) - self._least_losses())
+        """Each row's share of the deviance, for η of shape (..., rows)."""
+        excess = self.likelihood.loss(eta, self.data.y) - self._saturated_losses()
+        return 2 * self.data.weights * excess
 
     def deviance(self, eta: Tensor) -> float:
         return float(self.deviances(eta).sum())
 
-    def covariance_root(self, eta: Tensor) -> Tensor | None:
-        """C such that CᵀC is the inverse information: a column per coefficient, then the intercept's."""
-        matrix = plus_diagonal(self.design.gram(self.expected_curvature(eta)), self.ridge)
-        if (factor := mended_cholesky(matrix)) is None or not len(factor):
-            return None
-        root = torch.linalg.solve_triangular(factor, torch.ones_like(self.ridge).diag(), upper=False)
-        return torch.column_stack(self.basis.coefficients(root))
-
-    def coefficients(self, theta: Tensor, polish: bool) -> tuple[Tensor, Tensor]:
-        """Those of X, and the intercept. Polishing gives a small least-squares fit every digit that it has."""
-        (slopes, intercept), design = self.basis.coefficients(theta), self.basis.original
-        plain = self.is_least_squares and not (self.l2 or design.is_sparse)
-        if not (polish and plain and design.is_small) or (root := self.covariance_root(self.predictor(theta))) is None:
-            return slopes, intercept
-        y, weights, offset = self.data
-        columns, both = torch.column_stack([design.matrix, torch.ones_like(y)]), torch.cat([slopes, intercept[None]])
-        residuals = accurate_product(torch.column_stack([columns, y - offset]), torch.cat([-both, y.new_ones(1)]))
-        both = both + ((root @ accurate_product(columns.mT, weights * residuals)) @ root).nan_to_num(0, 0, 0)
-        return both[:-1], both[-1]
+    def _saturated_losses(self) -> Tensor:
+        """Each row's loss at μ = y. On the edge of the range: its limit, or NaN without one."""
+        loss = self.likelihood.family.loss
+        y = self.data.y
+        exact = loss(y, y)
+        if exact.isfinite().all():
+            return exact
+        near = loss(torch.where(y == 0, 1e-100, y * (1 - 1e-14)), y)
+        nearer = loss(torch.where(y == 0, 1e-200, y * (1 - 1e-15)), y)
+        limit = torch.where((near - nearer).abs() < _LIMIT_TOLERANCE, nearer, math.nan)
+        return torch.where(exact.isfinite(), exact, limit)

@@ -8,22 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchsecond.glm.basis import Basis
 from torchsecond.glm.fit import check_options, output_dtype, scaled_design
 from torchsecond.glm.inputs import read_data
-from torchsecond.glm.lasso import QuadraticLasso
 from torchsecond.glm.model import Model
-from torchsecond.glm.solve import Settings, solve
-from torchsecond.glm.starts import find_start
+from torchsecond.glm.solvers.lasso_path import default_penalties, null_point, solve_path
 from torchsecond.losses.families import Family, Link
 from torchsecond.losses.parametric import likelihood_of
 from torchsecond.objective.modes import own_modes
 
-# As in glmnet: this many penalties, down to this share of the first; the larger share if columns outnumber rows.
-_PENALTIES, _LEAST_SHARE, _LEAST_SHARE_IF_WIDE = 100, 1e-4, 1e-2
-_MOST_WHOLE_COLUMNS, _MOST_LABELS = 2000, 12
+_MOST_LABELS = 12
 
 
 @dataclass(frozen=True)
@@ -85,50 +80,21 @@ def glm_path(
     data = read_data(X, y, weights, offset, None, likelihood, intercept)
     design = scaled_design(data, intercept, l2, robust=False)
     model = Model(Basis.plain(design), data.observations, likelihood, l2)
-    null = _null_fit(model)
-    eta = model.predictor(null)
-    gradient = design.transposed(model.slopes(eta)).addcmul_(model.ridge, null)
-    penalties = _default_penalties(model, gradient) if l1 is None else _read_penalties(l1)
-    quadratic = None
-    if model.is_least_squares:
-        whole = design.size <= min(design.rows, _MOST_WHOLE_COLUMNS)
-        quadratic = QuadraticLasso(model, null, gradient, model.data.weights, whole)
-    solutions, latest, order = null.new_empty(len(penalties), design.size), null, np.argsort(-penalties).tolist()
-    for index in tqdm(order, desc="glm_path") if progress else order:
-        if quadratic is not None:
-            latest = quadratic.solve(model.per_parameter(penalties[index], 1))
-        else:
-            latest, result = solve(model, latest, Settings(float(penalties[index]), False))
-            if not result.converged:
-                warnings.warn(f"At l1={penalties[index]:g}: {result.message}", stacklevel=3)
-        solutions[index] = latest
-    slopes, intercepts = design.coefficients(solutions)
-    etas = (design.matrix @ part.mT for part in slopes.split(16))
-    shifts = (part + design.hidden_shift(some) for part, some in zip(intercepts.split(16), slopes.split(16)))
-    deviances = torch.cat(
-        [model.deviances(eta.mT + shift[:, None] + model.data.offset).sum(1) for eta, shift in zip(etas, shifts)]
-    )
+    null = null_point(model)
+    penalties = default_penalties(model, null) if l1 is None else _read_penalties(l1)
+    solved = solve_path(model, null, penalties, progress)
+    for problem in solved.problems:
+        warnings.warn(problem, stacklevel=3)
+    slopes, intercepts = design.coefficients(solved.parameters)
+    deviances = solved.deviances
     dtype = output_dtype(X)
     return GLMPath(
-        torch.from_numpy(penalties).to(null.device), slopes.to(dtype), intercepts.to(dtype), deviances, data.table.names
+        torch.from_numpy(penalties).to(design.device),
+        slopes.to(dtype),
+        intercepts.to(dtype),
+        deviances,
+        data.table.names,
     )
-
-
-def _null_fit(model: Model) -> Tensor:
-    """The intercept alone, if that is a valid model."""
-    design, start = model.design, find_start(model)
-    if not design.intercept or start[: design.columns].any():
-        return start
-    alone = Model(Basis.plain(design.part(start[:0].long())), model.data, model.likelihood, 0.0)
-    return torch.cat([start[:-1], solve(alone, start[-1:], Settings(0.0, False))[0]])
-
-
-def _default_penalties(model: Model, gradient: Tensor) -> np.ndarray:
-    design = model.design
-    largest = float((gradient[: design.columns] * design.scale).abs().max()) if design.columns else 0.0
-    if not largest > 0:
-        raise ValueError("No column of X explains anything of y, so there is no path. Check that y varies.")
-    return largest * np.geomspace(1, _LEAST_SHARE if design.rows > design.columns else _LEAST_SHARE_IF_WIDE, _PENALTIES)
 
 
 def _read_penalties(l1: Any) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""Detects separation: a direction along which the likelihood rises for ever."""
+"""Detects separation: a direction along which the likelihood rises for ever.
+
+A row is *saturated* when its mean has all but reached a value that the link only tends to. Such a
+row no longer holds the coefficients in place. The data are separated if the other rows leave some
+direction free.
+"""
 
 from typing import NamedTuple
 
@@ -7,10 +12,14 @@ from torch import Tensor
 
 from torchsecond.glm.model import Model
 
-# A fitted mean this near the end of its range no longer holds the coefficients in place.
-_SATURATED = 1e-8
+# A mean this near the end of its range is saturated.
+_SATURATED_DISTANCE = 1e-8
+# A direction is free if its eigenvalue in the other rows' scaled Gram matrix is below this.
 _NULL_EIGENVALUE = 1e-12
-_MOST_COLUMNS = 4000
+# A column takes part in the free directions if its share of them is above this.
+_MIN_SHARE = 1e-3
+# Past this width, the eigenvalues would cost far more than the fit.
+_MAX_COLUMNS = 4000
 
 
 class Separation(NamedTuple):
@@ -21,36 +30,46 @@ class Separation(NamedTuple):
     """Of X: those whose coefficients the other rows leave undetermined, if that is known."""
 
 
-def find_separation(model: Model, eta: Tensor, penalised: bool) -> Separation | None:
-    """Whether the rows that are not predicted perfectly leave some direction free."""
-    y, design = model.data.y, model.basis.original
-    if penalised and not (
-        design.intercept and ((y == y[0]).all() or y.mean() <= 0)
-    ):  # Only the intercept could run away.
+def find_separation(model: Model, eta: Tensor, is_penalised: bool) -> Separation | None:
+    """The separation that the linear predictor, (rows,), has run into; or None."""
+    if is_penalised and not _intercept_can_diverge(model):
         return None
+    is_saturated = _saturated_rows(model, eta)
+    count = int(is_saturated.sum())
+    if count == 0:
+        return None
+    # The coefficients, and not just the offset, must be what predicts the rows.
+    if count == len(eta) and ((eta - model.data.offset) * eta > 0).any():
+        return Separation(count, complete=True, columns=[])
+
+    design = model.basis.original
+    if is_penalised or design.size > _MAX_COLUMNS:
+        return None
+    matrix = design.gram((~is_saturated).to(eta.dtype))
+    # Scaled on the remaining rows alone, so that one extreme row cannot make a column look empty.
+    norms = matrix.diagonal().clamp_min(torch.finfo(eta.dtype).tiny).sqrt()
+    values, vectors = torch.linalg.eigh(matrix / norms / norms[:, None])
+    free_directions = vectors[: design.columns, values < _NULL_EIGENVALUE]
+    if not free_directions.shape[1]:
+        return None
+    involved = (free_directions.norm(dim=1) > _MIN_SHARE).nonzero()[:, 0].tolist()
+    return Separation(count, False, [model.basis.kept[index] for index in involved])
+
+
+def _intercept_can_diverge(model: Model) -> bool:
+    """Under a penalty nothing else can."""
+    y = model.data.y
+    return model.basis.original.intercept and bool((y == y[0]).all() or y.mean() <= 0)
+
+
+def _saturated_rows(model: Model, eta: Tensor) -> Tensor:
+    y = model.data.y
     family, link = model.likelihood
     mu = link.inverse(eta)
     if model.likelihood.kin == "gaussian" and link.link(y.new_zeros(())).isinf():
         # Its responses may lie at or beyond a mean of zero, which this link only tends to.
-        saturated = mu.abs() < _SATURATED * (float(y.abs().max()) or 1)
-    else:
-        saturated = (mu - y).abs_() < _SATURATED
-        saturated = saturated & (family.variance(y) == 0) & link.link(y).isinf() if saturated.any() else saturated
-    count = int(saturated.sum())
-    if count == len(y) and _points_away(model, eta):
-        return Separation(count, True, [])
-    if count == 0 or penalised or design.size > _MOST_COLUMNS:
-        return None
-    matrix = design.gram((~saturated).to(eta.dtype))
-    # Measured on the remaining rows alone, so that one extreme row cannot make a column look empty.
-    norms = matrix.diagonal().clamp_min(torch.finfo(eta.dtype).tiny).sqrt()
-    values, vectors = torch.linalg.eigh(matrix / norms / norms[:, None])
-    free = vectors[: design.columns, values < _NULL_EIGENVALUE]
-    if not free.shape[1]:
-        return None
-    return Separation(count, False, [model.basis.kept[index] for index in (free.norm(dim=1) > 1e-3).nonzero()[:, 0]])
-
-
-def _points_away(model: Model, eta: Tensor) -> bool:
-    """Whether the coefficients, and not just the offset, are what predicts the rows."""
-    return bool(((eta - model.data.offset) * eta > 0).any())
+        return mu.abs() < _SATURATED_DISTANCE * (float(y.abs().max()) or 1)
+    is_exact = (mu - y).abs_() < _SATURATED_DISTANCE
+    if not is_exact.any():
+        return is_exact
+    return is_exact & (family.variance(y) == 0) & link.link(y).isinf()

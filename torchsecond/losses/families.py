@@ -174,15 +174,48 @@ _USUAL_LINKS = {
     "inverse_gaussian": ("inverse_squared", "inverse", "log", "identity"),
 }
 
-# The loss and information as functions of η, where going through μ would overflow or cancel.
-_DIRECT_FORMS: Mapping[tuple[str, str], tuple[Binary, Unary]] = {
-    ("gaussian", "identity"): (FAMILIES["gaussian"].loss, torch.ones_like),
-    ("binomial", "logit"): (tails.logit_loss, tails.logit_information),
-    ("binomial", "probit"): (tails.probit_loss, tails.probit_information),
-    ("binomial", "cloglog"): (tails.cloglog_loss, tails.cloglog_information),
-    ("poisson", "log"): (lambda eta, y: torch.exp(eta) - y * eta, torch.exp),
-    ("gamma", "log"): (lambda eta, y: y * torch.exp(-eta) + eta, torch.ones_like),
-    ("inverse_gaussian", "log"): (
+LossAndSlope = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class _DirectForm(NamedTuple):
+    """Functions of η, for where going through μ would overflow or cancel."""
+
+    loss: Binary
+    information: Unary
+    loss_and_slope: LossAndSlope | None = None
+    """The loss with its derivative, which spares a solver autograd's cost."""
+
+
+def _gaussian_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    residual = eta - y
+    return residual.square() / 2, residual
+
+
+def _poisson_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    mu = torch.exp(eta)
+    return mu - y * eta, mu - y
+
+
+_DIRECT_FORMS: Mapping[tuple[str, str], _DirectForm] = {
+    ("gaussian", "identity"): _DirectForm(
+        FAMILIES["gaussian"].loss,
+        torch.ones_like,
+        _gaussian_loss_and_slope,
+    ),
+    ("binomial", "logit"): _DirectForm(
+        tails.logit_loss,
+        tails.logit_information,
+        tails.logit_loss_and_slope,
+    ),
+    ("binomial", "probit"): _DirectForm(tails.probit_loss, tails.probit_information),
+    ("binomial", "cloglog"): _DirectForm(tails.cloglog_loss, tails.cloglog_information),
+    ("poisson", "log"): _DirectForm(
+        lambda eta, y: torch.exp(eta) - y * eta,
+        torch.exp,
+        _poisson_loss_and_slope,
+    ),
+    ("gamma", "log"): _DirectForm(lambda eta, y: y * torch.exp(-eta) + eta, torch.ones_like),
+    ("inverse_gaussian", "log"): _DirectForm(
         lambda eta, y: (y * torch.exp(-eta) - 1).square() / (2 * y),
         lambda eta: torch.exp(-eta),
     ),
@@ -230,16 +263,26 @@ class Likelihood(NamedTuple):
         """Whether the expected and the observed curvature are known to be equal."""
         return all(self.names) and self.family.link == self.link.name
 
+    @property
+    def _direct_form(self) -> _DirectForm | None:
+        return _DIRECT_FORMS.get((self.kin, self.names[1]))
+
+    @property
+    def loss_and_slope(self) -> LossAndSlope | None:
+        """A function of (η, y) that gives the loss and its derivative in η, if one is known."""
+        direct = self._direct_form
+        return None if direct is None else direct.loss_and_slope
+
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        if direct := _DIRECT_FORMS.get((self.kin, self.names[1])):
-            return direct[0](eta, y)
+        if direct := self._direct_form:
+            return direct.loss(eta, y)
         mu = self.link.inverse(eta)
         return torch.where(self.family.variance(mu) >= 0, self.family.loss(mu, y), math.inf)
 
     def information(self, eta: Tensor) -> Tensor:
         """The expected second derivative of the loss: (dμ/dη)² / V(μ)."""
-        if direct := _DIRECT_FORMS.get((self.kin, self.names[1])):
-            return direct[1](eta)
+        if direct := self._direct_form:
+            return direct.information(eta)
         mu, rate = self.rate(eta)
         return (rate * (rate / self.family.variance(mu))).nan_to_num(0)
 

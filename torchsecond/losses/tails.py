@@ -24,6 +24,16 @@ def logit_loss(eta: Tensor, y: Tensor) -> Tensor:
     return torch.log1p(torch.exp(eta * (1 - 2 * positive))) + eta * (positive - y)
 
 
+def logit_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """`logit_loss` and its derivative μ − y from one exponential, for use without autograd."""
+    nearer_label = (eta > 0).to(eta.dtype)
+    miss = nearer_label - y
+    sign = 1 - 2 * nearer_label
+    odds = (eta * sign).exp_()  # Of the other label.
+    loss = odds.log1p().addcmul_(eta, miss)
+    return loss, miss.addcdiv_(sign.mul_(odds), odds.add_(1))
+
+
 def logit_information(eta: Tensor) -> Tensor:
     return torch.sigmoid(eta) * torch.sigmoid(-eta)
 

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.linalg.arrays import shared
-
-
-def csr(offsets: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
-    # MKL would convert 64-bit indices again in every product.
-    index = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse")
-        return torch.sparse_csr_tensor(offsets.to(index), columns.to(index), values, tuple(shape), device=values.device)
+from torchsecond.tables.sparse import csr, row_range, take_columns, take_rows
 
 
 def from_scipy(matrix: Any) -> Tensor:
@@ -32,15 +24,14 @@ def select(matrix: Tensor, dim: int, indices: Tensor) -> Tensor:
     """Some rows or columns, in ascending order, of a dense or CSR matrix."""
     if matrix.layout == torch.strided:
         return matrix.gather(1, indices.expand(len(matrix), -1)) if dim else matrix.index_select(0, indices)
-    offsets, columns = matrix.crow_indices(), matrix.col_indices()
-    chosen = indices.new_zeros(matrix.shape[dim], dtype=torch.bool).index_fill_(0, indices, True)
-    kept = chosen.index_select(0, columns) if dim else chosen.repeat_interleave(offsets.diff())
-    offsets, columns = torch.nn.functional.pad(kept.cumsum(0), (1, 0)).index_select(0, offsets), columns[kept]
-    if dim:
-        return csr(offsets, (chosen.cumsum(0) - 1)[columns], matrix.values()[kept], (len(matrix), len(indices)))
-    return csr(
-        torch.cat([offsets[indices], offsets[-1:]]), columns, matrix.values()[kept], (len(indices), matrix.shape[1])
-    )
+    return take_columns(matrix, indices) if dim else take_rows(matrix, indices)
+
+
+def dense_rows(matrix: Tensor, start: int, stop: int) -> Tensor:
+    """matrix[start:stop] of a dense or CSR matrix."""
+    if matrix.layout == torch.strided:
+        return matrix[start:stop]
+    return row_range(matrix, start, stop).to_dense()
 
 
 def is_missing(entry: Any) -> bool:

@@ -1,0 +1,1 @@
+"""Minimises a model's loss. `stages.py` plans a fit, and `newton.py` holds its one loop."""

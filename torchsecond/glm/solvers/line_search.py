@@ -1,0 +1,70 @@
+"""The search along a step s.
+
+η is linear in the parameters, so one product Zs serves every trial: φ(α) = f(b + αs) is evaluated
+at η + α·Zs, in time proportional to the rows.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsecond.glm.solvers.objective import Objective, Point
+from torchsecond.search.scalar import Ray, Trial, backtracking, strong_wolfe
+
+# Armijo's c₁: the share of the predicted decrease that a step must achieve.
+_SUFFICIENT_DECREASE = 1e-4
+
+
+class Line:
+    """The objective along `direction` from `start`."""
+
+    def __init__(self, objective: Objective, start: Point, direction: Tensor) -> None:
+        self.start = start
+        self.move = objective.predictor_change(direction)
+        """The change in η over the whole step, (rows,)."""
+        self.evaluations = 0
+        self._objective = objective
+        self._direction = direction
+
+        slope = start.gradient @ direction
+        if objective.penalty is not None:
+            # The lasso's term is convex, so its chord over the step bounds it from above.
+            growth = (start.parameters + direction).abs() - start.parameters.abs()
+            slope = slope + objective.penalty @ growth
+        self.decrement = -float(slope)
+        """−φ′(0). For Newton's step it is the squared length in the metric of the information."""
+
+        model = objective.model
+        self._ridge_curvature = float(model.ridge @ direction.square()) if model.l2 else 0.0
+
+    def search(self, slope_ratio: float) -> Trial | None:
+        """The accepted trial, whose `point` is an `Evaluation`; or None if none lowers the loss."""
+        if not 0 < self.decrement < math.inf:
+            return None
+        ray = Ray(self._trial, self.start.loss, -self.decrement, self.start.noise)
+        if self._objective.penalty is not None:
+            # A longer step would carry parameters through the zeros at which this one ends.
+            return backtracking(ray, 1.0, _SUFFICIENT_DECREASE, shrink=0.5)
+        return strong_wolfe(ray, 1.0, _SUFFICIENT_DECREASE, slope_ratio)
+
+    def _trial(self, length: float) -> Trial:
+        self.evaluations += 1
+        start = self.start
+        evaluation = self._objective.evaluate(
+            torch.add(start.parameters, self._direction, alpha=length),
+            torch.add(start.eta, self.move, alpha=length),
+        )
+        # Taken as a change from the start, the slope keeps its digits near the optimum.
+        slope_change = float((evaluation.slopes - start.slopes) @ self.move)
+        slope = slope_change + length * self._ridge_curvature - self.decrement
+        is_finite = math.isfinite(evaluation.loss) and math.isfinite(slope)
+        return Trial(
+            step=length,
+            value=evaluation.loss if is_finite else math.inf,
+            slope=slope,
+            linear=-length * self.decrement,
+            trapezoid=length * (slope - self.decrement) / 2,
+            moved=not torch.equal(evaluation.parameters, start.parameters),
+            point=evaluation,
+        )

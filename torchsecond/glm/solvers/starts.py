@@ -1,0 +1,111 @@
+"""Parameters at which the loss is finite, for any family and link."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsecond.glm.design import max_gram_size
+from torchsecond.glm.model import Model
+from torchsecond.linalg.arrays import shared
+from torchsecond.linalg.symmetric import cholesky_solve, mended_cholesky
+
+
+class Start(NamedTuple):
+    parameters: Tensor
+    eta: Tensor
+    """Their linear predictor, (rows,)."""
+
+    @classmethod
+    def at(cls, model: Model, parameters: Tensor) -> "Start":
+        return cls(parameters, model.predictor(parameters))
+
+
+def find_start(model: Model) -> Start:
+    """The model that predicts the mean response, or the nearest one inside the family's range."""
+    for start in _candidates(model):
+        if _is_inside(model, start.eta):
+            return start
+    family, link = model.likelihood
+    raise ValueError(
+        f"No coefficients were found at which the {link.name} link keeps every mean inside the "
+        f"{family.name} family's range. Add an intercept, use another link, or pass start=."
+    )
+
+
+def _is_inside(model: Model, eta: Tensor) -> bool:
+    if model.edges is not None and not model.edges.contain(eta):
+        return False
+    losses = model.likelihood.loss(eta, model.data.y)
+    return math.isfinite((losses + model.likelihood.information(eta)).sum())
+
+
+def _candidates(model: Model) -> Iterator[Start]:
+    """The cheapest first: constants, then least-squares fits, then a linear program."""
+    y, weights, offset = model.data
+    design = model.design
+    level = _typical_predictor(model)
+
+    yield _constant(model, level - model.mean_over_rows(offset))
+    intercepts = [level - float(shift) for shift in offset.aminmax()]
+    for intercept in intercepts:
+        yield _constant(model, intercept)
+
+    max_size = max_gram_size(design)
+    if not 0 < design.size <= max_size:
+        return
+    factor = mended_cholesky(design.gram(weights))
+    if factor is not None:
+        shrunk_responses = model.likelihood.link.link((y + y.mean()) / 2).nan_to_num(0, 0, 0)
+        constants = [level - model.mean_over_rows(offset), *intercepts]
+        targets = [torch.full_like(y, constant) for constant in constants]
+        for target in [*targets, shrunk_responses - offset]:
+            yield Start.at(model, cholesky_solve(factor, design.transposed(weights * target)))
+
+    if model.edges is not None and design.rows * design.size <= max_size**2:
+        yield Start.at(model, _deepest_inside(model, depth=abs(level) or 1.0))
+
+
+def _typical_predictor(model: Model) -> float:
+    """The link of the mean response, or of a stand-in if that is not inside the link's range."""
+    y = model.data.y
+    for mean in (model.mean_over_rows(y), model.mean_over_rows(y.abs()), 0.5):
+        level = float(model.likelihood.link.link(y.new_full((), mean)))
+        if math.isfinite(level):
+            return level
+    return 0.0
+
+
+def _constant(model: Model, intercept: float) -> Start:
+    """No slopes, and this intercept if the model has one."""
+    design = model.basis.original
+    if not design.intercept:
+        intercept = 0.0
+    parameters = model.basis.parameters(torch.zeros_like(design.scale), intercept)
+    return Start(parameters, model.data.offset + intercept)
+
+
+def _deepest_inside(model: Model, depth: float) -> Tensor:
+    """Maximise t ≤ 1 such that every row's η is at least t·depth inside each edge."""
+    from scipy.optimize import linprog
+
+    assert model.edges is not None
+    design = model.design
+    rows = design.dense().cpu().numpy()
+    offset = model.data.offset.cpu().numpy()
+    constraints = []
+    limits = []
+    for sign, edge in ((-1, model.edges.low), (1, model.edges.high)):
+        if math.isfinite(edge):
+            constraints.append(np.column_stack([sign * rows, np.ones(design.rows)]))
+            limits.append(sign * (edge - offset) / depth)
+
+    # The variables are the parameters in units of the depth, then t.
+    costs = np.append(np.zeros(design.size), -1)
+    bounds = [(None, None)] * design.size + [(None, 1)]
+    found = linprog(costs, np.vstack(constraints), np.concatenate(limits), bounds=bounds)
+    parameters = depth * found.x[:-1] if found.success else np.zeros(design.size)
+    return shared(parameters).to(design.device)

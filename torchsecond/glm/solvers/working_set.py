@@ -1,0 +1,215 @@
+"""Steps under the lasso's penalty, each solved on a working set of columns.
+
+Most parameters stay at zero, so ZᵀWZ is needed only for a few columns. The quadratic model is
+minimised on those, by `active_set.py`. The columns outside that then violate their optimality
+condition join the set, the worst first, until none is left.
+
+The set's matrix is small and its solution sequential, so both live on the host. Products with the
+design stay on its device.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsecond.glm.design import TooManyColumns, max_gram_size
+from torchsecond.glm.model import Model
+from torchsecond.glm.solvers.active_set import solve_lasso, violations
+from torchsecond.glm.solvers.objective import Objective, Point
+from torchsecond.glm.solvers.protocol import Step
+from torchsecond.linalg.arrays import shared
+
+# The set at most doubles in a round, but may always take this many columns.
+_MIN_ENTRANTS = 64
+# A column whose gradient is within this share of its penalty may enter beside those that violate.
+_NEAR_VIOLATION = 0.2
+# Up to this many columns, the whole matrix costs less than choosing among them.
+_MAX_COLUMNS_TAKEN_AT_ONCE = 160
+# A set that would hold more than this share of the columns takes them all.
+_MAX_PARTIAL_SHARE = 0.8
+# With this share of a matrix known, its new rows cost less than one triangle of the whole.
+_MIN_KNOWN_SHARE = 1 / 3
+# The observed curvature may be negative, so it is kept above this share of the expected one.
+_MIN_CURVATURE_SHARE = 1e-6
+# An optimality condition holds to these shares of the penalty and of the largest gradient.
+_PENALTY_SLACK = 1e-10
+_GRADIENT_SLACK = 1e-14
+
+
+class WorkingSetSolver:
+    """For any design under the lasso."""
+
+    uses_curvature = True
+    slope_ratio = 1.0  # The search only backtracks.
+
+    def solve(
+        self,
+        objective: Objective,
+        point: Point,
+        curvature: Tensor,
+        is_observed: bool,
+    ) -> Step | None:
+        model = objective.model
+        assert objective.penalty is not None
+        if is_observed:
+            floor = _MIN_CURVATURE_SHARE * model.expected_curvature(point.eta)
+            curvature = torch.maximum(curvature, floor)
+        quadratic = QuadraticLasso(WorkingSet(model, curvature), point.parameters, point.gradient)
+        return Step(quadratic.solve(objective.penalty) - point.parameters)
+
+    def reset(self) -> None:
+        """Nothing is kept from one step to the next."""
+
+
+class WorkingSet:
+    """The block of A = ZᵀWZ + R for some of the parameters, which include any intercept."""
+
+    def __init__(self, model: Model, curvature: Tensor) -> None:
+        self.design = model.design
+        self.members = np.zeros(0, int)
+        """The parameters in the set, in ascending order."""
+        self.matrix = np.zeros((0, 0))
+        """Their block of A."""
+        self._curvature = curvature
+        self._ridge = model.ridge.cpu().numpy()
+        self._part = self.design
+
+    def choose(self, members: np.ndarray) -> None:
+        """Make these the members, reusing the entries that are known."""
+        design = self.design
+        if len(members) > max_gram_size(design):
+            raise TooManyColumns(
+                f"The lasso would have to weigh {len(members):,} columns at once, whose matrix "
+                "does not fit into memory. Raise l1, or remove a column with many levels."
+            )
+        self._part = design
+        if len(members) < design.size:
+            self._part = design.take_columns(self._on_device(members[members < design.columns]))
+
+        is_known = np.isin(members, self.members)
+        if is_known.sum() > _MIN_KNOWN_SHARE * len(members):
+            known = np.flatnonzero(is_known)
+            fresh = np.flatnonzero(~is_known)
+            places = np.searchsorted(self.members, members[known])
+            fresh_rows = self._part.gram_rows(self._curvature, self._on_device(fresh))
+            matrix = np.empty((len(members), len(members)))
+            matrix[np.ix_(known, known)] = self.matrix[np.ix_(places, places)]
+            matrix[fresh] = fresh_rows.cpu().numpy()
+            matrix[:, fresh] = matrix[fresh].T
+        else:
+            fresh = np.arange(len(members))
+            matrix = self._part.gram(self._curvature).cpu().numpy()
+        matrix[fresh, fresh] += self._ridge[members[fresh]]
+        self.members = members
+        self.matrix = matrix
+
+    def gradient_change(self, move: np.ndarray) -> np.ndarray:
+        """A·move, (parameters,), for a move of the members, (members,)."""
+        change = np.empty(self.design.size)
+        if len(self.members) < self.design.size:
+            eta_change = self._part.times(self._on_device(move))
+            change = self.design.transposed(self._curvature * eta_change).cpu().numpy()
+        change[self.members] = self.matrix @ move
+        return change
+
+    def _on_device(self, array: np.ndarray) -> Tensor:
+        return shared(array).to(self.design.device)
+
+
+class WorkingSetWithRows(WorkingSet):
+    """Keeps its members' whole rows of A, so that a gradient needs no pass over the design.
+
+    That pays on a tall design when one quadratic is solved at many penalties.
+    """
+
+    def __init__(self, model: Model, curvature: Tensor) -> None:
+        super().__init__(model, curvature)
+        self._rows = np.empty((self.design.size, self.design.size))
+        """The rows of A that are known, in the order in which they were needed."""
+        self._places = np.full(self.design.size, -1)
+        """Where each parameter's row is, or −1."""
+        self._count = 0
+
+    def choose(self, members: np.ndarray) -> None:
+        # A sparse product gives all rows for the price of a few.
+        wanted = np.arange(self.design.size) if self.design.is_sparse else members
+        fresh = wanted[self._places[wanted] < 0]
+        if len(fresh):
+            places = self._count + np.arange(len(fresh))
+            rows = self.design.gram_rows(self._curvature, self._on_device(fresh))
+            self._rows[places] = rows.cpu().numpy()
+            self._rows[places, fresh] += self._ridge[fresh]
+            self._places[fresh] = places
+            self._count += len(fresh)
+        self.members = members
+        self.matrix = self._rows[np.ix_(self._places[members], members)]
+
+    def gradient_change(self, move: np.ndarray) -> np.ndarray:
+        weights = np.zeros(self._count)
+        weights[self._places[self.members]] = move
+        return weights @ self._rows[: self._count]
+
+
+class QuadraticLasso:
+    """The quadratic with a working set's matrix, and with `gradient` at `parameters`."""
+
+    def __init__(self, working_set: WorkingSet, parameters: Tensor, gradient: Tensor) -> None:
+        self._set = working_set
+        self._parameters = parameters.cpu().numpy().copy()
+        self._gradient = gradient.cpu().numpy().copy()
+        if 0 < len(parameters) <= _MAX_COLUMNS_TAKEN_AT_ONCE:
+            working_set.choose(np.arange(len(parameters)))
+
+    def solve(self, penalty: Tensor) -> Tensor:
+        """The minimiser with Σ penalty·|parameters| added. The next solve starts from it."""
+        weights = penalty.cpu().numpy()
+        slack = _PENALTY_SLACK * weights + _GRADIENT_SLACK * np.abs(self._gradient).max(initial=0)
+        is_solved_on_set = False
+        while True:
+            members = self._larger_set(weights, slack, keeps_members=is_solved_on_set)
+            if members is not None:
+                self._set.choose(members)
+            elif is_solved_on_set or not len(self._set.members):
+                return shared(self._parameters.copy()).to(penalty.device)
+            self._solve_on_set(weights, slack)
+            is_solved_on_set = True
+
+    def _larger_set(
+        self,
+        penalty: np.ndarray,
+        slack: np.ndarray,
+        keeps_members: bool,
+    ) -> np.ndarray | None:
+        """The next members, or None if no parameter outside the set has to move.
+
+        Before the first solve, violators may crowd idle members out. Afterwards none is dropped,
+        so the rounds end.
+        """
+        excess = violations(self._parameters, self._gradient, penalty, slack)
+        is_needed = self._parameters != 0
+        is_needed[self._set.design.columns :] = True  # The intercept.
+        is_member = np.zeros(len(penalty), bool)
+        is_member[self._set.members] = True
+        if not (~is_member & (is_needed | (excess > 0))).any():
+            return None
+
+        is_chosen = is_needed | (is_member & keeps_members)
+        candidates = np.flatnonzero(~is_chosen & (excess >= -_NEAR_VIOLATION * penalty))
+        worst_first = candidates[np.argsort(-excess[candidates])]
+        is_chosen[worst_first[: max(_MIN_ENTRANTS, is_needed.sum())]] = True
+        if is_chosen.mean() > _MAX_PARTIAL_SHARE:
+            return np.arange(len(penalty))
+        return np.flatnonzero(is_chosen)
+
+    def _solve_on_set(self, penalty: np.ndarray, slack: np.ndarray) -> None:
+        members = self._set.members
+        before = self._parameters[members]
+        after = solve_lasso(
+            self._set.matrix,
+            before,
+            self._gradient[members],
+            penalty[members],
+            slack[members],
+        )
+        self._parameters[members] = after
+        self._gradient += self._set.gradient_change(after - before)
