@@ -76,7 +76,7 @@ def test_many_levels_stay_sparse_beside_a_timestamp(as_dummies):
     y, dummies = rng.poisson(2, 5000), pd.get_dummies(X, drop_first=True)
     fit = ts.fit_glm(dummies if as_dummies else X, y, "poisson")
     theirs = sm.GLM(y, sm.add_constant(dummies.assign(time=X.time - 1.7e9).astype(float)), sm.families.Poisson()).fit()
-    assert fit._table.values.layout == torch.sparse_csr
+    assert fit._estimates.table.values.layout == torch.sparse_csr
     assert_allclose(copy.deepcopy(fit).predict(), theirs.fittedvalues, rtol=1e-6)
     assert fit.std_errors[fit.names.index("time")].item() == pytest.approx(theirs.bse["time"], rel=1e-6)
 

@@ -46,6 +46,18 @@ _ATTRIBUTES_RENAMED_IN_FORMAT_2 = {"_habits": "_traits"}
 # A pickle names each class by its module. For each module that is gone: where its classes are now.
 _MOVED_CLASSES = {
     "torchsecond.glm.coding": {"Code": "torchsecond.tables.coding"},
+    "torchsecond.glm.inputs": {
+        "Observations": "torchsecond.glm.model",
+        "Table": "torchsecond.tables.table",
+    },
+}
+_FIT_ATTRIBUTES_ADDED_IN_FORMAT_2 = {
+    "theta": None,
+    "_fits_theta": False,
+    "_cov": None,
+    "_clusters": None,
+    "_rows": None,
+    "_classes": None,
 }
 
 
@@ -70,6 +82,11 @@ def migrated_state(state: dict[str, Any], method: str) -> dict[str, Any]:
 def migrated_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a pickled optimizer."""
     return _renamed(attributes, _ATTRIBUTES_RENAMED_IN_FORMAT_2)
+
+
+def migrated_fit(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a GLM's fit that a release pickled, as the latest of them named them."""
+    return _FIT_ATTRIBUTES_ADDED_IN_FORMAT_2 | attributes
 
 
 def add_later_options(options: dict[str, Any], method: str) -> None:

@@ -1,30 +1,31 @@
 """`fit_glm`: checks the data, chooses a basis, and has the model solved."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsecond.core.loop import Callback
-from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import FLAG, NON_NEGATIVE, one_of
 from torchsecond.glm.basis import Basis, independent_basis
+from torchsecond.glm.data import Data, Inputs, read_data
 from torchsecond.glm.design import Design
 from torchsecond.glm.diagnosis import diagnosed, problems_of
+from torchsecond.glm.estimates import Estimates
 from torchsecond.glm.fitted import GLMFit
 from torchsecond.glm.inference import COVARIANCES
-from torchsecond.glm.inputs import Data, read_data, read_vector
 from torchsecond.glm.model import Model
 from torchsecond.glm.solvers.budget import Budget
+from torchsecond.glm.solvers.optimizer import OptimizerChoice
 from torchsecond.glm.solvers.stages import Stages, is_wide
 from torchsecond.glm.solvers.starts import Start, find_start
 from torchsecond.linalg.arrays import shared
 from torchsecond.losses.families import Family, Link
 from torchsecond.losses.parametric import likelihood_of
 from torchsecond.objective.modes import own_modes
+from torchsecond.tables.caller import warn_caller
+from torchsecond.tables.vectors import read_vector
 
 
 @own_modes()
@@ -39,11 +40,12 @@ def fit_glm(
     l1: float = 0.0,
     intercept: bool = True,
     *,
+    missing: str = "raise",
     cov: str | None = None,
     clusters: Any = None,
     theta: float | None = None,
     power: float | None = None,
-    optimizer: str | Callable[..., Optimizer] | None = None,
+    optimizer: OptimizerChoice | None = None,
     start: Any = None,
     max_iter: int | None = None,
     callback: Callback | None = None,
@@ -52,25 +54,26 @@ def fit_glm(
     """Minimise Σ weight·loss + l2/2·‖coef‖² + l1·‖coef‖₁, in float64, on the device of X.
 
     Args:
-        X: a pandas, polars or pyarrow table, whose text and categorical columns become factors; or a tensor
-            (dense or sparse), NumPy array, SciPy sparse matrix or list of rows.
-        y: the responses. Binomial ones are any two labels, two columns of successes and failures, or
-            proportions with the trials as `weights`.
+        X: a pandas, polars or pyarrow table, whose text and categorical columns become factors; or
+            a tensor (dense or sparse), NumPy array, SciPy sparse matrix or list of rows.
+        y: the responses. Binomial ones are any two labels, two columns of successes and failures,
+            or proportions with the trials as `weights`.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
             "tweedie", "quasibinomial", "quasipoisson" or a `losses.Family`.
         link: a name or a `losses.Link`; the family's canonical link if None.
         weights: a factor on each row's loss, as statsmodels' `var_weights`.
         offset: added to each row's linear predictor.
-        l2, l1: penalties on the coefficients as they are, unscaled. The intercept is not penalised.
+        l2, l1: penalties on the coefficients as they are, unscaled, but not on the intercept.
         intercept: whether to fit one.
+        missing: "drop" leaves out each row with a missing value, where "raise" names the first.
         cov: "hc0" to "hc3" for standard errors that are robust to a wrong variance.
         clusters: a label for each row, for standard errors that allow correlation within a label.
         theta: the negative binomial's, with variance μ + μ²/θ; estimated if None.
         power: the Tweedie family's, with variance μ to this power.
         optimizer: an optimizer of this package, its name, or a function from parameters to one. By
-            default Fisher scoring, or `LBFGS` if the design is wide, or an active-set method if `l1` is set.
+            default Newton's method, with steps that suit the design.
         start: coefficients to start from, followed by the intercept if there is one.
-        max_iter, callback, progress: as for `minimize`.
+        max_iter, callback, progress: as for `minimize`. They cover the whole fit.
 
     Example:
         >>> table = {"region": ["a", "a", "b", "b"]}
@@ -78,17 +81,26 @@ def fit_glm(
         >>> fit.names, round(fit.predict({"region": "b"}).item(), 6)
         (['region[b]'], 6.0)
     """
-    likelihood, (l2, l1, intercept) = likelihood_of(family, link, theta, power), check_options(l2, l1, intercept)
+    likelihood = likelihood_of(family, link, theta, power)
+    l2 = read_penalty("l2", l2)
+    l1 = read_penalty("l1", l1)
+    FLAG.check("intercept", intercept)
     _check_covariance(cov, clusters, l1)
-    data = read_data(X, y, weights, offset, clusters, likelihood, intercept)
-    wide = is_wide(data.matrix.shape[1], bool(l1 or l2))
-    design = scaled_design(data, intercept, l2, robust=not (wide or l1))
-    basis = Basis.plain(design)
-    if not (l1 or l2 or wide):
-        basis = independent_basis(design, data.table.epsilon, orthonormal=not (optimizer is None or design.is_sparse))
+    is_penalised = bool(l1 or l2)
+    inputs = Inputs(X, y, weights, offset, clusters)
+    data = read_data(inputs, likelihood, bool(intercept), missing, is_penalised)
+
+    wide = is_wide(data.matrix.shape[1], is_penalised)
+    design = scaled_design(data, bool(intercept), l2, robust=not (wide or l1))
+    if is_penalised or wide:
+        basis = Basis.plain(design)
+    else:
+        # A general optimizer gains much from orthonormal columns, but they would not be sparse.
+        orthonormal = optimizer is not None and not design.is_sparse
+        basis = independent_basis(design, data.table.epsilon, orthonormal)
     model = Model(basis, data.observations, likelihood, l2)
 
-    first = find_start(model) if start is None else Start.at(model, _read_start(start, basis, design))
+    first = find_start(model) if start is None else _read_start(start, model, design)
     fits_theta = family == "negative_binomial" and theta is None
     with Budget(max_iter, callback, progress) as budget:
         stages = Stages(budget, l1, optimizer)
@@ -97,38 +109,49 @@ def fit_glm(
         else:
             solution = stages.solve(model, first)
     model = dataclasses.replace(solution.model, basis=basis._replace(unweighted_factor=None))
-    eta = solution.eta
-    result = stages.result(solution)
-    result = diagnosed(result, model, eta, data.table, penalised=bool(l1 or l2))
-    for problem in problems_of(model, data.table, eta, result, unchecked=wide and not (l1 or l2)):
-        warnings.warn(problem, stacklevel=3)
-    fit = GLMFit(model, solution.parameters, eta, data, l1, cov, result, output_dtype(X))
-    fit.theta, fit._fits_theta = theta, fits_theta
-    if not (l2 or wide or data.table.coding):
-        _ = fit.std_errors  # Computed while X, which the fit shares with the caller, is sure to be as it was.
-    return fit
+
+    result = diagnosed(stages.result(solution), model, solution.eta, data.table, is_penalised)
+    for problem in problems_of(model, data.table, solution.eta, result, wide and not is_penalised):
+        warn_caller(problem)
+    estimates = Estimates(
+        model=model,
+        table=data.table,
+        parameters=solution.parameters,
+        eta=solution.eta,
+        l1=l1,
+        cov=cov,
+        clusters=data.clusters,
+    )
+    # The caller may edit an array X later. Here the errors cost no more than an iteration.
+    if not (is_penalised or wide or data.table.coding):
+        estimates.compute_errors_now()
+    return GLMFit(estimates, data, result, output_dtype(X), theta, fits_theta, missing == "drop")
 
 
-def check_options(l2: float, l1: float, intercept: bool) -> tuple[float, float, bool]:
-    for rule, name, value in ((NON_NEGATIVE, "l2", l2), (NON_NEGATIVE, "l1", l1), (FLAG, "intercept", intercept)):
-        rule.check(name, value)
-    return float(l2), float(l1), bool(intercept)
+def read_penalty(name: str, penalty: float) -> float:
+    NON_NEGATIVE.check(name, penalty)
+    return float(penalty)
 
 
 def _check_covariance(cov: str | None, clusters: Any, l1: float) -> None:
     one_of(*COVARIANCES).check("cov", cov)
     if cov is not None and clusters is not None:
-        raise ValueError("clusters gives robust errors of its own, so cov has no effect. Remove one of them.")
+        raise ValueError("clusters gives robust errors itself, so cov has no effect. Remove one.")
     if l1 and (cov is not None or clusters is not None):
-        raise ValueError("The lasso has no standard errors, so cov and clusters have no effect. Remove them or l1.")
+        raise ValueError(
+            "The lasso has no standard errors, so cov and clusters have no effect. Remove them, or remove l1."
+        )
 
 
 def scaled_design(data: Data, intercept: bool, l2: float, robust: bool) -> Design:
+    """The design of the rows in use. `robust` is `Design`'s."""
     if not data.matrix.shape[1] + intercept:
         raise ValueError("There is nothing to fit: X has no columns and intercept is False.")
-    design = Design(data.matrix, intercept, l2 and l2 / float(data.observations.weights.mean()), robust)
-    for column in design.spread.isinf().nonzero()[:1, 0]:
-        raise ValueError(f"Column {data.table.names[column]} of X is so large that its squares overflow. Rescale it.")
+    ridge = l2 / float(data.observations.weights.mean()) if l2 else 0.0
+    design = Design(data.matrix, intercept, ridge, robust)
+    if design.spread.isinf().any():
+        name = data.table.names[int(design.spread.argmax())]
+        raise ValueError(f"Column {name} of X is so large that its squares overflow. Rescale it.")
     return design
 
 
@@ -136,10 +159,12 @@ def output_dtype(X: Any) -> torch.dtype:
     return X.dtype if isinstance(X, Tensor) and X.dtype == torch.float32 else torch.float64
 
 
-def _read_start(start: Any, basis: Basis, design: Design) -> Tensor:
+def _read_start(start: Any, model: Model, design: Design) -> Start:
+    """`design` has every column, also those that the model has dropped."""
     if len(start) != design.size:
         raise ValueError(f"start has {len(start)} entries. Give {design.size}: the coefficients, then any intercept.")
-    values = shared(read_vector(start, "start", design.size)).to(design.scale.device)
+    values = shared(read_vector(start, "start", design.size)).to(design.device)
     if not values.isfinite().all():
         raise ValueError("start must be finite, but holds NaN or infinity.")
-    return basis.parameters(values[basis.kept], values[design.columns :].sum())
+    intercept = values[-1] if design.intercept else 0.0
+    return Start.at(model, model.basis.parameters(values[model.basis.kept], intercept))

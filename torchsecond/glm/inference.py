@@ -1,81 +1,164 @@
-"""The covariance of the estimates, from the information or by the sandwich, and their degrees of freedom."""
+"""The covariance of the estimates, and their degrees of freedom.
+
+With A = ZᵀWZ + ridge, the model's own covariance is φ·A⁻¹. White's is the sandwich A⁻¹MA⁻¹, whose
+meat M sums the outer products of the rows' scores, or of their sums over each cluster.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsecond.glm.design import Design
 from torchsecond.glm.model import Model
-from torchsecond.linalg.compensated import accurate_product
-from torchsecond.linalg.symmetric import mended_cholesky, plus_diagonal
+from torchsecond.linalg.symmetric import mended_cholesky
 
 COVARIANCES = (None, "hc0", "hc1", "hc2", "hc3")
+# hc2 and hc3 divide a squared score by this power of 1 − leverage.
+_LEVERAGE_POWERS = {"hc2": 1, "hc3": 2}
+# A leverage this near to one is one: the rest is the rounding of a well-conditioned solve.
+_LEVERAGE_ROUNDING = 1e-9
+# An estimate rests on a row if a typical residual there moves it by this share of its error.
+_MIN_DEPENDENCE = 1e-5
+# The sums over clusters are formed this many entries at a time, which take 128 MiB.
+_MAX_CLUSTER_ENTRIES = 2**24
 
 
-def effective_parameters(model: Model, theta: Tensor, eta: Tensor, l1: float) -> float:
+class Covariance(NamedTuple):
+    """Of the kept columns' coefficients and then the intercept: n numbers in all."""
+
+    root: Tensor
+    """C such that CᵀC is the covariance, (parameters, n)."""
+    unknown: Tensor | None = None
+    """How each row of leverage one moves the estimates, (such rows, n).
+
+    Such a row is fitted exactly, so its residual says nothing of its variance. hc2 and hc3 then
+    have no estimate for whatever depends on it.
+    """
+
+    def errors(self, combinations: Tensor | None = None) -> Tensor:
+        """The standard errors of the n estimates, or of k linear combinations of them, (k, n)."""
+
+        def norms(matrix: Tensor) -> Tensor:
+            return _column_norms(matrix if combinations is None else matrix @ combinations.mT)
+
+        errors = norms(self.root)
+        if self.unknown is None:
+            return errors
+        return torch.where(norms(self.unknown) > _MIN_DEPENDENCE * errors, math.nan, errors)
+
+
+def _column_norms(matrix: Tensor) -> Tensor:
+    """Under separation the entries are so large that their squares may overflow."""
+    peak = matrix.abs().amax(0).clamp_min(torch.finfo(matrix.dtype).tiny)
+    return peak * torch.linalg.vector_norm(matrix / peak, dim=0)
+
+
+def effective_parameters(model: Model, parameters: Tensor, eta: Tensor, is_lasso: bool) -> float:
     """Those that are fitted, less what a ridge takes back: the trace of the hat matrix."""
-    design, ridge = model.design, model.ridge
-    if l1:
-        active = theta[: design.columns].nonzero()[:, 0]
-        design, ridge = (
-            design.take_columns(active) if model.l2 else design,
-            torch.cat([ridge[active], ridge[design.columns :]]),
-        )
-    if not (model.l2 and len(ridge)):
-        return len(ridge)
-    factor = mended_cholesky(plus_diagonal(design.gram(model.expected_curvature(eta)), ridge))
-    return float("nan") if factor is None else len(ridge) - float(torch.cholesky_inverse(factor).diagonal() @ ridge)
+    design = model.design
+    if not model.l2:
+        zeros = int((parameters[: design.columns] == 0).sum()) if is_lasso else 0
+        return design.size - zeros
+    ridge = model.ridge
+    if is_lasso:
+        active = parameters[: design.columns].nonzero()[:, 0]
+        ridge = torch.cat([ridge[active], ridge[design.columns :]])
+        design = design.take_columns(active)
+    if not design.size:
+        return 0
+    matrix = design.gram(model.expected_curvature(eta))
+    matrix.diagonal().add_(ridge)
+    factor = mended_cholesky(matrix)
+    if factor is None:
+        return math.nan
+    return design.size - float(torch.cholesky_inverse(factor).diagonal() @ ridge)
 
 
-def covariance_root(model: Model, eta: Tensor) -> Tensor | None:
-    """C such that CᵀC is the inverse information: a column per coefficient, then the intercept's."""
-    if (factor := mended_cholesky(model.information(model.expected_curvature(eta)))) is None or not len(factor):
+def model_covariance(model: Model, eta: Tensor, dispersion: float) -> Covariance | None:
+    """φ·A⁻¹, with the expected information. None if there is no such matrix."""
+    factor = mended_cholesky(model.information(model.expected_curvature(eta)))
+    if factor is None or not len(factor):
         return None
-    root = torch.linalg.solve_triangular(factor, torch.ones_like(factor[0]).diag(), upper=False)
-    return torch.column_stack(model.basis.coefficients(root))
+    identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return Covariance(_in_coefficients(model, root) * math.sqrt(dispersion))
 
 
-def coefficients(model: Model, theta: Tensor, eta: Tensor, polish: bool) -> tuple[Tensor, Tensor]:
-    """Those of X, and the intercept. Polishing gives a small least-squares fit every digit that it has."""
-    (slopes, intercept), design = model.basis.coefficients(theta), model.basis.original
-    plain = model.is_least_squares and not (model.l2 or design.is_sparse)
-    if not (polish and plain and design.is_small) or (root := covariance_root(model, eta)) is None:
-        return slopes, intercept
-    y, weights, offset = model.data
-    columns, both = torch.column_stack([design.matrix, torch.ones_like(y)]), torch.cat([slopes, intercept[None]])
-    residuals = accurate_product(torch.column_stack([columns, y - offset]), torch.cat([-both, y.new_ones(1)]))
-    both = both + ((root @ accurate_product(columns.mT, weights * residuals)) @ root).nan_to_num(0, 0, 0)
-    return both[:-1], both[-1]
-
-
-def sandwich_root(
-    model: Model, eta: Tensor, kind: str | None, clusters: Tensor | None, freedom: float
-) -> Tensor | None:
-    """As `Model.covariance_root`, for White's estimate or its clustered form. The bread is the observed information."""
-    design, rows, scores = model.design, len(eta), model.losses_and_slopes(eta)[1]
-    bread = mended_cholesky(plus_diagonal(design.gram(model.observed_curvature(eta)), model.ridge))
+def sandwich_covariance(
+    model: Model,
+    eta: Tensor,
+    kind: str | None,
+    clusters: Tensor | None,
+    freedom: float,
+) -> Covariance | None:
+    """White's estimate of this kind, or its clustered form. A is the observed information."""
+    design = model.design
+    bread = mended_cholesky(model.information(model.observed_curvature(eta)))
     if bread is None or not len(bread) or freedom <= 0:
         return None
+    _, scores = model.losses_and_slopes(eta)
+    unknown = None
     if clusters is not None:
-        groups = int(clusters.max()) + 1
-        sums, start = eta.new_zeros(groups, design.size), 0
-        for block in design.blocks():
-            span, start = slice(start, start + len(block)), start + len(block)
-            sums.index_add_(0, clusters[span], block.mul_(scores[span, None]))
-        meat = sums.mT @ sums * (groups / (groups - 1) * (rows - 1) / freedom)
+        group_count = int(clusters.max()) + 1
+        meat = scores.new_zeros(design.size, design.size)
+        for sums in _cluster_sums(design, scores, clusters, group_count):
+            meat.addmm_(sums.mT, sums)
+        meat *= group_count / (group_count - 1) * (design.rows - 1) / freedom
+    elif kind in _LEVERAGE_POWERS:
+        curvature = model.expected_curvature(eta)
+        slack = 1 - _leverages(model, curvature)
+        is_exact = slack < _LEVERAGE_ROUNDING
+        meat = design.gram(torch.where(is_exact, 0, scores.square() / slack ** _LEVERAGE_POWERS[kind]))
+        if is_exact.any():
+            rows = is_exact.nonzero()[:, 0]
+            typical_scores = (curvature[rows] * scores.square().sum() / curvature.sum()).sqrt()
+            pulls = design.take_rows(rows).dense().mT * typical_scores
+            unknown = _in_coefficients(model, torch.cholesky_solve(pulls, bread).mT)
     else:
-        power = {"hc2": 1, "hc3": 2}.get(kind or "", 0)
-        inflation = (1 - _leverages(model, eta)) ** -power if power else rows / freedom if kind == "hc1" else 1
-        meat = design.gram(scores.square() * inflation)
-    values, vectors = torch.linalg.eigh(meat.nan_to_num(0, 0, 0))
+        meat = design.gram(scores.square()) * (design.rows / freedom if kind == "hc1" else 1)
+
+    if not meat.isfinite().all():
+        return None
+    values, vectors = torch.linalg.eigh(meat)
     root = torch.cholesky_solve(vectors * values.clamp_min(0).sqrt(), bread).mT
-    return torch.column_stack(model.basis.coefficients(root)) + 0 * meat.sum()  # A leverage of one makes it all NaN.
+    return Covariance(_in_coefficients(model, root), unknown)
 
 
-def _leverages(model: Model, eta: Tensor) -> Tensor:
-    curvature = model.expected_curvature(eta)
-    factor = mended_cholesky(plus_diagonal(model.design.gram(curvature), model.ridge))
-    assert factor is not None
-    whitened = (torch.linalg.solve_triangular(factor, block.mT, upper=False) for block in model.design.blocks())
-    return curvature * torch.cat([part.square().sum(0) for part in whitened])
+def _in_coefficients(model: Model, changes: Tensor) -> Tensor:
+    """Rows of changes in the parameters, as changes in the coefficients and the intercept."""
+    return torch.column_stack(model.basis.coefficients(changes))
+
+
+def _cluster_sums(
+    design: Design,
+    scores: Tensor,
+    clusters: Tensor,
+    group_count: int,
+) -> Iterator[Tensor]:
+    """Each cluster's Zᵀ·scores as a row, a bounded number of clusters at a time."""
+    batch_size = max(_MAX_CLUSTER_ENTRIES // design.size, 1)
+    for first in range(0, group_count, batch_size):
+        rows = ((clusters >= first) & (clusters < first + batch_size)).nonzero()[:, 0]
+        part = design if len(rows) == design.rows else design.take_rows(rows)
+        sums = scores.new_zeros(min(batch_size, group_count - first), design.size)
+        for block, some in zip(part.blocks(), rows.split(part.block_height)):
+            sums.index_add_(0, clusters[some] - first, block.mul_(scores[some, None]))
+        yield sums
+
+
+def _leverages(model: Model, curvature: Tensor) -> Tensor:
+    """The diagonal of the hat matrix, (rows,)."""
+    factor = mended_cholesky(model.information(curvature))
+    if factor is None:
+        return torch.full_like(curvature, math.nan)
+    squares = []
+    for block in model.design.blocks():
+        whitened = torch.linalg.solve_triangular(factor, block.mT, upper=False)
+        squares.append(whitened.square().sum(0))
+    return curvature * torch.cat(squares)
 
 
 def two_sided_p(statistics: Tensor, freedom: float | None) -> Tensor:
@@ -88,6 +171,8 @@ def two_sided_p(statistics: Tensor, freedom: float | None) -> Tensor:
 
 
 def critical_value(level: float, freedom: float | None) -> float:
+    """How many standard errors a two-sided interval of this level reaches, by the same laws."""
     from scipy.special import ndtri, stdtrit
 
-    return float(ndtri((1 + level) / 2) if freedom is None else stdtrit(freedom, (1 + level) / 2))
+    quantile = (1 + level) / 2
+    return float(ndtri(quantile) if freedom is None else stdtrit(freedom, quantile))

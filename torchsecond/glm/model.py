@@ -12,7 +12,7 @@ from torchsecond.glm.basis import Basis
 from torchsecond.glm.design import Design
 from torchsecond.glm.edges import Edges
 from torchsecond.losses.annotation import annotate
-from torchsecond.losses.families import Likelihood
+from torchsecond.losses.families import Likelihood, tracked
 
 # A loss has a limit at the edge of its range if it differs by less than this between two means
 # that are ever nearer to the edge.
@@ -92,7 +92,9 @@ class Model:
         return loss
 
     def _losses(self, eta: Tensor) -> Tensor:
-        losses = self.likelihood.loss(eta, self.data.y)
+        y = self.data.y
+        # Autograd cannot save the responses of a fit that was loaded in inference mode.
+        losses = self.likelihood.loss(eta, y.clone() if y.is_inference() else y)
         if self.edges is None:
             return losses
         return losses + self.edges.barrier(eta, self.barrier)
@@ -109,8 +111,7 @@ class Model:
         if closed_form is not None:
             losses, slopes = closed_form(eta, self.data.y)
             return losses, self.data.weights * slopes
-        with torch.enable_grad():
-            eta = eta.detach().requires_grad_()
+        with tracked(eta) as eta:
             losses = self._losses(eta)
             (slopes,) = torch.autograd.grad(losses, eta, self.data.weights)
         return losses.detach(), slopes
@@ -119,12 +120,11 @@ class Model:
         """The mean over y of each row's second derivative in η, with its weight."""
         return self.data.weights * self._information(eta)
 
-    @torch.enable_grad()
     def observed_curvature(self, eta: Tensor) -> Tensor:
         """Each row's second derivative in η, with its weight."""
-        eta = eta.detach().requires_grad_()
-        (slopes,) = torch.autograd.grad(self._losses(eta).sum(), eta, create_graph=True)
-        return torch.autograd.grad(slopes, eta, self.data.weights)[0]
+        with tracked(eta) as eta:
+            (slopes,) = torch.autograd.grad(self._losses(eta).sum(), eta, create_graph=True)
+            return torch.autograd.grad(slopes, eta, self.data.weights)[0]
 
     def information(self, curvature: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """ZᵀWZ + ridge, with the rows' curvature as W. `dtype` is that of the products."""

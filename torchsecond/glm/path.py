@@ -1,46 +1,117 @@
 """`glm_path`: the lasso at a sequence of penalties, each started from the last."""
 
-import warnings
+import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsecond.core.options import FLAG, one_of
 from torchsecond.glm.basis import Basis
-from torchsecond.glm.fit import check_options, output_dtype, scaled_design
-from torchsecond.glm.inputs import read_data
+from torchsecond.glm.data import Inputs, read_data
+from torchsecond.glm.fit import output_dtype, read_penalty, scaled_design
 from torchsecond.glm.model import Model
+from torchsecond.glm.prediction import read_rows
 from torchsecond.glm.solvers.lasso_path import default_penalties, null_point, solve_path
-from torchsecond.losses.families import Family, Link
+from torchsecond.losses.families import LINKS, Family, Link
 from torchsecond.losses.parametric import likelihood_of
 from torchsecond.objective.modes import own_modes
+from torchsecond.tables.arrays import on_host
+from torchsecond.tables.caller import warn_caller
+from torchsecond.tables.new_rows import Schema
 
-_MOST_LABELS = 12
+# A legend with more entries would cover the plot.
+_MAX_LABELS = 12
+
+
+@dataclass(frozen=True)
+class _Prediction:
+    """What a path needs in order to predict, beside its coefficients. It keeps no data."""
+
+    schema: Schema
+    had_offset: bool
+    link: Link | str | None
+    """A built-in link's name, or the user's link; None if that was lost in a pickle."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A link made of lambdas cannot be pickled, which must not cost the user the path."""
+        link = self.link
+        try:
+            pickle.dumps(link)
+        except (pickle.PicklingError, AttributeError):
+            link = None
+        return _Prediction, (self.schema, self.had_offset, link)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Prediction":
+        return self
 
 
 @dataclass(frozen=True)
 class GLMPath:
-    """One entry, or one row, for each penalty. `coef` has a column for each of `names`."""
+    """One entry, or one row, for each penalty. `coef` has a column for each of `names`.
+
+    `dropped_rows` holds the positions of the rows that `missing="drop"` left out.
+    """
 
     l1: Tensor
     coef: Tensor
     intercept: Tensor
     deviance: Tensor
     names: list[str]
+    dropped_rows: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.long))
+    _prediction: _Prediction | None = field(default=None, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release pickled only the first five."""
+        vars(self).update({"dropped_rows": state["l1"].new_zeros(0, dtype=torch.long)} | state)
+
+    def predict(self, X: Any, offset: Any = None, kind: str = "response") -> Tensor:
+        """As a fit's `predict`, at every penalty: (penalties, rows)."""
+        one_of("response", "link").check("kind", kind)
+        prediction = self._prediction
+        if prediction is None:
+            raise ValueError(
+                "This path was saved by a release that kept neither its link nor the coding of its "
+                "columns, so it cannot predict. Run glm_path again."
+            )
+        if X is None:
+            raise ValueError("A path keeps no data, so it needs X. Pass the rows to predict for.")
+        rows = read_rows(prediction.schema, X, offset, prediction.had_offset)
+        eta = rows.predictor(self.coef, self.intercept[:, None])
+        if kind == "link":
+            return eta.to(self.coef.dtype)
+        if prediction.link is None:
+            raise ValueError(
+                'The link of this path could not be pickled. Use kind="link" and apply its '
+                "inverse, or make the link of named functions."
+            )
+        link = LINKS[prediction.link] if isinstance(prediction.link, str) else prediction.link
+        return link.inverse(eta).to(self.coef.dtype)
 
     def plot(self, ax: Any = None, path: Any = None) -> Any:
-        """Draw each coefficient against the penalty, on `ax` or a new figure; save it to `path`; return the axes."""
+        """Draw each coefficient against the penalty, and return the axes.
+
+        Args:
+            ax: matplotlib's axes; a new figure's if None.
+            path: a file to save the figure to.
+        """
         try:
             from matplotlib import pyplot
         except ImportError as error:
-            raise ImportError("plot needs matplotlib. Install it with `pip install matplotlib`.") from error
-        ax = ax or pyplot.subplots(figsize=(8, 5), layout="constrained")[1]
+            raise ImportError("plot needs matplotlib: `pip install matplotlib`.") from error
+        if ax is None:
+            _, ax = pyplot.subplots(figsize=(8, 5), layout="constrained")
         lines = ax.plot(self.l1.cpu(), self.coef.cpu())
-        earliest = self.coef.count_nonzero(0).argsort(descending=True, stable=True)[:_MOST_LABELS].tolist()
-        ax.legend([lines[index] for index in earliest], [self.names[index] for index in earliest], fontsize="small")
+        by_entry = self.coef.count_nonzero(0).argsort(descending=True, stable=True)
+        earliest = by_entry[:_MAX_LABELS].tolist()
+        ax.legend(
+            [lines[index] for index in earliest],
+            [self.names[index] for index in earliest],
+            fontsize="small",
+        )
         ax.set(xscale="log", xlabel="l1", ylabel="coefficient")
         ax.xaxis.set_inverted(True)
         ax.grid(alpha=0.3)
@@ -61,12 +132,14 @@ def glm_path(
     offset: Any = None,
     l2: float = 0.0,
     intercept: bool = True,
+    missing: str = "raise",
     theta: float | None = None,
     power: float | None = None,
     progress: bool = False,
 ) -> GLMPath:
-    """`fit_glm` at each penalty in `l1`: by default 100, falling geometrically from the least that zeroes all.
+    """`fit_glm` at each penalty in `l1`.
 
+    By default these are 100, falling geometrically from the least that zeroes every coefficient.
     The other arguments are `fit_glm`'s. A negative binomial needs its `theta`.
 
     Example:
@@ -75,30 +148,41 @@ def glm_path(
         [[0.5, 0.0, 0.0], [2.5, 1.5, 0.5]]
     """
     if family == "negative_binomial" and theta is None:
-        raise ValueError("glm_path needs theta for the negative binomial. Take it from fit_glm's `theta`.")
-    likelihood, (l2, _, intercept) = likelihood_of(family, link, theta, power), check_options(l2, 0, intercept)
-    data = read_data(X, y, weights, offset, None, likelihood, intercept)
-    design = scaled_design(data, intercept, l2, robust=False)
+        raise ValueError("glm_path needs theta for the negative binomial. Take it from fit_glm.")
+    likelihood = likelihood_of(family, link, theta, power)
+    l2 = read_penalty("l2", l2)
+    FLAG.check("intercept", intercept)
+    inputs = Inputs(X, y, weights, offset)
+    data = read_data(inputs, likelihood, bool(intercept), missing, is_penalised=True)
+    design = scaled_design(data, bool(intercept), l2, robust=False)
     model = Model(Basis.plain(design), data.observations, likelihood, l2)
+
     null = null_point(model)
     penalties = default_penalties(model, null) if l1 is None else _read_penalties(l1)
     solved = solve_path(model, null, penalties, progress)
     for problem in solved.problems:
-        warnings.warn(problem, stacklevel=3)
+        warn_caller(problem)
+
     slopes, intercepts = design.coefficients(solved.parameters)
-    deviances = solved.deviances
-    dtype = output_dtype(X)
+    prediction = _Prediction(
+        schema=Schema.of(data.table, allows_missing=missing == "drop"),
+        had_offset=offset is not None,
+        link=likelihood.names[1] or likelihood.link,
+    )
     return GLMPath(
-        torch.from_numpy(penalties).to(design.device),
-        slopes.to(dtype),
-        intercepts.to(dtype),
-        deviances,
-        data.table.names,
+        l1=torch.from_numpy(penalties).to(design.device),
+        coef=slopes.to(output_dtype(X)),
+        intercept=intercepts.to(output_dtype(X)),
+        deviance=solved.deviances,
+        names=data.table.names,
+        dropped_rows=data.dropped_rows,
+        _prediction=prediction,
     )
 
 
 def _read_penalties(l1: Any) -> np.ndarray:
-    penalties = np.array(l1.tolist() if isinstance(l1, Tensor) else l1, float)
-    if penalties.ndim != 1 or not len(penalties) or not ((penalties >= 0) & np.isfinite(penalties)).all():
+    penalties = np.array(on_host(l1), float)
+    are_valid = ((penalties >= 0) & np.isfinite(penalties)).all()
+    if penalties.ndim != 1 or not len(penalties) or not are_valid:
         raise ValueError(f"l1 must be a sequence of finite penalties >= 0, but is {l1!r}. For one, use fit_glm.")
     return penalties

@@ -1,7 +1,8 @@
 """Exponential families and links. η is the linear predictor, μ the mean and y the response."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -286,15 +287,22 @@ class Likelihood(NamedTuple):
         mu, rate = self.rate(eta)
         return (rate * (rate / self.family.variance(mu))).nan_to_num(0)
 
-    @torch.enable_grad()
     def rate(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """μ and dμ/dη."""
-        mu = self.link.inverse(eta := eta.detach().requires_grad_())
-        return mu.detach(), torch.autograd.grad(mu, eta, torch.ones_like(mu))[0]
+        with tracked(eta) as eta:
+            mu = self.link.inverse(eta)
+            return mu.detach(), torch.autograd.grad(mu, eta, torch.ones_like(mu))[0]
 
     def __reduce__(self) -> tuple[object, ...]:
         family, link = self.names
         return Likelihood.of, (family or self.family, link or self.link)
+
+
+@contextmanager
+def tracked(eta: Tensor) -> Iterator[Tensor]:
+    """A copy of η that autograd follows within the block, whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield eta.detach().clone().requires_grad_()
 
 
 def as_proportions(labels: Tensor) -> Tensor:

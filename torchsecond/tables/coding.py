@@ -1,6 +1,5 @@
-"""Turns the columns of a table into those of a design: a number as it is, a factor as a column for each level."""
+"""Turns a table's columns into a design's: a number as it is, a factor as a column for each level."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,102 +7,153 @@ import torch
 from torch import Tensor
 
 from torchsecond.linalg.arrays import shared
-from torchsecond.tables.arrays import from_scipy, reads_as_number
-from torchsecond.tables.columns import Column, Labels, as_labels
+from torchsecond.tables.arrays import from_scipy
+from torchsecond.tables.caller import warn_caller
+from torchsecond.tables.columns import Column, Labels, as_labels, as_numbers
+from torchsecond.tables.text import check_not_numbers, check_spellings, spelling_hint
 
-# A design of at least this many entries is kept sparse if at most this share of them is not zero.
-_LEAST_SPARSE_ENTRIES, _MOST_SPARSE_SHARE = 2**18, 0.2
+# A design is kept sparse if it has at least this many entries, and at most this share of them is
+# not zero. Beyond that, dense products are faster.
+_MIN_SPARSE_ENTRIES = 2**18
+_MAX_SPARSE_SHARE = 0.2
+# The share of zeros in a column of numbers is estimated from this many rows.
+_SAMPLED_ROWS = 2000
+_MAX_LISTED_LEVELS = 8
 
 
 class Code(NamedTuple):
-    """How one column of the table is coded. A factor's first `skipped` levels get no column."""
+    """How one column of the table is coded."""
 
     name: str
     levels: list[Any] | None = None
+    """A factor's; None for numbers."""
     skipped: int = 1
+    """How many of the first levels get no column: the reference level, or none."""
+
+    @property
+    def width(self) -> int:
+        """The number of its columns in the design."""
+        return 1 if self.levels is None else max(len(self.levels) - self.skipped, 0)
 
     @property
     def names(self) -> list[str]:
-        return (
-            [self.name] if self.levels is None else [f"{self.name}[{level}]" for level in self.levels[self.skipped :]]
-        )
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[self.skipped :]]
 
 
-def learn_coding(columns: list[tuple[str, Column]], rows: Any, intercept: bool) -> list[Code]:
-    """From these rows. Without an intercept, the first factor keeps its reference level."""
+class _Entries(NamedTuple):
+    """Entries of the design that are not zero."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def level_counts(labels: Labels, is_used: np.ndarray) -> np.ndarray:
+    """How many of the rows in use have each level."""
+    return np.bincount(labels.codes[is_used] + 1, minlength=len(labels.levels) + 1)[1:]
+
+
+def learn_coding(
+    columns: list[tuple[str, Column]],
+    is_used: np.ndarray,
+    intercept: bool,
+) -> list[Code]:
+    """From the rows in use. Without an intercept, the first factor keeps its reference level."""
     coding = []
+    has_constant = intercept
     for name, column in columns:
         if not isinstance(column, Labels):
             coding.append(Code(name))
             continue
-        present = np.bincount(column.codes[rows] + 1, minlength=len(column.levels) + 1)[1:]
-        levels = [level for level, count in zip(column.levels, present) if count]
-        _check_levels(name, levels, column.is_declared)
-        coding.append(Code(name, levels, int(intercept)))
-        intercept = True
+        counts = level_counts(column, is_used)
+        levels = [level for level, count in zip(column.levels, counts) if count]
+        what = f"Column {name!r} of X"
+        if not column.is_declared:
+            check_not_numbers(what, levels)
+        check_spellings(what, levels)
+        if len(levels) == 1:
+            warn_caller(f"{what} has the one level {levels[0]!r}, and explains nothing.")
+        coding.append(Code(name, levels, skipped=int(has_constant)))
+        has_constant = True
     return coding
 
 
-def _check_levels(name: str, levels: list[Any], is_declared: bool) -> None:
-    figures = [] if is_declared else [level for level in levels if reads_as_number(level)]
-    remedy = "Convert it to numbers, or to a categorical dtype if its values are labels"
-    if figures and all(map(str.isdigit, levels)):
-        warnings.warn(f"Column {name!r} of X holds digits as text, and is taken as a factor. {remedy}.", stacklevel=2)
-    elif len(figures) > max(len(levels) / 2, 1):
-        odd = next((f", but also {level!r}" for level in levels if not reads_as_number(level)), "")
-        raise ValueError(f"Column {name!r} of X holds numbers as text, such as {figures[0]!r}{odd}. {remedy}.")
-    if len(levels) == 1:
-        warnings.warn(f"Column {name!r} of X has the one level {levels[0]!r}, and explains nothing.", stacklevel=2)
-    bare = {} if is_declared else {level.strip(): level for level in levels}
-    for level in (level for level in levels if bare and bare[level.strip()] != level):
-        message = f"Column {name!r} of X has both {level!r} and {bare[level.strip()]!r} as levels. Strip the spaces."
-        return warnings.warn(message, stacklevel=2)
-    return None
-
-
-def _places(code: Code, column: Column, rows: Any) -> np.ndarray:
-    """Each row's place among the code's levels. Outside `rows`, one that has none gets −1."""
-    labels, known = as_labels(column), {level: place for place, level in enumerate(code.levels or ())}
-    places = np.array([*(known.get(level, -1) for level in labels.levels), -1])[labels.codes]
-    for row in np.arange(len(places))[rows][places[rows] < 0][:1]:
-        if labels.codes[row] < 0:
-            raise ValueError(
-                f"Column {code.name!r} of X is missing in row {row}. Drop such rows, or give them a level."
-            )
-        listed = ", ".join(map(repr, list(known)[:8])) + ", ..." * (len(known) > 8)
-        raise ValueError(
-            f"Column {code.name!r} of X has the level {labels.levels[labels.codes[row]]!r} in row {row}, which the "
-            f"fit has not seen. Its levels are {listed}. Recode that row, or fit with it."
-        )
-    return places
-
-
-def encode(coding: list[Code], columns: list[Column], rows: Any, count: int) -> Tensor:
-    """The design, dense or CSR. A row with no level, which must lie outside `rows`, holds a NaN."""
-    starts = np.cumsum([0, *(len(code.names) for code in coding)])
-    plain: list[tuple[int, np.ndarray]] = []
-    entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-    for code, column, start, stop in zip(coding, columns, starts, starts[1:]):
-        if code.levels is not None:
-            places = _places(code, column, rows)
-            at = np.flatnonzero(((places >= code.skipped) | (places < 0)) & (stop > start))
-            entries.append((at, start + (places[at] - code.skipped).clip(0), np.where(places[at] < 0, np.nan, 1)))
-        elif isinstance(column, Labels):
-            raise ValueError(f"Column {code.name!r} of X was fitted as numbers, but now holds labels. Convert it.")
+def encode(coding: list[Code], columns: list[Column], is_used: np.ndarray) -> Tensor:
+    """The design, dense or CSR, with every row. One that is not in use may hold NaN."""
+    count = len(is_used)
+    numeric: dict[int, np.ndarray] = {}
+    indicators = []
+    width = 0
+    for code, column in zip(coding, columns):
+        if code.levels is None:
+            what = f"Column {code.name!r} of X was fitted as numbers, so it"
+            numeric[width] = as_numbers(column, what) if isinstance(column, Labels) else column
         else:
-            plain.append((start, column))
-    size, filled = count * starts[-1], float(sum(len(at) for at, _, _ in entries))
-    sample = slice(None, None, max(count // 2000, 1))
-    filled += sum(count * int(np.count_nonzero(part := column[sample])) / max(len(part), 1) for _, column in plain)
-    if size >= _LEAST_SPARSE_ENTRIES and filled <= _MOST_SPARSE_SHARE * size:
-        import scipy.sparse
+            indicators.append(_indicators(code, as_labels(column), is_used, first_column=width))
+        width += code.width
 
-        entries += [(at := np.flatnonzero(column), np.full(len(at), start), column[at]) for start, column in plain]
-        at, places, values = map(np.concatenate, zip(*entries))
-        return from_scipy(scipy.sparse.coo_array((values.astype(float), (at, places)), (count, starts[-1])))
-    dense = np.zeros((starts[-1], count))
-    for start, column in plain:
-        dense[start] = column
-    for at, places, values in entries:
-        dense[places, at] = values
-    return shared(dense).mT if len(dense) else torch.zeros(count, 0, dtype=torch.float64, device="cpu")
+    if _is_mostly_zeros(count * width, list(numeric.values()), indicators):
+        return _sparse_design((count, width), numeric, indicators)
+    if not width:
+        return torch.zeros(count, 0, dtype=torch.float64, device="cpu")
+    transposed = np.zeros((width, count))
+    for index, values in numeric.items():
+        transposed[index] = values
+    for entries in indicators:
+        transposed[entries.columns, entries.rows] = entries.values
+    return shared(transposed).mT
+
+
+def _indicators(code: Code, labels: Labels, is_used: np.ndarray, first_column: int) -> _Entries:
+    """A one for each row past the reference level, and a NaN for each that has no known level."""
+    known = {level: place for place, level in enumerate(code.levels or ())}
+    places = np.array([*(known.get(level, -1) for level in labels.levels), -1])[labels.codes]
+    is_unknown = places < 0
+    for row in np.flatnonzero(is_unknown & is_used)[:1]:
+        raise ValueError(_no_level_message(code, labels, row))
+    rows = np.flatnonzero(((places >= code.skipped) | is_unknown) & (code.width > 0))
+    columns = first_column + (places[rows] - code.skipped).clip(0)
+    return _Entries(rows, columns, np.where(is_unknown[rows], np.nan, 1))
+
+
+def _no_level_message(code: Code, labels: Labels, row: int) -> str:
+    what = f"Column {code.name!r} of X"
+    if labels.codes[row] < 0:
+        return f'{what} is missing in row {row}. Give it a level, or fit with missing="drop".'
+    level = labels.levels[labels.codes[row]]
+    known = code.levels or []
+    listed = ", ".join(map(repr, known[:_MAX_LISTED_LEVELS]))
+    if len(known) > _MAX_LISTED_LEVELS:
+        listed += ", ..."
+    return (
+        f"{what} has the level {level!r} in row {row}, which the fit has not seen. Its levels are "
+        f"{listed}.{spelling_hint(level, known)} Recode that row, or fit with it."
+    )
+
+
+def _is_mostly_zeros(size: int, numeric: list[np.ndarray], indicators: list[_Entries]) -> bool:
+    if size < _MIN_SPARSE_ENTRIES:
+        return False
+    filled = float(sum(len(entries.rows) for entries in indicators))
+    for values in numeric:
+        sample = values[:: max(len(values) // _SAMPLED_ROWS, 1)]
+        filled += len(values) * int(np.count_nonzero(sample)) / len(sample)
+    return filled <= _MAX_SPARSE_SHARE * size
+
+
+def _sparse_design(
+    shape: tuple[int, int],
+    numeric: dict[int, np.ndarray],
+    indicators: list[_Entries],
+) -> Tensor:
+    from scipy.sparse import coo_array
+
+    parts = list(indicators)
+    for index, values in numeric.items():
+        rows = np.flatnonzero(values)
+        parts.append(_Entries(rows, np.full(len(rows), index), values[rows]))
+    entries = _Entries(*map(np.concatenate, zip(*parts)))
+    places = (entries.rows, entries.columns)
+    return from_scipy(coo_array((entries.values.astype(float), places), shape))

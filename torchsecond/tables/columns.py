@@ -1,12 +1,20 @@
-"""The columns of pandas, polars and pyarrow, read through narwhals as numbers or as labels."""
+"""One column of any library, as numbers or as labels. narwhals reads pandas, polars and pyarrow."""
 
-from collections.abc import Mapping
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from torchsecond.tables.arrays import advice_for, is_missing, numbers
+from torchsecond.tables.arrays import (
+    ADVICE_FOR_TIMES,
+    NUMERIC_KINDS,
+    is_missing,
+    is_real,
+    is_time,
+    numbers,
+    on_host,
+)
+from torchsecond.tables.frames import is_plain
 
 
 class Labels(NamedTuple):
@@ -14,107 +22,173 @@ class Labels(NamedTuple):
     """Each row's place among the levels, or −1 if it is missing."""
     levels: list[Any]
     is_declared: bool
-    """Whether the user made it a category, or it is merely text."""
+    """Whether the user made it a category, or it merely holds no numbers."""
 
 
 Column = np.ndarray | Labels
 
 
-def _is_plain(values: Any) -> bool:
-    return isinstance(values, Tensor | np.ndarray | list | tuple | range) or hasattr(values, "tocsr")
-
-
-def named_columns(X: Any) -> list[tuple[str, Any]] | None:
-    """The columns of a frame, a series, a record array or a mapping. None for anything else."""
-    if isinstance(X, np.ndarray) and X.dtype.names:
-        return [(name, X[name]) for name in X.dtype.names]
-    if isinstance(X, Mapping):
-        return [(str(name), [values] if np.isscalar(values) else values) for name, values in X.items()]
-    if _is_plain(X):
-        return None
-    import narwhals
-
-    if narwhals.dependencies.is_pandas_like_dataframe(X):  # Its labels may be anything, and may repeat.
-        return [(str(name), column) for name, column in X.items()]
-    table = narwhals.from_native(X, allow_series=True, pass_through=True)
-    table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
-    if isinstance(table, narwhals.Series):
-        return [(str(table.name or 0), X)]
-    return [(column.name, column) for column in table.iter_columns()] if isinstance(table, narwhals.DataFrame) else None
-
-
 def read_column(values: Any, what: str) -> Column:
-    """Numbers keep their dtype unless some are missing."""
-    if isinstance(values, Tensor):
-        return _read_array(values.detach().to_dense().cpu().numpy(), what)
-    if _is_plain(values):
-        return _read_array(values, what)
+    """Numbers or labels, by what it holds. Numbers keep their dtype unless some are missing.
+
+    `what` names the column in errors.
+    """
+    series = _as_series(values)
+    if series is None:
+        return _read_array(on_host(values), what)
     import narwhals
 
-    if isinstance(values, getattr(narwhals.dependencies.get_pyarrow(), "Array", ())):
-        values = narwhals.dependencies.get_pyarrow().chunked_array([values])
-    elif type(values).__name__ == "Categorical":
-        values = narwhals.dependencies.get_pandas().Series(values)
-    series = narwhals.from_native(values, series_only=True, pass_through=True)
-    if not isinstance(series, narwhals.Series):
-        return _read_array(values, what)
     dtype = series.dtype
-    if dtype in (narwhals.Categorical, narwhals.Enum, narwhals.String):
-        return _read_labels(series, what)
+    if dtype in (narwhals.Categorical, narwhals.Enum):
+        return _read_categories(series, is_declared=True)
+    if dtype == narwhals.String:
+        labels = _read_categories(series, is_declared=False)
+        # pandas' text may hide other things.
+        if all(isinstance(level, str) for level in labels.levels):
+            return labels
     if dtype.is_temporal():
-        raise ValueError(f"{what} holds {dtype}. {advice_for(np.datetime64())}.")
-    if (dtype.is_numeric() or dtype == narwhals.Boolean) and (series.null_count() or dtype == narwhals.Decimal):
+        raise ValueError(f"{what} holds {dtype}. {ADVICE_FOR_TIMES}.")
+    is_numeric = dtype.is_numeric() or dtype == narwhals.Boolean
+    if is_numeric and (series.null_count() or dtype == narwhals.Decimal):
         series = series.cast(narwhals.Float64)
     return _read_array(series.to_numpy(), what)
 
 
-def _read_labels(series: Any, what: str) -> Column:
+def read_labels(values: Any) -> Labels:
+    """Each distinct value as a level, be it a number, a date, a tuple or a mixture."""
+    series = _as_series(values)
+    if series is not None:
+        import narwhals
+
+        is_declared = series.dtype in (narwhals.Categorical, narwhals.Enum)
+        if is_declared or series.dtype == narwhals.String:
+            return _read_categories(series, is_declared)
+        return _labels_of_entries(series.to_list())
+    values = on_host(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind in NUMERIC_KINDS:
+        return as_labels(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "Mm":
+        # In microseconds, NumPy's times turn into Python's, which equal those of other libraries.
+        values = values.astype(f"{values.dtype.kind}8[us]")
+    return _labels_of_entries(values.tolist() if hasattr(values, "tolist") else list(values))
+
+
+def as_labels(column: Column) -> Labels:
+    if isinstance(column, Labels):
+        return column
+    is_present = ~missing_in(column)
+    levels, codes_of_present = np.unique(column[is_present], return_inverse=True)
+    codes = np.full(len(column), -1)
+    codes[is_present] = codes_of_present
+    return Labels(codes, levels.tolist(), is_declared=False)
+
+
+def as_numbers(column: Column, what: str, remedy: str = "Convert it to numbers") -> np.ndarray:
+    """In float64. Categories that are numbers count as those."""
+    if not isinstance(column, Labels):
+        return column.astype(np.float64, copy=False)
+    # Each list ends with the entry that the code −1 picks.
+    is_number = np.array([*map(is_real, column.levels), True])[column.codes]
+    if not is_number.all():
+        row = int(is_number.argmin())
+        entry = column.levels[column.codes[row]]
+        raise ValueError(f"{what} must be numeric, but row {row} is {entry!r}. {remedy}.")
+    values = [level if is_real(level) else math.nan for level in column.levels]
+    return np.array([*values, math.nan], float)[column.codes]
+
+
+def missing_in(column: Column) -> np.ndarray:
+    """Whether each row is missing."""
+    return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
+
+
+def _as_series(values: Any) -> Any:
+    """narwhals' series for a column of pandas, polars or pyarrow, and None for anything else."""
+    if is_plain(values):
+        return None
     import narwhals
 
-    native, is_declared = series.to_native(), series.dtype != narwhals.String
-    if hasattr(native, "factorize"):  # pandas has the codes at hand, and its text may hide other things.
+    pyarrow = narwhals.dependencies.get_pyarrow()
+    pandas = narwhals.dependencies.get_pandas()
+    if pyarrow is not None and isinstance(values, pyarrow.Array):
+        values = pyarrow.chunked_array([values])
+    elif pandas is not None and isinstance(values, pandas.Index):
+        values = pandas.Series(values.to_flat_index())
+    elif pandas is not None and isinstance(values, pandas.api.extensions.ExtensionArray):
+        values = pandas.Series(values)
+    series = narwhals.from_native(values, series_only=True, pass_through=True)
+    return series if isinstance(series, narwhals.Series) else None
+
+
+def _read_categories(series: Any, is_declared: bool) -> Labels:
+    """From a series of text or of categories."""
+    import narwhals
+
+    native = series.to_native()
+    if hasattr(native, "factorize"):  # pandas has the codes at hand.
         codes, levels = native.factorize(sort=is_declared)
         if is_declared:
-            return Labels(codes, levels.tolist(), True)
-        return (
-            _sorted(codes, levels.tolist())
-            if all(isinstance(level, str) for level in levels)
-            else numbers(native, what)
-        )
-    # Elsewhere an order that was not asked for is that of first sight, and means nothing.
+            return Labels(codes, levels.tolist(), is_declared)
+        return _sorted_labels(codes, levels.tolist())
+
     if series.dtype == narwhals.Enum:
         levels = list(series.dtype.categories)
     elif getattr(getattr(native, "type", None), "ordered", False):
         levels = native.combine_chunks().dictionary.to_pylist()
-    else:
+    else:  # An order that was not asked for is that of first sight, and means nothing.
         levels = sorted(set(series.drop_nulls().unique().to_list()))
+    if not levels:
+        return Labels(np.full(len(series), -1), levels, is_declared)
+    names = narwhals.new_series("", levels, backend=series.implementation).cast(narwhals.String)
     text = series.cast(narwhals.String)
-    names = narwhals.new_series("", levels, backend=series.implementation).cast(narwhals.String).to_list()
-    codes = text.replace_strict(names, range(len(names)), return_dtype=narwhals.Int64).fill_null(-1) if names else None
-    return Labels(np.full(len(series), -1) if codes is None else codes.to_numpy(), levels, is_declared)
+    codes = text.replace_strict(names.to_list(), range(len(levels)), return_dtype=narwhals.Int64)
+    return Labels(codes.fill_null(-1).to_numpy(), levels, is_declared)
 
 
 def _read_array(values: Any, what: str) -> Column:
-    array = np.asarray(values)
-    if array.dtype.kind in "biuf" and not np.ma.isMaskedArray(values):
-        return array
-    entries = np.asarray(values, object).ravel().tolist() if array.dtype.kind in "OUST" else []
-    if any(isinstance(entry, str) for entry in entries) and all(isinstance(e, str) or is_missing(e) for e in entries):
-        return as_labels(entries)
+    """Labels if no entry is a number or a time. A mixture is more likely numbers with a slip."""
+    if not isinstance(values, list | tuple):
+        values = np.asarray(values)
+        if values.dtype.kind in NUMERIC_KINDS:
+            return values
+        if values.dtype.kind in "Mm":
+            raise ValueError(f"{what} holds {values.dtype}. {ADVICE_FOR_TIMES}.")
+    present = (entry for entry in values if not is_missing(entry))
+    first = next(present, None)
+    if first is not None and _is_label(first) and all(map(_is_label, present)):
+        return read_labels(values)
     return numbers(values, what)
 
 
-def as_labels(column: Column | list[Any]) -> Labels:
-    if isinstance(column, Labels):
-        return column
-    if isinstance(column, np.ndarray):
-        levels, codes = np.unique(column.ravel(), return_inverse=True)
-        return Labels(np.where(column.ravel() == column.ravel(), codes, -1), levels.tolist(), False)
+def _is_label(entry: Any) -> bool:
+    if isinstance(entry, str):
+        return True
+    is_quantity = is_real(entry) or is_time(entry) or isinstance(entry, complex)
+    return not is_quantity and type(entry).__hash__ is not None
+
+
+def _labels_of_entries(entries: list[Any]) -> Labels:
     places: dict[Any, int] = {}
-    codes = np.array([-1 if is_missing(entry) else places.setdefault(entry, len(places)) for entry in column], int)
-    return _sorted(codes, list(places))
+    codes = [-1 if is_missing(entry) else places.setdefault(_as_level(entry), len(places)) for entry in entries]
+    return _sorted_labels(np.array(codes, int), list(places))
 
 
-def _sorted(codes: np.ndarray, levels: list[Any]) -> Labels:
-    order = sorted(range(len(levels)), key=levels.__getitem__)
-    return Labels(np.append(np.argsort(order), -1).astype(int)[codes], [levels[index] for index in order], False)
+def _as_level(entry: Any) -> Any:
+    """As Python's own type, so that a value is one level whichever library held it."""
+    if isinstance(entry, bytes):
+        return entry.decode(errors="backslashreplace")
+    if isinstance(entry, np.datetime64):
+        return entry.astype("M8[us]").item()
+    if isinstance(entry, np.generic | np.ndarray) and entry.ndim == 0:
+        return entry.item()
+    return tuple(map(_as_level, entry)) if isinstance(entry, list | np.ndarray) else entry
+
+
+def _sorted_labels(codes: np.ndarray, levels: list[Any]) -> Labels:
+    """The same labels with their levels in order; in that of their text if they have no other."""
+    try:
+        order = sorted(range(len(levels)), key=levels.__getitem__)
+    except TypeError:
+        order = sorted(range(len(levels)), key=lambda index: str(levels[index]))
+    new_codes = np.append(np.argsort(order), -1).astype(int)  # The code −1 stays.
+    return Labels(new_codes[codes], [levels[index] for index in order], is_declared=False)

@@ -1,0 +1,122 @@
+"""The features X as a matrix with named columns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsecond.linalg.arrays import shared
+from torchsecond.tables import sparse
+from torchsecond.tables.arrays import device_of, epsilon_of, is_sequence, read_matrix
+from torchsecond.tables.coding import Code, encode, learn_coding
+from torchsecond.tables.columns import Column, missing_in, read_column
+from torchsecond.tables.frames import NamedColumns, named_columns
+
+
+class Table(NamedTuple):
+    values: Tensor
+    """Float64, dense or CSR. It may share the user's memory, and is never written to."""
+    names: list[str]
+    labelled: bool
+    """Whether the names are the user's."""
+    epsilon: Tensor | float
+    """Of the dtype in which each column, or every column, was given."""
+    coding: list[Code] | None = None
+    """How the user's columns became these; None if X was a matrix."""
+
+
+class Features:
+    """X as it was read: a matrix, or named columns whose coding depends on the rows in use."""
+
+    def __init__(self, X: Any) -> None:
+        self.columns: list[tuple[str, Column]] = []
+        """Empty for a matrix."""
+        self._matrix: Tensor | None = None
+        self._epsilon = epsilon_of(getattr(X, "dtype", None))
+        named = named_columns(X)
+        if named is None:
+            self._matrix = read_matrix(X)
+            self.count = len(self._matrix)
+            self._device = self._matrix.device
+            return
+        self.count = count_rows(named) if named else len(X)
+        self._device = device_of_columns(named)
+        for name, values in named:
+            self.columns.append((name, read_column(values, f"Column {name!r} of X")))
+
+    def missing_rows(self) -> np.ndarray:
+        """Whether each row has a missing entry."""
+        is_missing = np.zeros(self.count, bool)
+        if self._matrix is not None:
+            is_missing[_places(self._matrix, torch.isnan)[:, 0].cpu().numpy()] = True
+        for _, column in self.columns:
+            is_missing |= missing_in(column)
+        return is_missing
+
+    def table(self, is_used: np.ndarray, intercept: bool) -> Table:
+        """With every row. Only those in use decide a factor's levels."""
+        if self._matrix is not None:
+            names = [f"x{index}" for index in range(self._matrix.shape[1])]
+            return Table(self._matrix, names, labelled=False, epsilon=self._epsilon)
+        coding = learn_coding(self.columns, is_used, intercept)
+        columns = [column for _, column in self.columns]
+        epsilons = [epsilon_of(getattr(column, "dtype", None)) for column in columns]
+        widths = np.array([code.width for code in coding], int)
+        return Table(
+            values=encode(coding, columns, is_used).to(self._device),
+            names=[name for code in coding for name in code.names],
+            labelled=True,
+            epsilon=shared(np.repeat(epsilons, widths)),
+            coding=coding,
+        )
+
+
+def count_rows(named: NamedColumns) -> int:
+    """The common length of the columns, of which there is at least one."""
+    count = len(named[0][1])
+    for name, values in named:
+        is_nested = isinstance(values, list) and values and is_sequence(values[0])
+        is_matrix = getattr(values, "ndim", 1) != 1 or (is_nested and type(values[0]) is not tuple)
+        if len(values) != count or is_matrix:
+            raise ValueError(f"Column {name!r} of X must have one entry for each of {count} rows.")
+    return count
+
+
+def device_of_columns(named: NamedColumns) -> torch.device:
+    """The first that is not the host's, if any."""
+    devices = (device_of(values) for _, values in named)
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
+
+def check_finite(
+    matrix: Tensor,
+    names: list[str] | None,
+    rows: Tensor | None = None,
+    allows_missing: bool = False,
+) -> None:
+    """Name the first entry that is infinite, or NaN unless that is allowed.
+
+    Args:
+        names: of the columns, if they are the user's.
+        rows: the position in X of each row of `matrix`, if it has only some.
+    """
+    stored = matrix if matrix.layout == torch.strided else matrix.values()
+    if stored.sum().isfinite():
+        return
+    places = _places(matrix, torch.isinf if allows_missing else lambda values: ~values.isfinite())
+    for row, column in places[:1].tolist():
+        raise ValueError(
+            f"X is NaN or infinite in column {repr(names[column]) if names else column}, row "
+            f"{row if rows is None else int(rows[row])} ({len(places)} in all). Correct such "
+            'entries; rows with NaN are left out by a fit with missing="drop".'
+        )
+
+
+def _places(matrix: Tensor, holds: Callable[[Tensor], Tensor]) -> Tensor:
+    """The row and column, (count, 2), of each stored entry for which it holds."""
+    if matrix.layout == torch.strided:
+        return holds(matrix).nonzero()
+    places = torch.stack([sparse.row_of_entry(matrix), matrix.col_indices()], 1)
+    return places[holds(matrix.values())]
