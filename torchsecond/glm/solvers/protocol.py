@@ -20,7 +20,7 @@ class Step(NamedTuple):
 
 
 class StepSolver(Protocol):
-    """Minimises the quadratic model. One solver serves all stages of a fit."""
+    """Minimises the quadratic model."""
 
     uses_curvature: bool
     """Whether the step depends on the rows' curvature."""

@@ -84,7 +84,8 @@ class Stages:
         self._budget = budget
         self._l1 = l1
         self._optimizer = optimizer
-        self._solver: StepSolver | None = None
+        self._factoring_solver: StepSolver | None = None
+        """Kept for all stages, as its factor may still serve."""
 
     def solve(self, model: Model, start: Start) -> Solution:
         """Minimise within the family's range. If an edge is in the way, a barrier leads there."""
@@ -161,9 +162,8 @@ class Stages:
                 curvature=run.result.curvature,
             )
 
-        if self._solver is None:
-            self._solver = self._solver_for(model)
-        point, stop = newton(objective, point, self._solver, self._budget)
+        solver = self._solver_for(model)
+        point, stop = newton(objective, point, solver, self._budget)
         return Solution(
             model=model,
             parameters=point.parameters,
@@ -171,25 +171,30 @@ class Stages:
             loss=point.loss,
             grad_norm=point.grad_norm,
             stop=stop,
-            curvature="design" if self._solver.uses_curvature else None,
+            curvature="design" if solver.uses_curvature else None,
         )
 
+    def _uses_lbfgs(self, model: Model) -> bool:
+        if self._optimizer is not None or self._l1:
+            return False
+        # A barrier is too ill-conditioned for L-BFGS, so it makes the matrix worth more too.
+        return is_wide(model.design.columns, is_penalised=model.l2 > 0 and not model.barrier)
+
     def _solver_for(self, model: Model) -> StepSolver:
-        design = model.design
         if self._l1:
             return WorkingSetSolver()
-        if is_wide(design.columns, model.l2 > 0):
+        if self._uses_lbfgs(model):
             return WideSolver()
-        if design.is_sparse and not design.is_small:
-            return SparseSolver(model)
-        return DenseSolver(model)
+        if self._factoring_solver is None:
+            is_sparse = model.design.is_sparse and not model.design.is_small
+            self._factoring_solver = SparseSolver(model) if is_sparse else DenseSolver(model)
+        return self._factoring_solver
 
     def _objective_for(self, model: Model) -> Objective:
         design = model.design
-        uses_lbfgs = self._optimizer is None and not self._l1
-        uses_lbfgs = uses_lbfgs and is_wide(design.columns, model.l2 > 0)
         # Beside an edge, float32's error in η could take a mean out of its range.
-        if uses_lbfgs and not (design.is_small or design.is_sparse) and model.edges is None:
+        allows_float32 = not (design.is_small or design.is_sparse) and model.edges is None
+        if allows_float32 and self._uses_lbfgs(model):
             return AnchoredObjective(model)
         return Objective(model, self._l1)
 

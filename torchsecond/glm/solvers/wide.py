@@ -35,7 +35,6 @@ class WideSolver:
 
     def __init__(self) -> None:
         self._pairs = LimitedMemory({}, _HISTORY_SIZE)
-        self._objective: Objective | None = None
         self._last_point: Point | None = None
 
     def solve(
@@ -45,9 +44,6 @@ class WideSolver:
         curvature: Tensor,
         is_observed: bool,
     ) -> Step | None:
-        if objective is not self._objective:  # A new stage, with other gradients.
-            self._objective = objective
-            self.reset()
         last = self._last_point
         self._last_point = point
         if last is not None:
