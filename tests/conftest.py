@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests import simulation
 from tests.dispatch import Dispatched
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -18,6 +19,48 @@ LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 def pytest_addoption(parser):
     parser.addoption("--kernels", action="store_true", help="require a CUDA kernel for every operation in every test")
     parser.addoption("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the reference data's folder")
+    parser.addoption("--device", help="run only the tests that take a device, on this one; sim is the simulated GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == simulation.NAME and not simulation.reason_to_skip():
+        simulation.install()
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        chosen = metafunc.config.getoption("--device")
+        present = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+        metafunc.parametrize("device", [chosen] if chosen else present, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--device"):
+        config.hook.pytest_deselected(items=[item for item in items if "device" not in item.fixturenames])
+        items[:] = [item for item in items if "device" in item.fixturenames]
+
+
+@pytest.fixture
+def device(request):
+    """The name of each device that is present, or of the one that `--device` gives."""
+    if request.param == simulation.NAME and (reason := simulation.reason_to_skip()):
+        pytest.skip(reason)
+    return request.param
+
+
+@pytest.fixture
+def gpu(device):
+    """A device other than the host."""
+    if device == "cpu":
+        pytest.skip("needs a GPU, or --device=sim")
+    return device
+
+
+@pytest.fixture
+def simulated(device):
+    if device != simulation.NAME:
+        pytest.skip("needs --device=sim")
+    return device
 
 
 @pytest.fixture(scope="session")
