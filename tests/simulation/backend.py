@@ -15,7 +15,16 @@ from tests.simulation.counting import count  # noqa: E402
 
 _NOT_LAUNCHED = {"empty", "empty_strided", "resize_", "_local_scalar_dense"}
 # These touch only sizes and pointers, so the CPU's kernel can take device tensors.
-_DENSE_VIEWS = {"as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex", "is_set_to", "set_"}
+_DENSE_VIEWS = {
+    "as_strided",
+    "view",
+    "_reshape_alias",
+    "unfold",
+    "view_as_real",
+    "view_as_complex",
+    "is_set_to",
+    "set_",
+}
 _SPARSE_VIEWS = {
     "_coalesced_",
     "_indices",

@@ -1,6 +1,7 @@
 """The Gauss-Newton matrix JᵀJ + diag(penalties) at one point."""
 
 import math
+import operator
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchsecond.curvature.diagonal import estimate_diagonal
 from torchsecond.curvature.systems.choice import choose_system
+from torchsecond.curvature.systems.kernel import KernelSystem
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.graph.loss_reader import Loss, read_loss
@@ -23,6 +25,7 @@ from torchsecond.linalg.vectors import random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Glance, Point
+from torchsecond.objective.readings import NO_ASSUMPTIONS, Assumptions, Reading
 from torchsecond.objective.tape import Tape
 
 GAUSS_NEWTON_RECORDING = Recording(run_unfused)
@@ -47,6 +50,7 @@ class GaussNewtonMatrix:
         expected: take a named likelihood's Fisher information.
         state: kept from step to step. Without one, as for a verdict or a covariance, no solve is approximate.
         merge_above: with more rows than this, a sample with many outputs gets just one; see `graph.sample_rows`.
+        assumptions: if they are deferred, the caller must verify them before it uses the matrix.
 
     Attributes:
         ridge: the curvature of penalties on the parameters themselves.
@@ -63,6 +67,7 @@ class GaussNewtonMatrix:
         expected: bool = False,
         state: SolverState | None = None,
         merge_above: float = math.inf,
+        assumptions: Assumptions = NO_ASSUMPTIONS,
     ) -> None:
         self.objective = objective
         self.point = point
@@ -74,7 +79,7 @@ class GaussNewtonMatrix:
                 "some other way. Call loss.backward(), or use Newton, HessianFree or LBFGS."
             )
         objective.move_to(point)
-        self.loss = read_loss(tape, point.x, expected, objective.traits.warn_once)
+        self.loss = read_loss(tape, point.x, expected, objective.traits.warn_once, assumptions)
         graph = self.loss.graph
 
         terms, penalties = _split_off_penalties(self.loss)
@@ -84,17 +89,19 @@ class GaussNewtonMatrix:
             self.merged_outputs = ranks.most(max(map(outputs_to_merge, terms), default=1))
             terms = [one_row_per_sample(term) for term in terms]
         self._exact = AutogradJacobian(objective, point, graph, terms)
-        residual = torch.cat([point.x.new_zeros(0), *(term.residual.flatten() for term in terms)])
+        residual = torch.cat([point.x[:0], *(term.residual.flatten() for term in terms)])
 
         has_penalties = bool(penalties) or objective.penalties.decay is not None
-        terms_carry_slope = self.loss.is_plain and all(term.carries_slope for term in terms)
+        terms_carry_slope = self.loss.is_plain and all(assumptions.holds(term.carries_slope) for term in terms)
         has_remainder = has_penalties or not terms_carry_slope or tape.handles_gradients
         self.remainder_is_penalty = has_penalties and terms_carry_slope and not tape.handles_gradients
         gives_gradient = not has_remainder and ranks.count == 1
-        jacobian = store_jacobian(self._exact, memory_limit, residual if gives_gradient else None) or self._exact
+        stored = store_jacobian(self._exact, memory_limit, residual if gives_gradient else None, assumptions)
+        jacobian = stored or self._exact
 
         self.is_whole = not ranks.any(tape.handles_gradients) or self._matches_closure(tape)
         self.ridge = self._curvature_of(penalties)
+        self._uniform_ridge = None if ranks.any(bool(penalties)) else objective.penalties.uniform_decay
         self.model: Linearisation[Any] = Linearisation(objective, jacobian, residual, point.gradient, has_remainder)
         self._state = state or SolverState()
         self._system = choose_system(self.model, memory_limit, self._state, may_approximate=state is not None)
@@ -142,13 +149,13 @@ class GaussNewtonMatrix:
         squares = self.objective.ranks.mean(self.model.jacobian.times(vector).square().sum())
         return float(squares + (self.ridge * vector) @ vector)
 
-    def predicted_decrease(self, move: Tensor, image: Tensor | None = None) -> float:
-        """−gᵀm − mᵀGm/2 for the move m. `image` is Jm, if that is known."""
+    def predicted_decrease(self, move: Tensor, image: Tensor | None = None) -> Reading:
+        """−gᵀm − mᵀGm/2 for the move m. `image` is ±Jm, if that is known."""
         if image is None:
             image = self.model.jacobian.times(move)
         squares = self.objective.ranks.mean(image @ image)
         mean_gradient = torch.addcmul(self.point.gradient, self.ridge, move, value=0.5)
-        return -float(mean_gradient @ move + squares / 2)
+        return self.objective.reader.later(torch.add(mean_gradient @ move, squares, alpha=0.5), combine=operator.neg)
 
     @cached_property
     def typical_curvature(self) -> float:
@@ -174,12 +181,16 @@ class GaussNewtonMatrix:
             return None
         return (self.point.subgradient == self.point.gradient) & (box.lower < box.upper)
 
-    def solver(self, damping: Tensor, free: Tensor | None = None, rough: bool = False) -> Solver | None:
+    def solver(self, damping: Tensor | float, free: Tensor | None = None, rough: bool = False) -> Solver | None:
         """Factor G + diag(damping) on the `free` coordinates. None if it needs more damping.
 
-        With `rough`, two digits of the solutions are enough.
+        A number stands for the same damping in every coordinate. With `rough`, two digits of the solutions are enough.
         """
-        return self._system.factor(self.ridge + damping, free, rough)
+        system = self._system
+        ridge = self._uniform_ridge
+        if isinstance(system, KernelSystem) and free is None and ridge is not None and isinstance(damping, float):
+            return system.factor_uniform(ridge + damping)
+        return system.factor(self.ridge + damping, free, rough)
 
     def step_from(self, solver: Solver, offset: Tensor, image: Tensor, remainder_share: float) -> Tensor:
         """The damped step that this point's model takes from x + offset.
@@ -194,12 +205,12 @@ class GaussNewtonMatrix:
             return solver(None, rows)
         return solver(remainder_share * model.remainder + self.ridge * offset, rows)
 
-    def mean_leverage(self, solver: Solver, seed: int) -> float:
+    def mean_leverage(self, solver: Solver, seed: int) -> Reading:
         """Hutchinson's estimate of the share of a random residual that the damped step would fit."""
         probe = random_like(self.model.residual, seed).sign_()
         image = self.model.jacobian.times(solver(None, probe))
-        fitted, total = self.objective.ranks.mean(torch.stack([-probe @ image, probe @ probe])).tolist()
-        return min(max(fitted / (total or 1), 0), 1)
+        fitted, total = self.objective.ranks.mean(torch.stack([-probe @ image, probe @ probe]))
+        return self.objective.reader.later((fitted / total).nan_to_num(0).clamp(0, 1))
 
     def acceleration_gradient(self, velocity: Tensor) -> Tensor:
         """Jᵀr″, with r″ the residuals' second derivative along the velocity."""
@@ -209,17 +220,18 @@ class GaussNewtonMatrix:
     def has_plain_residuals(self) -> bool:
         return self.merged_outputs == 1 and not self.objective.ranks.any(self._read_residual is None)
 
-    def _residual_at(self, end: Glance) -> Tensor | None:
-        """Unmerged. None unless the loss is a sum of squares with the same form there, on all ranks."""
-        residual = self._read_residual(end.tape.called_on) if self._read_residual and end.tape else None
+    def _residual_in(self, tape: Tape | None) -> Tensor | None:
+        """Of another call, unmerged. None unless the loss is a sum of squares with the same form, on all ranks."""
+        residual = self._read_residual(tape.called_on) if self._read_residual and tape else None
         return None if self.objective.ranks.any(residual is None) else residual
 
-    def unmodelled_loss(self, end: Glance) -> float | None:
-        """The part of the loss at `end` that merging the outputs hides from the model. None if that is not known."""
-        residual = self._residual_at(end)
+    def unmodelled_loss(self, tape: Tape | None) -> Reading | None:
+        """The part of another call's loss that merging the outputs hides from the model. None if that is not known."""
+        residual = self._residual_in(tape)
         if residual is None:
             return None
-        return float(self.objective.ranks.mean(loss_across_errors(self._unmerged_terms, residual)))
+        loss = loss_across_errors(self._unmerged_terms, residual)
+        return self.objective.reader.later(self.objective.ranks.mean(loss))
 
     def correction(self, solver: Solver, end: Glance, pull: Tensor, share: float) -> Tensor | None:
         """The step from `end` that this point's J gives with the residuals there. None if their graph has another form.
@@ -228,7 +240,7 @@ class GaussNewtonMatrix:
             pull: the damping's own gradient at `end`.
             share: of the damped step that is to be taken.
         """
-        residual = self._residual_at(end)
+        residual = self._residual_in(end.tape)
         if residual is None:
             return None
         if self.model.has_remainder or self.objective.ranks.count > 1:

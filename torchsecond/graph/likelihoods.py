@@ -10,6 +10,7 @@ from torchsecond.graph.nodes import Node, Role
 from torchsecond.graph.squares import unreduced
 from torchsecond.graph.terms import SoftmaxTerm, Term
 from torchsecond.losses.annotation import annotation_of
+from torchsecond.objective.readings import Assumptions
 
 
 def likelihood_input(graph: Graph, node: Node) -> GradientEdge | None:
@@ -20,7 +21,9 @@ def likelihood_input(graph: Graph, node: Node) -> GradientEdge | None:
     return graph.inputs[node][0] if named and len(graph.live_inputs(node)) == 1 else None
 
 
-def read_likelihood(node: Node, edge: GradientEdge, weight: Tensor, dtype: torch.dtype, expected: bool) -> Term | None:
+def read_likelihood(
+    node: Node, edge: GradientEdge, weight: Tensor, dtype: torch.dtype, expected: bool, assumptions: Assumptions
+) -> Term | None:
     """The node's term, given the loss's gradient in its output. None if a weight has the wrong sign."""
     note, role = annotation_of(node), nodes.role(node)
     observed = note is not None and not expected
@@ -44,7 +47,7 @@ def read_likelihood(node: Node, edge: GradientEdge, weight: Tensor, dtype: torch
             z = nodes.saved(node, "self").detach()
             p, total = (z - unreduced(node, result, z)).exp(), unreduced(node, weight, z)
         curvature = total * p
-    if curvature.min() < 0:
+    if not assumptions.holds(~(curvature.min() < 0)):
         return None
     term = Term.of_slope(edge, curvature.detach().to(dtype), slope.detach().to(dtype))
     if note is not None or role is Role.BCE:
@@ -55,7 +58,7 @@ def read_likelihood(node: Node, edge: GradientEdge, weight: Tensor, dtype: torch
         term.edges,
         term.root,
         term.residual,
-        term.carries_slope and has_whole_slope,
+        term.carries_slope if has_whole_slope else False,
         probabilities=p.to(dtype),
         dims=dims,
         slope=slope.detach().to(dtype) if has_whole_slope else None,

@@ -21,6 +21,7 @@ from torchsecond.graph.row_curvature import RowCurvature, RowsAreCoupled, shared
 from torchsecond.graph.squares import is_fit_weight, is_square, read_square
 from torchsecond.graph.terms import Term
 from torchsecond.graph.zero_weights import nodes_without_weight
+from torchsecond.objective.readings import Assumptions
 from torchsecond.objective.tape import Tape
 
 
@@ -35,14 +36,18 @@ class Loss(NamedTuple):
     """Whether it is a weighted sum of its terms, and no more."""
 
 
-def read_loss(tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str], None]) -> Loss:
+def read_loss(
+    tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str], None], assumptions: Assumptions
+) -> Loss:
     """The terms, in the dtype of `like`. With `expected`, named likelihoods give their Fisher information."""
     roots = [get_gradient_edge(root) for root in tape.roots]
     graph = Graph(roots, tape.parameters)
     if graph.hides_a_part:
         refuse("a reentrant checkpoint hides its graph", "Pass use_reentrant=False")
     for shallow in (False, True):
-        cut, weights, found = _cut_with_fit_weights(tape, graph, roots, shallow, like, expected)
+        cut, weights, found = _cut_with_fit_weights(tape, graph, roots, shallow, like, expected, assumptions)
+        if cut.outputs:
+            assumptions.verify()
         try:
             found += _general_terms(tape, cut, like, warn) if cut.outputs else []
             break
@@ -60,12 +65,18 @@ def read_loss(tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str
 
 
 def _cut_with_fit_weights(
-    tape: Tape, graph: Graph, roots: list[GradientEdge], shallow: bool, like: Tensor, expected: bool
+    tape: Tape,
+    graph: Graph,
+    roots: list[GradientEdge],
+    shallow: bool,
+    like: Tensor,
+    expected: bool,
+    assumptions: Assumptions,
 ) -> tuple[LossCut, dict[Node, Tensor], list[Term]]:
     """A cut at which each square and likelihood suits its own rule, with their weights and terms."""
     passed_over: set[Node] = set()
     roots = [root for root in roots if root.node in graph.inputs]
-    weightless = nodes_without_weight(graph, roots)
+    weightless = nodes_without_weight(graph, roots, assumptions)
     while True:
         cut = LossCut(graph, roots, passed_over, shallow, weightless)
         with stopping_at([] if len(cut.named) == 1 and cut.is_plain else cut.stops):
@@ -73,7 +84,7 @@ def _cut_with_fit_weights(
         if cut.squares and cut.likelihoods and not cut.is_plain:
             # A square above a likelihood, as in the focal loss, adds to that likelihood's weight.
             weights |= _weights_at(tape, cut.likelihoods)
-        terms = {node: _named_term(cut, node, weight, like, expected) for node, weight in weights.items()}
+        terms = {node: _named_term(cut, node, weight, like, expected, assumptions) for node, weight in weights.items()}
         unfit = [node for node, term in terms.items() if term is None]
         if not (unfit := unfit or ([] if cut.is_plain else cut.squares_with_a_fitted_scale())):
             return cut, weights, [term for term in terms.values() if term is not None]
@@ -89,12 +100,14 @@ def _weights(tape: Tape, edges: list[GradientEdge]) -> list[tuple[GradientEdge, 
     return [(edge, nodes.plain(w)) for edge, w in zip(edges, weights) if w is not None and w.numel()]
 
 
-def _named_term(cut: LossCut, node: Node, weight: Tensor, like: Tensor, expected: bool) -> Term | None:
+def _named_term(
+    cut: LossCut, node: Node, weight: Tensor, like: Tensor, expected: bool, assumptions: Assumptions
+) -> Term | None:
     if node in cut.likelihoods:
-        return read_likelihood(node, cut.likelihoods[node], weight, like.dtype, expected)
+        return read_likelihood(node, cut.likelihoods[node], weight, like.dtype, expected, assumptions)
     if nodes.role(node) is nodes.Role.POWER and weight.is_complex():
         refuse("it squares a complex number", "Use r.abs() ** 2")
-    return read_square(node, weight).term(like.dtype) if is_fit_weight(node, weight) else None
+    return read_square(node, weight).term(like.dtype) if is_fit_weight(node, weight, assumptions) else None
 
 
 def _general_terms(tape: Tape, cut: LossCut, like: Tensor, warn: Callable[[str, str], None]) -> list[Term]:

@@ -32,7 +32,7 @@ def one_row_per_sample(term: Term) -> Term:
         limits = torch.finfo(slope.dtype)
         curvature = torch.maximum(term.root.square(), limits.eps * slope.abs()).clamp_min_(limits.tiny)
         residuals = slope / curvature.sqrt_()
-        carries_slope = True
+        carries_slope: Tensor | bool = True
     else:
         slope = term.root * term.residual
         residuals = term.residual

@@ -12,6 +12,7 @@ from torchsecond.graph.nodes import Node, Role
 from torchsecond.graph.sameness import are_same_function
 from torchsecond.graph.terms import Term, listed
 from torchsecond.objective.parameters import as_real
+from torchsecond.objective.readings import Assumptions
 
 
 class Square(NamedTuple):
@@ -84,11 +85,12 @@ def read_square(node: Node, weight: Tensor) -> Square:
     return _through_norms(nodes.saved_factor(node, 0), 2 * weight.real)
 
 
-def is_fit_weight(node: Node, weight: Tensor) -> bool:
+def is_fit_weight(node: Node, weight: Tensor, assumptions: Assumptions) -> bool:
     """Whether the square counts upwards; and for a matrix AAᵀ, only by its diagonal."""
     if nodes.role(node) is Role.MATMUL and weight.count_nonzero() > weight.diagonal(0, -2, -1).count_nonzero():
         return False
-    return not weight.real.min() < 0
+    lowest = weight.real.min() if weight.ndim else weight.real
+    return assumptions.holds(~(lowest < 0))
 
 
 def _through_norms(z: Tensor, curvature: Tensor) -> Square:

@@ -28,8 +28,8 @@ class Term:
     edges: list[GradientEdge]
     root: Tensor
     residual: Tensor
-    carries_slope: bool = False
-    """Whether Lᵀr is the whole slope. Where the curvature vanishes, no r can carry it."""
+    carries_slope: Tensor | bool = False
+    """Whether Lᵀr is the whole slope; a tensor if that is not read yet. Where the curvature vanishes, it is not."""
 
     def __post_init__(self) -> None:
         # Float64 data make z wider than the parameters, whose dtype `root` has and all the algebra takes.
@@ -39,7 +39,7 @@ class Term:
     def of_slope(cls, edge: GradientEdge, curvature: Tensor, slope: Tensor) -> Self:
         carried = curvature > math.sqrt(torch.finfo(curvature.dtype).eps) * slope.abs()
         root = curvature.sqrt()
-        return cls([edge], root, torch.where(carried, slope / root, 0), bool((carried | (slope == 0)).all()))
+        return cls([edge], root, torch.where(carried, slope / root, 0), (carried | (slope == 0)).all())
 
     def push(self, changes: Sequence[Tensor]) -> Tensor:
         """L·dz, for any batch of dz."""

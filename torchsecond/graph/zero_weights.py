@@ -8,13 +8,14 @@ from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
 from torchsecond.graph.nodes import Node, Role
 from torchsecond.graph.terms import listed
+from torchsecond.objective.readings import Assumptions
 
 _WEIGHING_ROLES = frozenset({Role.MULTIPLY, Role.DIVIDE, Role.INNER_PRODUCT})
 # Called directly, these nodes pass weights on without letting any cancel.
 _PASSING_ROLES = _WEIGHING_ROLES | nodes.VIEWS | {Role.ADD, Role.SUM, Role.JOIN}
 
 
-def nodes_without_weight(graph: Graph, roots: list[GradientEdge]) -> set[Node]:
+def nodes_without_weight(graph: Graph, roots: list[GradientEdge], assumptions: Assumptions) -> set[Node]:
     """The nodes that the loss's sums reach only with weights of zero.
 
     The weights' magnitudes are sent down through the linear nodes at the top of the graph, whose backward passes do
@@ -30,8 +31,10 @@ def nodes_without_weight(graph: Graph, roots: list[GradientEdge]) -> set[Node]:
             if nodes.output_count(edge.node) == 1:
                 weights[edge.node] = weight + weights.get(edge.node, 0)
     device = graph.parameters[0].device
-    has_weight = torch.stack([weight.any().to(device) for weight in weights.values()]).tolist()
-    return {node for node, flag in zip(weights, has_weight) if not flag}
+    has_weight = torch.stack([weight.any().to(device) for weight in weights.values()])
+    if assumptions.holds(has_weight.all()):
+        return set()
+    return {node for node, flag in zip(weights, has_weight.tolist()) if not flag}
 
 
 def _top_of_graph(graph: Graph, roots: list[GradientEdge]) -> list[Node]:

@@ -101,7 +101,7 @@ class Assembly:
             return
         terms = Terms(self._exact.terms.terms[band.terms])
         backward = Pullback(terms.edges, list(edges.values()), self._layout.batched)
-        picks = self._x.new_ones(band.colours).diag().repeat(1, -(-terms.rows // band.colours))[:, : terms.rows]
+        picks = self._rows_of_each_colour(band.colours, terms.rows)
         passes = [backward(terms.pull(part)) for part in picks.split(self._exact.batch if len(picks) > 1 else 1)]
         at = {key: _cat([part.to_dense() for part in parts], 0) for key, parts in zip(edges, zip(*passes))}  # type: ignore[union-attr]
         for weight, use in uses.items():
@@ -112,11 +112,22 @@ class Assembly:
                 rows = [_cat(rows, 1).flatten(0, 1)[None]]
             yield weight, use, _by_sample(rows, use)
 
+    def _rows_of_each_colour(self, colours: int, rows: int) -> Tensor:
+        """(colours, rows), with a one where the row's index modulo the colours is that colour."""
+        if colours == 1:
+            return self._ones[None, :rows]
+        repeats = -(-rows // colours)
+        return self._x.new_ones(colours).diag().repeat(1, repeats)[:, :rows]
+
+    @cached_property
+    def _ones(self) -> Tensor:
+        return self._x.new_ones(self._exact.rows)
+
     def _factors(self, band: Band, weight: Weight, use: Use, gradients: Tensor) -> Factors:
         inputs = [site.inputs(self._graph) for site in use.sites]
         if all(part is None for part in inputs):
             summed = gradients if use.positions == 1 else gradients.sum(2, keepdim=True)
-            return Factors(summed, summed.new_ones(len(summed), 1, 1, 1))
+            return Factors(summed, self._ones[: len(summed), None, None, None])
         gathered = self._alongside(band, use, [part.to(self._x.dtype) for part in inputs if part is not None])
         return Factors(gathered, gradients) if weight.inputs_first else Factors(gradients, gathered)
 

@@ -12,6 +12,7 @@ from torchsecond.jacobian.layout import Layout, by_passes, find_layout
 from torchsecond.jacobian.products import AutogradJacobian
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.vectors import random_like
+from torchsecond.objective.readings import Assumptions
 
 # Up to this many, one batch of passes costs less than reading the sites of a curve's formula.
 _FEW_PASSES = 12
@@ -28,12 +29,22 @@ _DENSE_WORK_ALONE, _DENSE_WORK_WITH_LAYERS = 3e7, 3e10
 _ROOM_WITHOUT_PRODUCTS = 2**30
 
 
-def store_jacobian(exact: AutogradJacobian, memory_limit: float, residual: Tensor | None) -> StoredJacobian | None:
+def store_jacobian(
+    exact: AutogradJacobian, memory_limit: float, residual: Tensor | None, assumptions: Assumptions
+) -> StoredJacobian | None:
     """J in memory, or None where products from autograd serve better. An infinite limit asks for all of J, dense.
 
     Args:
         residual: r, if the point's gradient is Jᵀr. Agreement there spares a backward pass.
     """
+    if assumptions.are_deferred and (stored := _from_known_layers(exact, memory_limit)) is not None:
+        # Unlike the cheaper tests, which `_wrong_parameters` tries first, this one nearly always settles it.
+        rows = random_like(exact.point.x.new_empty(exact.rows), 0)
+        error = _relative_excess(exact, stored, rows, exact.transposed(rows))
+        assumptions.holds(_less_column_allowance(exact, stored, rows, error).max() <= 0)
+        return stored
+    assumptions.verify()
+
     stored = _checked(exact, memory_limit, residual) if memory_limit else None
     if stored is None and not exact.has_forward:
         # The sites need only backward passes, and hold about as much as the graph does.
@@ -44,6 +55,14 @@ def store_jacobian(exact: AutogradJacobian, memory_limit: float, residual: Tenso
                 "exceeds memory_limit. Raise that, use smaller batches, or use LBFGS."
             )
     return stored
+
+
+def _from_known_layers(exact: AutogradJacobian, memory_limit: float) -> StoredJacobian | None:
+    """J, not checked yet, if a layout that has served before gives all of it by the layers' rules."""
+    layout: Layout | None = exact.objective.traits.findings.get(("layout", exact.kind))
+    if not memory_limit or layout is None or not layout.checked or layout.general or not layout.fits(exact.graph):
+        return None
+    return _stored(exact, layout, memory_limit)
 
 
 def _checked(exact: AutogradJacobian, memory_limit: float, residual: Tensor | None) -> StoredJacobian | None:
@@ -142,13 +161,13 @@ def _wrong_parameters(
     exact: AutogradJacobian, stored: StoredJacobian, residual: Tensor | None, draws: int
 ) -> list[int]:
     """Those at which Jᵀu differs from autograd's. Each column is judged by its own size."""
-    tolerance = exact.objective.agreement
 
     def excess(rows: Tensor, truth: Tensor) -> Tensor | None:
         """The error beyond what is allowed, if there is any."""
-        error = (stored.transposed(rows) - truth).abs_().sub_(truth.abs(), alpha=tolerance)
-        if not error.max() <= 0:
-            error -= tolerance * stored.rough_squares().sqrt_() * rows.square().mean().sqrt()
+        error = _relative_excess(exact, stored, rows, truth)
+        if error.max() <= 0:
+            return None
+        error = _less_column_allowance(exact, stored, rows, error)
         return None if error.max() <= 0 else error
 
     if (
@@ -164,6 +183,17 @@ def _wrong_parameters(
             if found := torch.stack([wrong[span].any() for span in stored.spans]).nonzero()[:, 0].tolist():
                 return found
     return []
+
+
+def _relative_excess(exact: AutogradJacobian, stored: StoredJacobian, rows: Tensor, truth: Tensor) -> Tensor:
+    """For each entry of Jᵀu, by how much its error exceeds a small share of its true value."""
+    return stored.transposed(rows).sub_(truth).abs_().sub_(truth.abs(), alpha=exact.objective.agreement)
+
+
+def _less_column_allowance(exact: AutogradJacobian, stored: StoredJacobian, rows: Tensor, excess: Tensor) -> Tensor:
+    """An entry may be small by cancellation, so it is also allowed that share of its typical size."""
+    share = exact.objective.agreement / max(len(rows), 1) ** 0.5
+    return excess.addcmul_(stored.rough_squares().sqrt_(), torch.linalg.vector_norm(rows), value=-share)
 
 
 def _tests_as_well_as_noise(residual: Tensor, stored: StoredJacobian) -> bool:

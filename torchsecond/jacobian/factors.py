@@ -57,12 +57,12 @@ class Factors(NamedTuple):
             right = (right * rows).sum(1, keepdim=True)
         out.view(left.shape[-1], -1).addmm_(left.flatten(0, 2).mT, right.flatten(0, 2))
 
-    def squares(self) -> Tensor:
-        """The columns' squared norms, but for the cross terms between positions."""
+    def add_squares(self, out: Tensor) -> None:
+        """Add the columns' squared norms to `out`, but for the cross terms between positions."""
         left, right = self.left.square(), self.right.square()
         if left.shape[1] != right.shape[1]:
             left, right = left.sum(1, keepdim=True), right.sum(1, keepdim=True)
-        return (left.flatten(0, 2).mT @ right.flatten(0, 2)).flatten()
+        out.view(self.widths).addmm_(left.flatten(0, 2).mT, right.flatten(0, 2))
 
     def dense(self, matrices: int) -> Tensor:
         """The rows, for a weight of this many matrices whose factors lie side by side."""

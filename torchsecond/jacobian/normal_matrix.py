@@ -51,7 +51,7 @@ def _add_own_block(block: Tensor, factors: Factors, bias: Factors | None = None)
     are summed within GGᵀ, before the costly part.
     """
     left, right = _Pairs(factors.left), _Pairs(factors.right, *([] if bias is None else [bias.right]))
-    tiled = padded_size(right.count)
+    tiled = padded_size(right.count, block)
     distinct = block.new_zeros(left.count, tiled)
     height = max(block_entries(_PAIR_ENTRIES, block) // max(left.count, right.count), _LEAST_SAMPLES)
     for start in range(0, len(factors.left), height):

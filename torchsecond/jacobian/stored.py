@@ -33,6 +33,7 @@ class StoredJacobian:
         path: for `Result.curvature`.
 
     Attributes:
+        like: `x`, for its length, dtype and device.
         spans: the columns of each parameter tensor.
         row_spans: the rows of each band.
         layered: the parameter tensors that have factors.
@@ -48,7 +49,7 @@ class StoredJacobian:
         sparse: list[SparseRows],
         path: str,
     ) -> None:
-        self._x = x
+        self.like = x
         self.offsets = offsets
         self.shapes = shapes
         self.factors = factors
@@ -75,12 +76,12 @@ class StoredJacobian:
         image = _total([part.times(vector) for part in self._parts], vector, self.rows)
         for span, factors in zip(self.row_spans, self.factors):
             for index, factor in factors.items():
-                image[span] += factor.times(vector[self.spans[index]])
+                image[span].add_(factor.times(vector[self.spans[index]]))
         return image
 
     def transposed(self, rows: Tensor) -> Tensor:
         """Jᵀu."""
-        image = _total([part.transposed(rows) for part in self._parts], rows, len(self._x))
+        image = _total([part.transposed(rows) for part in self._parts], rows, len(self.like))
         for span, shape, factors in zip(self.row_spans, self.shapes, self.factors):
             part = rows[span].view(*shape, 1, 1)
             for index, factor in factors.items():
@@ -106,20 +107,20 @@ class StoredJacobian:
 
         factors = [{index: Factors(*map(narrow, pair)) for index, pair in band.items()} for band in self.factors]
         columns = self.columns and self.columns._replace(values=self.columns.values.float())
-        return StoredJacobian(self._x.float(), self.offsets, self.shapes, factors, columns, [], self.path)
+        return StoredJacobian(self.like.float(), self.offsets, self.shapes, factors, columns, [], self.path)
 
     def rough_squares(self) -> Tensor:
         """The squared norms of the columns, if the parts of each entry did not cancel or add up."""
-        total = _total([part.squares() for part in self._parts], self._x, len(self._x))
+        total = _total([part.squares() for part in self._parts], self.like, len(self.like))
         for factors in self.factors:
             for index, factor in factors.items():
-                total[self.spans[index]] += factor.squares()
+                factor.add_squares(total[self.spans[index]])
         return total
 
     def blocks(self) -> Iterator[Tensor]:
         """The rows of J in order, as dense matrices of a bounded size."""
-        size = len(self._x)
-        cached_rows = block_entries(BLOCK_ENTRIES, self._x) / size
+        size = len(self.like)
+        cached_rows = block_entries(BLOCK_ENTRIES, self.like) / size
         height = max(int(cached_rows), min(_LEAST_BLOCK_ROWS, int(_MOST_BLOCK_GROWTH * cached_rows)), 1)
         if self.columns is not None and len(self.columns.indices) == size and not self.sparse:
             yield from self.columns.values.split(height)
@@ -136,7 +137,7 @@ class StoredJacobian:
 
     def select(self, rows: Tensor) -> Tensor:
         """The rows with these indices, as a new dense matrix. For a J without sparse rows."""
-        selected = self._x.new_empty(len(rows), len(self._x))
+        selected = self.like.new_empty(len(rows), len(self.like))
         for span, (_, outputs), factors in zip(self.row_spans, self.shapes, self.factors):
             places = ((span.start <= rows) & (rows < span.stop)).nonzero()[:, 0]
             if len(places):
@@ -150,8 +151,8 @@ class StoredJacobian:
 
     def _dense_factors(self, factors: dict[int, Factors], samples: int, outputs: int) -> Tensor:
         """The rows that these factors give, as (samples × outputs, parameters). Other columns are zero."""
-        size = len(self._x)
-        allocate = self._x.new_empty if len(factors) == len(self.spans) else self._x.new_zeros
+        size = len(self.like)
+        allocate = self.like.new_empty if len(factors) == len(self.spans) else self.like.new_zeros
         if outputs == 1 and not self._parts and all(factor.left.shape[2] == 1 for factor in factors.values()):
             # Single outer products are written fastest with the samples innermost.
             block = allocate(size, samples).mT[:, None]

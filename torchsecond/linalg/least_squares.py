@@ -16,9 +16,9 @@ def panel_width(like: Tensor) -> int:
     return PANEL_WIDTH if like.is_cpu else 8 * PANEL_WIDTH
 
 
-def padded_size(size: int) -> int:
-    """The size raised to whole tiles, unless it is so small that the padding would cost more than it saves."""
-    return size + (-size % _TILE if size > 8 * _TILE else 0)
+def padded_size(size: int, like: Tensor) -> int:
+    """On the CPU, the size raised to whole tiles, unless it is so small that padding would cost more than it saves."""
+    return size + (-size % _TILE if like.is_cpu and size > 8 * _TILE else 0)
 
 
 def panels(stop: int, width: int = PANEL_WIDTH, start: int = 0) -> list[slice]:

@@ -18,11 +18,17 @@ def cholesky(matrix: Tensor) -> Tensor | None:
 
 
 def shifted_cholesky(upper: Tensor, shift: Tensor | float) -> Tensor | None:
-    """As `cholesky`, of A + diag(shift), given the upper triangle of A.
+    """As `cholesky`, of A + diag(shift), given the upper triangle of A."""
+    factor, failed = unchecked_shifted_cholesky(upper, shift)
+    return None if failed else factor
+
+
+def unchecked_shifted_cholesky(upper: Tensor, shift: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The factor, and a scalar on the device that is not zero if the factorisation failed.
 
     It makes one copy, in LAPACK's layout. The factor may come bordered by an identity, which `cholesky_solve` takes.
     """
-    size, padded = len(upper), padded_size(len(upper))
+    size, padded = len(upper), padded_size(len(upper), upper)
     work = upper.new_empty(padded, padded)
     for rows in panels(size) if size > 4 * PANEL_WIDTH else [slice(0, size)]:
         work[rows, rows.start : size] = upper[rows, rows.start :]
@@ -32,7 +38,7 @@ def shifted_cholesky(upper: Tensor, shift: Tensor | float) -> Tensor | None:
         work.diagonal()[size:] = 1
     failed = upper.new_empty((), dtype=torch.int32)
     torch.linalg.cholesky_ex(work.mT, out=(work.mT, failed))
-    return None if failed else work.mT
+    return work.mT, failed
 
 
 def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:

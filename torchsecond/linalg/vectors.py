@@ -24,8 +24,12 @@ def binary_scale(size: float) -> float:
 
 def norm(vector: Tensor) -> float:
     """The Euclidean norm, also where the sum of squares would overflow or underflow."""
+    return float(norm_on_device(vector))
+
+
+def norm_on_device(vector: Tensor) -> Tensor:
     size = vector.abs().amax().clamp_min(torch.finfo(vector.dtype).tiny)
-    return float(size * torch.linalg.vector_norm(vector / size))
+    return size * torch.linalg.vector_norm(vector / size)
 
 
 def random_like(vector: Tensor, seed: int) -> Tensor:

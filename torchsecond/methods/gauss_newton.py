@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-import torch
-
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
 from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, NON_NEGATIVE, Params, SearchOptions
@@ -79,7 +77,7 @@ def gauss_newton_step(run: Run, point: Point, search: LineSearch, expected: bool
         damping = state.damping
         while True:
             shift = damping * matrix.typical_curvature if damping else 0.0
-            solver = matrix.solver(torch.full_like(point.x, shift))
+            solver = matrix.solver(shift)
             run.curvature = matrix.path
             if solver is not None:
                 break

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchsecond.objective.parameters import FlatParameters
+from torchsecond.objective.readings import ScalarReader
 from torchsecond.objective.traits import ClosureTraits
 
 # A look costs a pass over the parameters. So it follows a step's first trial, and then ever fewer of its calls.
@@ -17,19 +18,15 @@ class EditWatch:
         self._parameters = parameters
         self._traits = traits
         self._next_look = 1 if max_eval == 1 else _FIRST_LOOK
-        self.pending: list[Tensor] = []
-        """The sizes of edits, for the objective to read along with its own numbers and pass to `judge`."""
 
-    def look(self, written: Tensor, calls: int) -> None:
+    def look(self, written: Tensor, calls: int, reader: ScalarReader) -> None:
         """If a look is due after so many closure calls, measure how far the parameters are from those `written`."""
         if calls >= self._next_look and "edited parameters" not in self._traits.warned:
             self._next_look *= _SPACING
-            self.pending.append(self._parameters.read().sub_(written).abs_().max())
+            reader.later(self._parameters.read().sub_(written).abs_().max(), combine=self._warn_unless_zero)
 
-    def judge(self, sizes: list[float]) -> None:
-        """Warn if any of the pending sizes, now read, is not zero."""
-        self.pending = []
-        if any(size > 0 for size in sizes):
+    def _warn_unless_zero(self, distance: float) -> None:
+        if distance > 0:
             self._traits.warn_once(
                 "edited parameters",
                 "The closure changes the parameters, so its loss and gradient are not those of the point that was "

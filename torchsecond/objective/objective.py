@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsecond.linalg.vectors import read
 from torchsecond.objective.closure import Closure, ClosureCaller, ClosureRules, Recording
 from torchsecond.objective.edits import EditWatch
 from torchsecond.objective.errors import is_numerical
@@ -16,6 +15,7 @@ from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.point import Glance, Point, describe_bad_start
 from torchsecond.objective.ranks import Ranks
+from torchsecond.objective.readings import ScalarReader
 from torchsecond.objective.returned import as_float
 from torchsecond.objective.tape import GraphNotRetainable, Tape, run_as_written
 from torchsecond.objective.traits import ClosureTraits
@@ -65,6 +65,7 @@ class Objective:
         self._level, self._patience = math.nan, math.inf
         self.first_loss: Tensor | float = math.nan
         self.measured_noise = 0.0
+        self.reader = ScalarReader(parameters.device)
         self._autocast = torch.is_autocast_enabled(parameters.device.type)
         self._call = ClosureCaller(closure, parameters, traits, rules, is_shard=ranks.count > 1)
         self._edits = EditWatch(parameters, traits, max_eval)
@@ -187,16 +188,23 @@ class Objective:
         self._spend_patience(point.loss)
         return point
 
-    def glance(self, x: Tensor) -> Glance:
-        """As `evaluate`, but with the backward pass left to `complete`, if that is ever wanted."""
+    def glance(self, x: Tensor, lazy: bool = True, inspect: Callable[[Tape | None], None] | None = None) -> Glance:
+        """As `evaluate`, but with the backward pass left to `complete`, if that is ever wanted.
+
+        Args:
+            lazy: False runs the backward pass at once, which saves a wait if the trial is accepted.
+            inspect: is shown the graph before the loss is read, so that it can ask for readings of its own.
+        """
         self.release()
         self._written = x = self.parameters.write(x)
         self.evaluations += 1
-        loss, tape = self._run(keep_graph=True, lazy=self.ranks.group is None)
+        loss, tape = self._run(keep_graph=True, lazy=lazy and self.ranks.group is None)
+        if inspect is not None:
+            inspect(tape)
         point = None
         if tape is None or not tape.put_off:
             self._tape, point = tape, self._point(x, *self._with_gradient(loss))
-        value = float(self.penalties.add_to(x, loss, None)) if point is None else point.loss
+        value = self.reader.read(self.penalties.add_to(x, loss, None))[0] if point is None else point.loss
         self._spend_patience(value)
         return Glance(x, value if math.isfinite(value) else math.nan, tape, loss, point)
 
@@ -204,8 +212,8 @@ class Objective:
         """The point of any glance since the last `evaluate`. As a rule it costs no closure call."""
         if glance.point is not None:
             return glance.point
-        self._written = self._latest = None
-        self._written = self.parameters.write(glance.x)
+        self._latest = None
+        self._write_unless_there(glance.x)
         for tensor in self.parameters.tensors:
             tensor.grad = None
         assert glance.tape is not None
@@ -218,7 +226,7 @@ class Objective:
                 raise
             self.trial_error, glance = error, glance._replace(closure_loss=glance.closure_loss * math.nan)
         self._tape = glance.tape
-        return self._point(self._written, *self._with_gradient(glance.closure_loss))
+        return self._point(glance.x, *self._with_gradient(glance.closure_loss))
 
     def _point(self, x: Tensor, loss: Tensor, gradient: Tensor, measure: Measure | None = None) -> Point:
         loss = self.penalties.add_to(x, loss, gradient)
@@ -226,9 +234,8 @@ class Objective:
         if not self.penalties.smooth:
             loss = loss + (gradient * 0).sum()  # A bound must not hide a gradient that is not finite.
         extras = () if measure is None else measure(x, gradient)
-        value, *extremes = read(loss, *subgradient.aminmax(), *x.aminmax(), *extras, *self._edits.pending)
-        measured = extremes[4 : 4 + len(extras)]
-        self._edits.judge(extremes[4 + len(extras) :])
+        value, *extremes = self.reader.read(loss, *subgradient.aminmax(), *x.aminmax(), *extras)
+        measured = extremes[4:]
         grad_norm, x_norm = max(-extremes[0], extremes[1]), max(-extremes[2], extremes[3])
         finite = math.isfinite(value) and math.isfinite(grad_norm) and math.isfinite(x_norm)
         self._latest = Point(x, value, gradient, subgradient, grad_norm, x_norm, measured, finite)
@@ -251,7 +258,7 @@ class Objective:
         if self.evaluations == 1:
             self.first_loss = call.returned
         assert self._written is not None
-        self._edits.look(self._written, self.evaluations)
+        self._edits.look(self._written, self.evaluations, self.reader)
         if not isinstance(call.loss, Tensor):
             return torch.full((), as_float(call.loss), dtype=self.parameters.dtype, device=device), call.tape
         loss = call.loss if type(call.loss) is Tensor else Tensor.as_subclass(call.loss, Tensor)
@@ -292,10 +299,13 @@ class Objective:
 
     def move_to(self, point: Point) -> None:
         """Put the parameters at `point`, as its graph needs them."""
-        if self._written is not point.x:
+        self._write_unless_there(point.x)
+
+    def _write_unless_there(self, x: Tensor) -> None:
+        if self._written is not x:
             self._written = None
-            self.parameters.write(point.x)
-            self._written = point.x
+            self.parameters.write(x)
+            self._written = x
 
     def rest_on(self, point: Point) -> None:
         """Leave the parameters and their `.grad` as the closure saw and made them at `point`."""

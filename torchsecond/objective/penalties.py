@@ -74,7 +74,10 @@ def spread(group: dict[str, Any], name: str, parameter: Tensor, inwards: int = 0
     if _has_entry_per_parameter(group, name):
         value = next(entry for entry, owner in zip(value, group["params"]) if owner is parameter)
     value = NEUTRAL[name] if value is None else value
-    values = _converted(value, working_dtype(parameter.dtype), inwards).to(parameter.device)
+    values = _converted(value, working_dtype(parameter.dtype), inwards)
+    if values.is_cpu and values.ndim == 0 and not parameter.is_cpu:
+        values = parameter.new_full((), values.item(), dtype=values.dtype)  # A copy from the host would wait.
+    values = values.to(parameter.device)
     try:
         return values.expand(parameter.shape)
     except RuntimeError:
@@ -125,8 +128,19 @@ def check_penalties(group: dict[str, Any]) -> None:
                 )
 
 
+def _shared_number(groups: Sequence[dict[str, Any]], name: str) -> float | None:
+    values = [group.get(name) for group in groups]
+    if all(isinstance(value, int | float) and value == values[0] for value in values):
+        return values[0]
+    return None
+
+
 class Penalties:
-    """What the groups add to the closure's loss. A part that no group uses is None."""
+    """What the groups add to the closure's loss. A part that no group uses is None.
+
+    Attributes:
+        uniform_decay: the weight decay, if all the groups give the same number for it. Otherwise None.
+    """
 
     def __init__(self, parameters: FlatParameters) -> None:
         owners = list(zip(parameters.groups, parameters.tensors))
@@ -152,6 +166,7 @@ class Penalties:
             )
 
         self.decay = weights("weight_decay")
+        self.uniform_decay = 0.0 if self.decay is None else _shared_number(parameters.groups, "weight_decay")
         self.l1 = weights("l1")
         self.box = Box(bounds("lower"), bounds("upper")) if used("lower", "upper") else None
         self.smooth = self.l1 is None and self.box is None

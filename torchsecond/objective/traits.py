@@ -33,6 +33,9 @@ class ClosureTraits:
     has_shown_fault: bool = False
     """Whether a `step` has ended in a failed search."""
 
+    steps_without_assumptions: int = 0
+    """For how many more steps each condition on its graph is read at once, since one that was assumed has failed."""
+
     findings: dict[Any, Any] = field(default_factory=dict)
     """What was learnt of each kind of graph. It is not pickled."""
     warned: set[str] = field(default_factory=set)

@@ -10,7 +10,7 @@ from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.curvature.systems.qr import FEW_PARAMETERS, QRSystem
 from torchsecond.jacobian.normal_matrix import upper_normal_matrix
 from torchsecond.jacobian.stored import StoredJacobian
-from torchsecond.linalg.symmetric import cholesky_solve, shifted_cholesky
+from torchsecond.linalg.symmetric import cholesky_solve, unchecked_shifted_cholesky
 
 # Below this many parameters, converting J costs more than float32 saves.
 _LEAST_ROUGH_PARAMETERS = 400
@@ -56,10 +56,10 @@ class NormalSystem:
         matrix = upper if free is None else upper * free * free[:, None]
         diagonal = matrix.diagonal() + shift
         unused = diagonal == 0
-        if (factor := shifted_cholesky(matrix, shift + unused)) is None:
-            return None
+        factor, failed = unchecked_shifted_cholesky(matrix, shift + unused)
         least_pivot = math.sqrt(epsilon) if len(shift) <= FEW_PARAMETERS else 30 * epsilon
-        if not (factor.diagonal()[: len(shift)].square() / (diagonal + unused)).min() >= least_pivot:
+        pivots = factor.diagonal()[: len(shift)].square() / (diagonal + unused)
+        if not (failed == 0) & (pivots.min() >= least_pivot):
             return None
         mask = -1 if free is None else -free.to(shift.dtype)
         return lambda gradient=None, rows=None: cholesky_solve(

@@ -2,8 +2,12 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
+from torchsecond.linalg.vectors import norm_on_device
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Glance, Point
+from torchsecond.objective.readings import Reading
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.scalar import resolved_change
 from torchsecond.search.step import LEAST_GAIN
@@ -13,6 +17,10 @@ class Accepted(NamedTuple):
     point: Point
     gain_ratio: float
     """The decrease in the loss over the decrease that the model predicted."""
+
+
+def distance(objective: Objective, start: Point, x: Tensor) -> Reading:
+    return objective.reader.later(norm_on_device(x - start.x))
 
 
 def accepted_trial(objective: Objective, start: Point, trial: Glance, predicted_decrease: float) -> Accepted | None:

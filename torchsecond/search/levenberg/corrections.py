@@ -16,8 +16,9 @@ from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
 from torchsecond.curvature.systems.qr import FEW_PARAMETERS
 from torchsecond.linalg.anderson import AndersonMixer
-from torchsecond.linalg.vectors import norm
+from torchsecond.linalg.vectors import norm_on_device, read
 from torchsecond.objective.point import Glance
+from torchsecond.objective.readings import Reading
 from torchsecond.search.levenberg.bounded import destination
 from torchsecond.search.levenberg.rule import GOOD_GAIN_RATIO
 from torchsecond.search.levenberg.state import DampingState
@@ -27,8 +28,8 @@ class Proposal(NamedTuple):
     """A step that has not been tried yet."""
 
     move: Tensor
-    predicted_decrease: float
-    damping: Tensor
+    predicted_decrease: Reading
+    damping: Tensor | float
     """λ·scale."""
     solver: Solver
     """The factorisation at that damping."""
@@ -99,7 +100,8 @@ def limits_for(parameter_count: int, is_new_objective: bool) -> CorrectionLimits
 def length_ratio_is_within(limit: float, correction: Tensor, move: Tensor, scale: Tensor) -> bool:
     """Whether ‖correction‖ ≤ limit·‖move‖, in the norm that the damping's scale defines."""
     weights = scale.sqrt()
-    return norm(correction * weights) <= limit * norm(move * weights)
+    correction_length, move_length = read(norm_on_device(correction * weights), norm_on_device(move * weights))
+    return correction_length <= limit * move_length
 
 
 def best_corrected_trial(
@@ -108,7 +110,7 @@ def best_corrected_trial(
     """Try the proposal as it stands and then its corrections, and return the lowest."""
     objective = matrix.objective
     start = matrix.point
-    predicted = proposal.predicted_decrease
+    predicted = proposal.predicted_decrease.value
     trial = objective.glance(destination(start.x, proposal.move, objective.penalties.box))
     if predicted <= objective.noise(start.loss):
         return CorrectedTrial(trial)

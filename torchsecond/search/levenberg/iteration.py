@@ -8,12 +8,13 @@ from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
+from torchsecond.objective.readings import NO_ASSUMPTIONS, Assumptions, WrongAssumption
 from torchsecond.search.levenberg.mini_batch import STEP_SHARE, MiniBatchSearch
-from torchsecond.search.levenberg.scale import damping_scale
 from torchsecond.search.levenberg.search import DampedSearch
 from torchsecond.search.levenberg.state import DampingState
 from torchsecond.search.levenberg.stream import (
     DEFAULT_MOMENTUM,
+    LastMove,
     StreamState,
     last_move,
     observe_transfer,
@@ -23,6 +24,8 @@ from torchsecond.search.step import Step
 
 # With this many rows and as many parameters, a step takes the time of many with merged outputs.
 _LARGE_SYSTEM = 2000
+# A wrong assumption doubles the cost of reading the graph, and may recur at every step. So this many steps make none.
+_STEPS_AFTER_WRONG_ASSUMPTION = 16
 
 
 class Iteration:
@@ -60,10 +63,7 @@ class Iteration:
         momentum = self._momentum() if continues_stream else 0.0
         self.has_momentum = momentum > 0
 
-        matrix = GaussNewtonMatrix(
-            self._objective, self._start, options["memory_limit"], state=self._solver, merge_above=self._merge_above()
-        )
-        last = last_move(stream, matrix) if continues_stream else None
+        matrix, last = self._linearise(continues_stream)
         if last is not None:
             observe_transfer(stream, matrix, last)
         stream.is_in_stream = begins_batch
@@ -71,14 +71,11 @@ class Iteration:
 
         lr = float(options["lr"])
         if self.has_momentum:
-            scale = damping_scale(options["damping"], matrix, self._damping)
-            self._damping.objective_start = self._start.x
-            self._damping.objective_start_damping = self._damping.damping
-            step = MiniBatchSearch(matrix, self._damping, scale, lr, momentum, last).step()
+            step = MiniBatchSearch(matrix, self._damping, options, momentum, last).step()
         else:
             search = DampedSearch(matrix, self._damping, options)
             if is_new_objective:
-                search.review_last_objective()
+                search.review_last_objective(None if last is None else last.benefit)
             step = search.step()
             if begins_batch:
                 stream.suits_momentum = self._suits_momentum(matrix)
@@ -90,6 +87,34 @@ class Iteration:
         if step is not None and begins_batch:
             remember_move(stream, self._start, step.point, STEP_SHARE * lr if self.has_momentum else lr)
         return step
+
+    def _linearise(self, continues_stream: bool) -> tuple[GaussNewtonMatrix, LastMove | None]:
+        """The matrix, and the stream's last move. On a GPU, all that they check is read in one wait."""
+        objective = self._objective
+        traits = objective.traits
+        if traits.steps_without_assumptions > 0:
+            traits.steps_without_assumptions -= 1
+        elif objective.reader.waits and objective.ranks.count == 1:  # One rank alone could not start again.
+            try:
+                return self._linearise_assuming(Assumptions(objective.reader), continues_stream)
+            except (WrongAssumption, ValueError):  # A wrong assumption may also get the loss refused.
+                traits.steps_without_assumptions = _STEPS_AFTER_WRONG_ASSUMPTION
+        return self._linearise_assuming(NO_ASSUMPTIONS, continues_stream)
+
+    def _linearise_assuming(
+        self, assumptions: Assumptions, continues_stream: bool
+    ) -> tuple[GaussNewtonMatrix, LastMove | None]:
+        matrix = GaussNewtonMatrix(
+            self._objective,
+            self._start,
+            self._options["memory_limit"],
+            state=self._solver,
+            merge_above=self._merge_above(),
+            assumptions=assumptions,
+        )
+        last = last_move(self._stream, matrix) if continues_stream else None
+        assumptions.verify()
+        return matrix, last
 
     def _momentum(self) -> float:
         given = self._options["momentum"]

@@ -15,17 +15,20 @@ penalty's gradient is multiplied by that.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
-from torchsecond.linalg.vectors import norm, read
-from torchsecond.objective.point import Glance
-from torchsecond.search.levenberg.acceptance import Accepted, accepted_trial
+from torchsecond.objective.readings import Reading
+from torchsecond.objective.tape import Tape
+from torchsecond.search.levenberg.acceptance import Accepted, accepted_trial, distance
 from torchsecond.search.levenberg.bounded import destination
+from torchsecond.search.levenberg.scale import damping_scale
 from torchsecond.search.levenberg.state import DampingState
 from torchsecond.search.levenberg.stream import LastMove
 from torchsecond.search.step import Step
@@ -52,7 +55,7 @@ _LATEST_LEVERAGE_WEIGHT = 0.25
 
 class _Proposal(NamedTuple):
     target: Tensor
-    predicted_decrease: float
+    predicted_decrease: Reading
 
 
 class _Attempt(NamedTuple):
@@ -64,11 +67,18 @@ class _Attempt(NamedTuple):
 _ATTEMPTS = (_Attempt(1, 1), _Attempt(0, 4), _Attempt(0, 64), _Attempt(0, 4096))
 
 
+def _decrease_of_share(share: float, slope: float, curvature: float) -> float:
+    """The model's decrease for this share of the velocity v, from gᵀv and vᵀGv."""
+    return -share * slope - share**2 * max(curvature, 0) / 2
+
+
 class MiniBatchSearch:
-    """The search from the point at which `matrix` was taken. It updates λ in `state`.
+    """The search from the point at which `matrix` was taken. It updates `state`.
+
+    On a GPU, a trial waits once for its factorisation and once for its loss. All other numbers come with the loss,
+    so those that are measured on this batch serve from the next one on.
 
     Args:
-        scale: of the damping, with an entry per parameter.
         last: the move on the last batch, if there was one.
     """
 
@@ -76,8 +86,7 @@ class MiniBatchSearch:
         self,
         matrix: GaussNewtonMatrix,
         state: DampingState,
-        scale: Tensor,
-        lr: float,
+        options: Mapping[str, Any],
         momentum: float,
         last: LastMove | None,
     ) -> None:
@@ -85,18 +94,36 @@ class MiniBatchSearch:
         self._objective = matrix.objective
         self._start = matrix.point
         self._state = state
-        self._scale = scale
-        self._lr = lr
+        self._scale = damping_scale(options["damping"], matrix, state)
+        self._has_uniform_scale = state.has_uniform_scale(options["damping"])
+        self._lr = float(options["lr"])
         self._momentum = momentum
         self._last = last
         self._free = matrix.free_coordinates()
+        self._trace: Reading | None = None
+        self._leverage: Reading | None = None
+        self._unmodelled_loss: Reading | None = None
 
     def step(self) -> Step | None:
         """A step that lowers the batch's loss, or None."""
         state = self._state
+        state.objective_start = self._start.x
+        state.objective_start_damping = state.damping
         if state.batch_trace == 0 or state.batches % _BATCHES_PER_TRACE == 0:
-            state.batch_trace = float((self._matrix.rough_diagonal() / self._scale).sum())
+            self._trace = self._objective.reader.later((self._matrix.rough_diagonal() / self._scale).sum())
         state.batches += 1
+
+        step = self._search()
+
+        if self._trace is not None:
+            state.batch_trace = self._trace.value
+        if self._leverage is not None:
+            state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * (self._leverage.value - state.mean_leverage)
+        return step
+
+    def _search(self) -> Step | None:
+        state = self._state
+        objective = self._objective
         least_damping = _LEAST_DAMPING_IN_EPSILONS * torch.finfo(self._scale.dtype).eps * state.batch_trace
         damping = max(state.damping, least_damping)
 
@@ -107,26 +134,29 @@ class MiniBatchSearch:
                 damping *= _GROWTH_AFTER_REJECTION
                 state.damping = damping
                 continue
-            if not 0 < proposal.predicted_decrease < math.inf:
-                continue  # The momentum points uphill on this batch, which is no fault of λ.
-
-            trial = self._objective.glance(proposal.target)
-            accepted = accepted_trial(self._objective, self._start, trial, proposal.predicted_decrease)
-            if is_first_trial:
-                factor = _GROWTH_AFTER_REJECTION if accepted is None else self._adaptation(proposal, trial, accepted)
-                # Failures at a λ beyond the whole trace come from rounding or from kinks, which it cannot cure.
-                state.damping = min(factor * damping, max(damping, state.batch_trace))
-                is_first_trial = False
+            length = distance(objective, self._start, proposal.target)
+            trial = objective.glance(proposal.target, lazy=False, inspect=self._measure_unmodelled_loss)
+            predicted_decrease = proposal.predicted_decrease.value
+            # If the momentum points uphill on this batch, that is no fault of λ.
+            is_downhill = 0 < predicted_decrease < math.inf
+            accepted = accepted_trial(objective, self._start, trial, predicted_decrease) if is_downhill else None
             del trial  # Its graph would be held while the next is built.
+
+            if is_first_trial and is_downhill:
+                is_first_trial = False
+                factor = _GROWTH_AFTER_REJECTION if accepted is None else self._adaptation(predicted_decrease, accepted)
+                # Failures at a λ beyond the whole trace come from rounding or from kinks, which it cannot cure.
+                trace = state.batch_trace if self._trace is None else self._trace.value
+                state.damping = min(factor * damping, max(damping, trace))
             if accepted is not None:
-                return Step(accepted.point, norm(accepted.point.x - self._start.x))
+                return Step(accepted.point, length.value)
         return None
 
     def _propose(self, damping: float, momentum: float) -> _Proposal | None:
         """None if the system needs more damping."""
         matrix = self._matrix
         start = self._start
-        diagonal = damping * self._scale
+        diagonal = damping if self._has_uniform_scale else damping * self._scale
         solver = matrix.solver(diagonal, self._free)
         if solver is None:
             return None
@@ -147,9 +177,11 @@ class MiniBatchSearch:
         target = destination(start.x, share * velocity, box)
         if box is not None:
             return _Proposal(target, matrix.predicted_decrease(target - start.x))
+        slope = start.gradient @ velocity
         # The velocity solves Gv = −gradient − D·correction, which gives vᵀGv without a product.
-        slope, curvature = read(start.gradient @ velocity, -gradient.addcmul(diagonal, correction) @ velocity)
-        return _Proposal(target, -share * slope - share**2 * max(curvature, 0) / 2)
+        curvature = -((diagonal * correction).add_(gradient) @ velocity)
+        decrease = self._objective.reader.later(slope, curvature, combine=partial(_decrease_of_share, share))
+        return _Proposal(target, decrease)
 
     def _penalty_share(self, solver: Solver) -> float:
         """The factor on the penalties' gradient; 1 if there are none."""
@@ -157,8 +189,7 @@ class MiniBatchSearch:
         if self._objective.ranks.any(not self._matrix.remainder_is_penalty):
             return 1.0
         if state.batches % _BATCHES_PER_LEVERAGE == 0:
-            leverage = self._matrix.mean_leverage(solver, seed=state.batches)
-            state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * (leverage - state.mean_leverage)
+            self._leverage = self._matrix.mean_leverage(solver, seed=state.batches)
         return 1 - state.mean_leverage
 
     def _centre(self, last: LastMove, momentum: float) -> tuple[Tensor, Tensor]:
@@ -169,14 +200,17 @@ class MiniBatchSearch:
         centre = factor * last.move * self._free
         return centre, self._matrix.model.jacobian.times(centre)
 
-    def _adaptation(self, proposal: _Proposal, trial: Glance, accepted: Accepted) -> float:
+    def _measure_unmodelled_loss(self, tape: Tape | None) -> None:
+        if self._matrix.merged_outputs > 1:
+            self._unmodelled_loss = self._matrix.unmodelled_loss(tape)
+
+    def _adaptation(self, predicted_decrease: float, accepted: Accepted) -> float:
         """The factor on λ after an accepted first trial."""
         shortfall = 1 - accepted.gain_ratio
         target = _TARGET_SHORTFALL
-        unmodelled = self._matrix.unmodelled_loss(trial) if self._matrix.merged_outputs > 1 else None
-        if unmodelled is not None:
+        if self._unmodelled_loss is not None:
             # This part does not shrink beside the decrease as λ grows, so it would drive λ up for good.
-            shortfall -= unmodelled / proposal.predicted_decrease
+            shortfall -= self._unmodelled_loss.value / predicted_decrease
             target = _TARGET_SHORTFALL_ALONG_ERRORS
         # The shortfall grows in proportion to lr. A fixed target would have λ undo what a scheduler does.
         change = _ADAPTATION_RATE * (shortfall / (target * self._lr) - 1)

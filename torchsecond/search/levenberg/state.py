@@ -34,3 +34,7 @@ class DampingState:
     """On recent mini-batches, the share of a random residual that the damped step would fit."""
     batches: int = 0
     """How many have had a step with momentum."""
+
+    def has_uniform_scale(self, kind: str) -> bool:
+        """Whether the damping of this kind is λI."""
+        return kind == "identity" or (kind == "auto" and all(self.in_net or ()))

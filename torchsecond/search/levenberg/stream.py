@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.objective.point import Point
+from torchsecond.objective.readings import Reading
 
 DEFAULT_MOMENTUM = 0.9
 # The weight of the latest step in the running mean of the transfer.
@@ -53,21 +54,27 @@ class LastMove(NamedTuple):
     share: float
     image: Tensor
     """The present J times the move."""
+    gain_of_undoing: Reading
+    """The decrease in the present objective that its model predicts for going back."""
+
+    @property
+    def benefit(self) -> float:
+        """What the move has taken off the present objective."""
+        return -self.gain_of_undoing.value
 
 
 def last_move(state: StreamState, matrix: GaussNewtonMatrix) -> LastMove | None:
     if state.last_move is None:
         return None
-    return LastMove(state.last_move, state.last_share, matrix.model.jacobian.times(state.last_move))
+    image = matrix.model.jacobian.times(state.last_move)
+    return LastMove(state.last_move, state.last_share, image, matrix.predicted_decrease(-state.last_move, image))
 
 
 def observe_transfer(state: StreamState, matrix: GaussNewtonMatrix, last: LastMove) -> None:
     """Judge the last move by the present objective's model, and decide on momentum for the next."""
     if state.last_decrease <= 0:
         return
-    # The move's benefit here is the rise in the loss that undoing it would bring.
-    benefit = -matrix.predicted_decrease(-last.move, -last.image)
-    transfer = min(max(benefit / state.last_decrease, -1), 1)
+    transfer = min(max(last.benefit / state.last_decrease, -1), 1)
     # The full search gives each output its own row, so with many outputs a wrong switch to it is costly.
     # The mean is then taken over more steps.
     weight = _LATEST_WEIGHT / matrix.merged_outputs
