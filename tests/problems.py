@@ -73,12 +73,12 @@ class SmallNet:
 class WideNet(SmallNet):
     """Two tanh layers fitted to smooth functions of two inputs, so that J has a low numerical rank."""
 
-    def __init__(self, width, rows, outputs=1, dtype=torch.float64):
+    def __init__(self, width, rows, outputs=1, dtype=torch.float64, device="cpu"):
         torch.manual_seed(3)
         layers = nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, outputs)
-        self.model = nn.Sequential(*layers).to(dtype)
-        self.x = (2 * torch.rand(rows, 2) - 1).to(dtype)
-        self.y = (self.x[:, :1] * torch.arange(2, 2 + outputs)).sin() * self.x[:, 1:].cos()
+        self.model = nn.Sequential(*layers).to(device, dtype)
+        self.x = (2 * torch.rand(rows, 2) - 1).to(device, dtype)
+        self.y = (self.x[:, :1] * torch.arange(2, 2 + outputs, device=device)).sin() * self.x[:, 1:].cos()
         self.params = list(self.model.parameters())
 
 

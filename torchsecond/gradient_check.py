@@ -13,6 +13,7 @@ from torchsecond.objective.objective import Objective
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.point import Point
 from torchsecond.objective.ranks import Ranks
+from torchsecond.objective.tf32 import FULL_PRECISION_LAYERS, FULL_PRECISION_PRODUCTS
 from torchsecond.objective.traits import ClosureTraits
 
 _EVERY_COORDINATE = 200
@@ -46,7 +47,8 @@ def check_gradient(
     """Check the gradient that a closure gives, by autograd or by writing `.grad`, at the present point.
 
     Up to 200 parameters are checked one by one; more, along three random directions per tensor. The
-    parameters and their `.grad` are left as they were.
+    parameters and their `.grad` are left as they were. TF32 is off during the check, as its rounding
+    would swamp the differences.
 
     Args:
         closure: returns the loss.
@@ -66,8 +68,9 @@ def check_gradient(
     objective = Objective(closure, parameters, ranks=Ranks(), traits=ClosureTraits())
     x, gradients = parameters.read(), [tensor.grad for tensor in parameters.tensors]
     try:
-        point = objective.start()
-        findings = [(*_compare(objective, point, direction), where) for where, direction in _directions(parameters, x)]
+        with FULL_PRECISION_PRODUCTS.held(), FULL_PRECISION_LAYERS.held():
+            point = objective.start()
+            findings = [(*_compare(objective, point, way), where) for where, way in _directions(parameters, x)]
     finally:
         parameters.write(x)
         for tensor, gradient in zip(parameters.tensors, gradients):

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from torchsecond.core.options import one_of
+from torch import Tensor
+
+from torchsecond.core.options import one_of, plain
 from torchsecond.core.result import Record, Result
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ def plot_convergence(
     *,
     x: str = "evaluations",
     y: str = "loss",
-    minimum: float | None = None,
+    minimum: float | Tensor | None = None,
     ax: "Axes | None" = None,
     path: str | PathLike[str] | None = None,
 ) -> "Axes":
@@ -57,8 +59,10 @@ def plot_convergence(
     if ax is None:
         _, ax = pyplot.subplots(figsize=(8, 5), layout="constrained")
 
+    floor = 0.0 if minimum is None else float(plain(minimum))
+
     def height(record: Record) -> float:
-        return getattr(record, y) - (minimum or 0)
+        return getattr(record, y) - floor
 
     for index, (label, result) in enumerate(results.items()):
         style = _LINE_STYLES[index // 10 % len(_LINE_STYLES)]

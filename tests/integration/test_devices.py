@@ -1,66 +1,16 @@
-"""What can be shown about a GPU without one: its kernels, its dtypes, and how often a step waits for it."""
+"""What torch's list of kernels shows about CUDA. tests/device runs the rest on a simulated GPU."""
 
 import subprocess
 import sys
-from collections import Counter
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import torchsecond as ts
 from tests.capabilities import EVERY, STOCHASTIC
 from tests.conftest import ROOT
 from tests.dispatch import Dispatched
 from tests.problems import LeastSquares, SmallNet
-
-READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "equal", "allclose", "nonzero", "cpu"}
-
-
-class Counting(TorchFunctionMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = Counter()
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        # The state of the random generator is bytes, and lives on the host.
-        if not (args and getattr(args[0], "dtype", None) == torch.uint8):
-            self.calls[func.__name__] += 1
-        return func(*args, **(kwargs or {}))
-
-    @property
-    def reads(self):
-        return sum(self.calls[name] for name in READS)
-
-
-def count(method, max_iter, **options):
-    net = SmallNet()
-    optimizer = method(net.params, max_iter=max_iter, **options)
-    with Counting() as counting:
-        optimizer.step(net)
-    return counting, optimizer.result
-
-
-@pytest.mark.parametrize("history", [2, 100])
-@pytest.mark.parametrize("max_iter", [1, 20, 120])
-@pytest.mark.parametrize(
-    "options", [{}, {"tolerance_change": 1e-9}, {"weight_decay": 0.01}, {"l1": 0.01}, {"lower": -1}]
-)
-def test_lbfgs_reads_twice_per_call_and_twice_per_iteration(history, max_iter, options):
-    counting, result = count(ts.LBFGS, max_iter, history_size=history, **options)
-    assert result.evaluations <= counting.reads <= 2 * result.evaluations + 2 * result.iterations
-
-
-def test_cg_reads_once_per_inner_iteration():
-    (few, short), (many, long) = (count(ts.HessianFree, 12, max_cg_iter=most, weight_decay=0.01) for most in (1, 13))
-    assert long.products > 2 * short.products
-    assert many.reads - few.reads <= (long.products - short.products) + abs(long.evaluations - short.evaluations)
-
-
-@pytest.mark.parametrize("method", EVERY, ids=str)
-def test_nothing_goes_through_numpy(method):
-    counting, _ = count(method, 3)
-    assert counting.calls["mse_loss"] and not {"numpy", "__array__", "cpu"} & counting.calls.keys()
 
 
 def test_parameters_on_several_devices_are_refused():
@@ -132,24 +82,6 @@ def test_the_whole_conformance_suite_has_cuda_kernels():
     assert subprocess.run(command, cwd=ROOT, check=False).returncode == 0
 
 
-# The reads that one iteration may add, besides two for each closure call and one for each product.
-MOST_READS = {
-    "GaussNewton": 16,
-    "FisherScoring": 16,
-    "LevenbergMarquardt": 24,
-    "SR1": 30,
-    "Newton": 30,
-    "CoordinateDescent": 60,
-}
-
-
-@pytest.mark.parametrize("method", EVERY, ids=str)
-def test_each_iteration_waits_a_bounded_number_of_times(method):
-    (few, short), (many, long) = (count(method, max_iter) for max_iter in (2, 10))
-    allowed = 2 * (long.evaluations - short.evaluations) + (long.products - short.products)
-    assert many.reads - few.reads <= allowed + 8 * MOST_READS.get(method.make.func.__name__, 16)
-
-
 @pytest.mark.parametrize("method", STOCHASTIC, ids=str)
 def test_a_stochastic_step_waits_only_if_asked_to_check(method):
     w = torch.zeros(3, device="meta", requires_grad=True)  # Reading a tensor there is an error.
@@ -157,12 +89,3 @@ def test_a_stochastic_step_waits_only_if_asked_to_check(method):
     method([w]).step()
     with pytest.raises(RuntimeError, match="meta"):
         method([w], check_finite=True).step()
-
-
-def test_a_batch_of_curves_waits_once_an_iteration():
-    t, counts = torch.linspace(0, 1, 9), []
-    for max_iter in (1, 4):
-        with Counting() as counting, pytest.warns(UserWarning, match="max_iter"):
-            ts.curve_fit(lambda t, a, b: a * (b * t).exp(), t, (9 * t).exp().expand(50, -1), max_iter=max_iter)
-        counts.append(counting.reads)
-    assert counts[1] - counts[0] == 3

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchsecond.core.result import History, Record, Result, Status, Stop
@@ -19,6 +20,9 @@ from torchsecond.search.saddle import leave_saddle
 from torchsecond.search.step import Memory, Step, kept_in
 
 Callback = Callable[[Record], Any]
+
+# In the optimizer's memory, once the closure runs without TF32.
+_NEEDS_DIGITS = "closure_needs_digits"
 
 
 @dataclass
@@ -81,6 +85,7 @@ class Loop:
     def iterate(self, max_iter: int, callback: Callback | None, is_step: bool) -> Result:
         """With `is_step`, the call ends early if long searches show a fault in the closure."""
         self.run.is_single_iteration = max_iter == 1
+        self.objective.callers_precision.closure_needs_digits = _NEEDS_DIGITS in self.run.memory.of_optimizer
         self.point = self.objective.start()
         try:
             self._record(0.0)
@@ -133,7 +138,7 @@ class Loop:
             # A kink can pass for a fault. So a step first gets a closure call for each of its iterations.
             if is_step and not self.progress.has_ended and self.objective.evaluations >= max_iter:
                 fault = cause_of_long_searches(self.objective, self.progress, self.point)
-                if fault is not None:
+                if fault is not None and not self._was_held_back_by_tf32():
                     return fault
             spent = self._trials
             if way_down is not None:
@@ -185,7 +190,27 @@ class Loop:
             self._forget()
         return step
 
+    def _was_held_back_by_tf32(self) -> bool:
+        """Before a verdict, run the closure without TF32 from now on. If that changes it, start afresh from here."""
+        objective = self.objective
+        if objective.traits.coarsest is not torch.float32 or not objective.callers_precision.may_round_closure:
+            return False
+        objective.callers_precision.closure_needs_digits = True
+        self.run.memory.of_optimizer[_NEEDS_DIGITS] = True
+        point = objective.evaluate(self.point.x)
+        if not point.finite:
+            return False
+        self.point = point
+        if self.progress.take_up(objective, point, self.run.options) is not Change.NEW:
+            return False
+        self._forget()
+        objective.traits.excess_trials = 0
+        objective.traits.warn_once("tf32", messages.HELD_BACK_BY_TF32)
+        return True
+
     def _judge(self) -> Outcome:
+        if self._was_held_back_by_tf32():
+            return None
         if self.objective.ranks.any(self.objective.traits.is_outdated):
             epsilon = self.objective.epsilon
             self.objective.renew_traits(self.point)
@@ -234,7 +259,8 @@ class Loop:
     def _asks_to_stop(self, callback: Callback) -> bool:
         self.objective.rest_on(self.point)
         try:
-            wish = bool(callback(self.history[-1]))
+            with self.objective.callers_precision.callers_tf32():
+                wish = bool(callback(self.history[-1]))
         except StopIteration:
             wish = True
         return self.objective.ranks.any(wish)

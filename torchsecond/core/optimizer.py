@@ -158,7 +158,7 @@ class Optimizer(CheckedGroups):
         with self._ranks.together(self._all_parameters()):
             loop, state = self._prepare(closure, max_eval)
             self.result = None
-            with loop.objective.outside_autocast():
+            with loop.objective.callers_precision.set_aside():
                 try:
                     yield loop
                 finally:

@@ -80,7 +80,7 @@ class Graph:
 
     def is_shift(self, node: Node) -> bool:
         """Whether the node adds a constant to ± its input, without broadcasting that input."""
-        if nodes.role(node) is not Role.ADD or nodes.saved(node, "alpha") not in (1, None):
+        if nodes.role(node) is not Role.ADD or nodes.saved_alpha(node) != 1:
             return False
         inputs = self.live_inputs(node)
         return len(inputs) == 1 and nodes.shape(inputs[0]) == nodes.output_shape(node)

@@ -213,7 +213,7 @@ class LossCut:
     def _row_inputs(self, node: Node) -> list[GradientEdge]:
         """The inputs whose rows are the node's rows."""
         role, shape = nodes.role(node), nodes.output_shape(node)
-        if role not in _ROW_BY_ROW and nodes.operation(node) != "gather":
+        if role not in _ROW_BY_ROW and not nodes.is_gather_along_dimension(node):
             return []
         inputs = [] if node in self.squares or node in self.likelihoods else self.graph.live_inputs(node)
         return [edge for edge in inputs if role is Role.RESHAPE or nodes.shape(edge)[:1] == shape[:1]]

@@ -54,7 +54,7 @@ class Role(Enum):
 
 _NAMES = {
     Role.LEAF: "AccumulateGrad",
-    Role.RESHAPE: "View UnsafeView Reshape ReshapeAlias Squeeze Unsqueeze Alias Clone ToCopy",
+    Role.RESHAPE: "View UnsafeView ReshapeAlias Squeeze Unsqueeze Alias Clone ToCopy",
     Role.TRANSPOSE: "T Transpose Permute",
     Role.SELECT: "Select Slice Unbind Split UnsafeSplit SplitWithSizes Diagonal",
     Role.GATHER: "Index IndexSelect Gather Take Embedding MaskedSelect Repeat",
@@ -143,6 +143,15 @@ def only_moves_entries(node: Node) -> bool:
     return is_view(node) or role(node) is Role.EXPAND or _stem(node.__class__) in ("Conj", "ConjPhysical")
 
 
+def conjugates_first_factor(node: Node) -> bool:
+    return _stem(node.__class__) == "Vdot"
+
+
+def is_gather_along_dimension(node: Node) -> bool:
+    """Whether it is `torch.gather`, which may pick within each row."""
+    return _stem(node.__class__) == "Gather"
+
+
 def all_saved(node: Node) -> list[Any]:
     """Everything that the node saved for its backward pass."""
     if isinstance(node, BackwardCFunction):
@@ -151,11 +160,23 @@ def all_saved(node: Node) -> list[Any]:
 
 
 def saved(node: Node, *names: str) -> Any:
-    """The first of these that the node saved for its backward pass, or None."""
+    """The first of these that the node's class saves for its backward pass. It must save one."""
     for name in names:
-        if hasattr(node.__class__, f"_saved_{name}"):
+        if saves(node, name):
             return plain(getattr(node, f"_saved_{name}"))
-    return None
+    raise RuntimeError(
+        f"In torch {torch.__version__}, {node.name()} does not save `{names[0]}`, which torchsecond reads. "
+        "Please report this. Meanwhile use LBFGS or Newton, or an earlier torch."
+    )
+
+
+def saves(node: Node, name: str) -> bool:
+    return hasattr(node.__class__, f"_saved_{name}")
+
+
+def saved_alpha(node: Node) -> Any:
+    """The factor of `add`, `addmm` and the like; 1 for an operation that has none."""
+    return saved(node, "alpha") if saves(node, "alpha") else 1
 
 
 def plain(value: Any) -> Any:
@@ -172,7 +193,7 @@ def saved_factor(node: Node, side: int) -> Tensor:
 
 def saved_dims(node: Node, ndim: int) -> list[int]:
     """The dimensions that the node works along, counted from the end."""
-    dims = saved(node, "dim")
+    dims = saved(node, "dim") if saves(node, "dim") else None
     dims = [dims] if isinstance(dims, int) else dims or range(ndim)
     # Negative dimensions come back as unsigned 64-bit integers.
     return [(dim - 2**64 if dim >= 2**63 else dim) % max(ndim, 1) - max(ndim, 1) for dim in dims]

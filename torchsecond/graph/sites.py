@@ -88,8 +88,8 @@ class Product(Operand):
         return values.transpose(-3, -2).flatten(-2) if ndim == 3 else values
 
     def rows(self, graph: Graph, gradients: Tensor) -> Tensor:
-        alpha = nodes.saved(graph.order[self.position], "alpha")
-        return self._by_row(graph, gradients if alpha in (None, 1) else alpha * gradients, gradients.ndim - 1)
+        alpha = nodes.saved_alpha(graph.order[self.position])
+        return self._by_row(graph, gradients if alpha == 1 else alpha * gradients, gradients.ndim - 1)
 
     def inputs(self, graph: Graph) -> Tensor:
         other = nodes.saved_factor(graph.order[self.position], not self._is_second(graph)).detach().to_dense()

@@ -47,7 +47,7 @@ def _multiplies_by_itself(node: Node) -> bool:
     second = nodes.saved_factor(node, 1)
     if first is None or second is None:
         return False
-    conjugate = nodes.operation(node) != "vdot"  # That one conjugates by itself.
+    conjugate = not nodes.conjugates_first_factor(node)
     transpose = nodes.role(node) is Role.MATMUL
     if transpose and second.ndim < 2:
         return False
@@ -76,9 +76,9 @@ def read_square(node: Node, weight: Tensor) -> Square:
         weight = weight / z.numel() if nodes.takes_mean(node) else weight
         if role is Role.MSE:
             return _through_norms(z, 2 * weight)
-        delta = nodes.saved(node, "delta")
-        knee = nodes.saved(node, "beta") if delta is None else delta
-        return _through_norms(z, weight * (delta or 1) / z.detach().abs().clamp_min(knee))
+        knee = nodes.saved(node, "delta", "beta")
+        tail_slope = knee if nodes.saves(node, "delta") else 1  # Huber's loss is the smooth L1 loss times its knee.
+        return _through_norms(z, weight * tail_slope / z.detach().abs().clamp_min(knee))
     if role in (Role.NORM, Role.DISTANCE):
         return _inside_norm(node, (weight / nodes.saved(node, "result").detach()).nan_to_num(0, 0))
     weight = weight.diagonal(0, -2, -1)[..., None] if role is Role.MATMUL else weight

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsecond.graph import recurrent
 from torchsecond.losses.annotation import annotate
 from torchsecond.objective.switches import PLAIN_KERNELS
 
@@ -41,6 +42,13 @@ def _on_plain_kernels(func: Callable[..., Any], *args: Any, **kwargs: Any) -> An
         return func(*args, **kwargs)
 
 
+def _recurrent(func: Callable[..., Any], written_out: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """The CPU's plain kernels record a cell's parts themselves, and faster."""
+    if kwargs or args[0].is_cpu:
+        return _on_plain_kernels(func, *args, **kwargs)
+    return written_out(*args)
+
+
 def _poisson(*args: Any, **kwargs: Any) -> Tensor:
     """With the mean as input, the expected information is not the observed one, and no node tells of it."""
     loss, call = F.poisson_nll_loss(*args, **kwargs), _SIGNATURES[F.poisson_nll_loss].bind(*args, **kwargs)
@@ -61,11 +69,14 @@ _NORMS: dict[Any, bool] = {
     F.instance_norm: True,
 }
 _SIGNATURES: dict[Any, inspect.Signature] = {func: inspect.signature(func) for func in (*_NORMS, F.poisson_nll_loss)}
-_FUSED_BY_BACKEND = torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu
-_FUSED_BY_BACKEND += F.scaled_dot_product_attention, F.multi_head_attention_forward  # type: ignore[assignment]
+_FUSED_BY_BACKEND = torch.rnn_tanh, torch.rnn_relu, F.scaled_dot_product_attention, F.multi_head_attention_forward
 _PARTS: dict[Any, Callable[..., Any]] = {
     **{func: partial(_normalised, func, by_channel) for func, by_channel in _NORMS.items()},
     **{func: partial(_on_plain_kernels, func) for func in _FUSED_BY_BACKEND},
+    torch.lstm: partial(_recurrent, torch.lstm, recurrent.lstm),
+    torch.gru: partial(_recurrent, torch.gru, recurrent.gru),
+    torch.lstm_cell: recurrent.lstm_cell,
+    torch.gru_cell: recurrent.gru_cell,
     torch._weight_norm: _weight_norm,
     torch.prelu: _prelu,
     torch.bilinear: _bilinear,

@@ -68,7 +68,7 @@ def _weights_of_inputs(graph: Graph, node: Node, weight: Tensor | None) -> list[
 
 def _may_multiply_by_zero(node: Node) -> bool:
     role = nodes.role(node)
-    return role in _WEIGHING_ROLES or (role is Role.ADD and nodes.saved(node, "alpha") == 0)
+    return role in _WEIGHING_ROLES or (role is Role.ADD and nodes.saved_alpha(node) == 0)
 
 
 def _ones_at(graph: Graph, edge: GradientEdge) -> Tensor:

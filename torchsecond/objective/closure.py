@@ -32,6 +32,13 @@ Closure = Callable[[], Any]
 # Pickles of format 1 look for the traits here by this name, and those of format 2 by their own.
 Habits = ClosureTraits
 
+_ASSERTING_LOSSES = (torch.nn.functional.binary_cross_entropy, torch._C._nn.binary_cross_entropy)
+_FATAL_ASSERT = (
+    "On a GPU, binary_cross_entropy (BCELoss) ends the process with a device-side assert if a probability is NaN or "
+    "outside [0, 1], and a search may try such a point. Give the logits to binary_cross_entropy_with_logits "
+    "(BCEWithLogitsLoss) instead."
+)
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -189,16 +196,18 @@ class ClosureCaller:
         if written:
             raise GradientOnFrozen(written)
 
-    def _runner(self, runner: Runner | None, notices_dtypes: bool) -> Runner:
+    def _runner(self, runner: Runner | None, is_studied: bool) -> Runner:
         run = runner or run_as_written
 
-        def noticing_dtype(func: Any, args: Any, kwargs: Any) -> Any:
+        def studying(func: Any, args: Any, kwargs: Any) -> Any:
+            if func in _ASSERTING_LOSSES and self._parameters.device.type != "cpu":
+                self._traits.warn_once("binary_cross_entropy", _FATAL_ASSERT)
             result = run(func, args, kwargs)
             if isinstance(result, Tensor) and result.requires_grad:
                 self._traits.notice(result.dtype)
             return result
 
-        return noticing_dtype if notices_dtypes else run
+        return studying if is_studied else run
 
     def _study(self, returned: Any, tape: Tape) -> None:
         """Learn the traits from a watched call. At the very first, refuse a loss that is not the gradient's."""

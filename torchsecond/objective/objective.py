@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch import Tensor
 from torchsecond.objective.closure import Closure, ClosureCaller, ClosureRules, Recording
 from torchsecond.objective.edits import EditWatch
 from torchsecond.objective.errors import is_numerical
+from torchsecond.objective.modes import CallersPrecision
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.point import Glance, Point, describe_bad_start
@@ -66,7 +66,7 @@ class Objective:
         self.first_loss: Tensor | float = math.nan
         self.measured_noise = 0.0
         self.reader = ScalarReader(parameters.device)
-        self._autocast = torch.is_autocast_enabled(parameters.device.type)
+        self.callers_precision = CallersPrecision(parameters.device)
         self._call = ClosureCaller(closure, parameters, traits, rules, is_shard=ranks.count > 1)
         self._edits = EditWatch(parameters, traits, max_eval)
         self._written: Tensor | None = None
@@ -108,10 +108,6 @@ class Objective:
         pull = torch.zeros_like(mine) if decay is None else decay * point.x
         size = mine.abs() + pull.abs() + math.sqrt(self.epsilon) * mine.abs().max()
         return bool(((mine + pull - point.gradient).abs() <= self.agreement * size).all())
-
-    def outside_autocast(self) -> AbstractContextManager[Any]:
-        """An enclosing autocast block is meant for the closure, not for the optimizer's own algebra."""
-        return torch.autocast(self.parameters.device.type, enabled=False) if self._autocast else nullcontext()
 
     def start(self) -> Point:
         """Evaluate where the parameters are, once they are inside the bounds and equal on all ranks."""
@@ -218,7 +214,8 @@ class Objective:
             tensor.grad = None
         assert glance.tape is not None
         try:
-            glance.tape.catch_up()
+            with self.callers_precision.closures_tf32():
+                glance.tape.catch_up()
         except Exception as error:
             if "modified by an inplace operation" in str(error):  # A later call has reused one of its buffers.
                 return self.evaluate(glance.x)
@@ -248,7 +245,7 @@ class Objective:
     def _run(self, keep_graph: bool, lazy: bool = False) -> tuple[Tensor, Tape | None]:
         device, self.trial_error = self.parameters.device, None
         try:
-            with torch.autocast(device.type) if self._autocast else nullcontext():
+            with self.callers_precision.closures_autocast(), self.callers_precision.closures_tf32():
                 call = self._call(self.recording.runner if self.recording else None, keep_graph, lazy)
         except Exception as error:
             if self.evaluations == 1 or not is_numerical(error):

@@ -9,17 +9,19 @@ class RandomReplay:
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
+        module = getattr(torch, device.type, None)
+        self._accelerator = module if hasattr(module, "get_rng_state") else None
+        """`torch.cuda` or the like, if the device has a generator of its own."""
         self._states = self._read()
         self._has_run = False
 
     def rewind(self) -> None:
         """Call before each run of the closure."""
-        on_gpu = self._device.type == "cuda"
         # cuDNN's RNNs draw dropout from a state of their own, which only setting the generator's makes them renew.
-        if self._has_run or on_gpu:
+        if self._has_run or self._accelerator is not None:
             torch.set_rng_state(self._states[0])
-        if on_gpu:
-            torch.cuda.set_rng_state(self._states[1], self._device)
+        if self._accelerator is not None:
+            self._accelerator.set_rng_state(self._states[1], self._device)
         self._has_run = True
 
     def has_drawn(self) -> bool:
@@ -28,6 +30,6 @@ class RandomReplay:
 
     def _read(self) -> list[Tensor]:
         states = [torch.get_rng_state()]
-        if self._device.type == "cuda":
-            states.append(torch.cuda.get_rng_state(self._device))
+        if self._accelerator is not None:
+            states.append(self._accelerator.get_rng_state(self._device))
         return states

@@ -18,19 +18,38 @@ class Switch:
         self._holders = 0
         self._undo = ExitStack()
 
+    @property
+    def is_held(self) -> bool:
+        return self._holders > 0
+
     @contextmanager
     def held(self) -> Iterator[None]:
+        self._hold()
+        try:
+            yield
+        finally:
+            self._release()
+
+    @contextmanager
+    def released(self) -> Iterator[None]:
+        """For a holder to let go for a while."""
+        self._release()
+        try:
+            yield
+        finally:
+            self._hold()
+
+    def _hold(self) -> None:
         with self._lock:
             if not self._holders:
                 self._undo.enter_context(self._setting())
             self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._undo.close()
+
+    def _release(self) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._undo.close()
 
 
 @contextmanager

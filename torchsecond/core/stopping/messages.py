@@ -6,6 +6,12 @@ from torchsecond.core.result import Status, Stop
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
+HELD_BACK_BY_TF32 = (
+    "Progress ended at the rounding of TF32, so the optimizer runs the closure in full float32 from here on. "
+    'To do so from the start, call torch.set_float32_matmul_precision("highest") and set '
+    "torch.backends.cudnn.allow_tf32 = False."
+)
+
 
 def _dtype(objective: Objective) -> str:
     return str(objective.traits.coarsest).removeprefix("torch.")
