@@ -1,6 +1,7 @@
 """Timing, peak memory, and the rows that they fill."""
 
 import gc
+import importlib
 import math
 import time
 import tracemalloc
@@ -17,6 +18,8 @@ import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
+_accelerators: set[torch.device] = set()
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -24,6 +27,16 @@ class Settings:
     quick: bool
     data: Path
     output: Path
+    backend: str | None = None
+    """A module that adds the device to torch."""
+
+    def use_device(self) -> None:
+        """Call once in each process. From then on, `now` waits for the device."""
+        if self.backend is not None:
+            importlib.import_module(self.backend)
+        device = torch.zeros(1, device=self.device).device
+        if device.type != "cpu":
+            _accelerators.add(device)
 
     def choose(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
@@ -79,8 +92,9 @@ def on_device(device: str, X: Any) -> Any:
 
 
 def now() -> float:
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
+    """The time, once all the work that was given to the device is done."""
+    for device in _accelerators:
+        torch.zeros((), device=device).item()  # Reading waits on every kind of device.
     return time.perf_counter()
 
 

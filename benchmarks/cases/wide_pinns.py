@@ -125,8 +125,10 @@ def _seconds_per_call(pinn: Pinn, clock: Callable[[], float]) -> float:
     return median(times)
 
 
-def train(problem: Problem, method: str, seed: int, device: str) -> Trace:
+def train(problem: Problem, method: str, seed: int, settings: Settings) -> Trace:
     """The errors within the problem's time. The step that passes the time does not count."""
+    settings.use_device()
+    device = settings.device
     clock = time.process_time if device == "cpu" else now
     with one_thread(device):
         torch.manual_seed(seed)
@@ -148,10 +150,10 @@ def train(problem: Problem, method: str, seed: int, device: str) -> Trace:
     return Trace(calls, errors, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e6)
 
 
-def _in_own_process(problem: Problem, method: str, seed: int, device: str) -> Trace:
+def _in_own_process(problem: Problem, method: str, seed: int, settings: Settings) -> Trace:
     """So that the peak memory is this run's."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(train, (problem, method, seed, device))
+        return pool.apply(train, (problem, method, seed, settings))
 
 
 def _methods_for(problem: Problem) -> list[str]:
@@ -192,7 +194,7 @@ def run(settings: Settings) -> Iterator[Row]:
         for method in _methods_for(problem):
             # The peers are so far behind that their spread does not matter, and each seed takes minutes.
             seeds = range(settings.choose(3, 1) if method == OURS else 1)
-            traces[method] = [_in_own_process(problem, method, seed, settings.device) for seed in seeds]
+            traces[method] = [_in_own_process(problem, method, seed, settings) for seed in seeds]
         traces_by_problem[name] = traces
         yield from _rows(name, problem, traces)
     plot(traces_by_problem).savefig(settings.output / "wide_pinns.png", dpi=100)

@@ -38,7 +38,6 @@ def test_one_iteration_on_a_small_net(simulated, method):
     step = partial(optimizer.step, closure_for(optimizer, net))
     step()
     waits, launches = costs_of([step] * 3)
-    print("ROW", method, median(waits), median(launches))
     most_waits, most_launches = documented(f"`{method.make.func.__name__}`")
     assert median(waits) <= most_waits and median(launches) <= most_launches
 
@@ -63,7 +62,6 @@ def test_a_step_on_a_mini_batch(simulated, label):
 
     steps = [partial(step, x, y) for x, y in zip(net.x.split(64), net.y.split(64))]
     waits, launches = costs_of(steps)
-    print("ROW", label, waits, median(launches))
     most_waits, most_launches = documented(label)
     # The first step with each form of J finds its layout.
     assert max(waits[2:]) <= most_waits and median(launches) <= most_launches

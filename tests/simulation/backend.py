@@ -125,7 +125,6 @@ def _fill_device_module():
     module.set_rng_state = lambda state, device=None: torch.set_rng_state(state)
     module.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
     module.device = lambda index: nullcontext()
-    module.synchronize = lambda device=None: count("waits", "synchronize")
 
 
 def _route_storages_through_host():
