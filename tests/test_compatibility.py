@@ -27,6 +27,7 @@ LAYERS = [
     "search",
     "core",
     "methods",
+    "tables",
     "glm",
     "curves",
     "plotting",
