@@ -28,6 +28,7 @@ LAYERS = [
     "core",
     "methods",
     "tables",
+    "batch",
     "glm",
     "curves",
     "plotting",

@@ -1,0 +1,50 @@
+"""Operations on records: named tuples whose tensors have a row for each problem.
+
+A field may also be another record. Any other field, such as None or a number, is common to all the
+problems, and is taken from the first record given.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+RecordT = TypeVar("RecordT")
+
+Rows = Tensor | slice
+"""Positions in a batch."""
+
+
+def select_rows(record: RecordT, rows: Rows) -> RecordT:
+    return _map_tensors(lambda tensor: tensor[rows], record)
+
+
+def concatenate(records: Sequence[RecordT]) -> RecordT:
+    if len(records) == 1:
+        return records[0]
+    return _map_tensors(lambda *tensors: torch.cat(tensors), *records)
+
+
+def where_rows(condition: Tensor, if_true: RecordT, if_false: RecordT) -> RecordT:
+    """Each problem's row from one record or the other, by a condition of shape (problems,)."""
+
+    def choose(first: Tensor, second: Tensor) -> Tensor:
+        trailing_ones = (1,) * (first.ndim - 1)
+        return torch.where(condition.view(-1, *trailing_ones), first, second)
+
+    return _map_tensors(choose, if_true, if_false)
+
+
+def detached(record: RecordT) -> RecordT:
+    return _map_tensors(Tensor.detach, record)
+
+
+def _map_tensors(function: Callable[..., Tensor], *records: Any) -> Any:
+    """The record whose every tensor is `function` of the corresponding tensors of `records`."""
+    first = records[0]
+    if isinstance(first, Tensor):
+        return function(*records)
+    if isinstance(first, tuple) and hasattr(first, "_fields"):
+        return type(first)(*[_map_tensors(function, *fields) for fields in zip(*records)])
+    return first
