@@ -1,4 +1,4 @@
-"""`curve_fit`: checks the arguments, and works through the fits in chunks."""
+"""`curve_fit`: checks the arguments, and gives the fits to the loop over a batch."""
 
 import math
 import warnings
@@ -7,21 +7,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from torchsecond.batch.implicit import differentiable_minima
+from torchsecond.batch.loop import solve_batch
+from torchsecond.batch.records import detached
 from torchsecond.core.options import FLAG, POSITIVE, at_least, one_of
 from torchsecond.curves.fitted import CurveFit
-from torchsecond.curves.implicit import differentiable
 from torchsecond.curves.inputs import Curves, read_curves
 from torchsecond.curves.misfit import LOSSES, ROBUST, Misfit
 from torchsecond.curves.model import Model
-from torchsecond.curves.solver import solve
-from torchsecond.curves.verdict import Fits, judged
-from torchsecond.linalg.blocks import block_entries
+from torchsecond.curves.solver import CurveSolver
 from torchsecond.objective.modes import own_modes
 
-# The points, or the entries of the fits' matrices, in one chunk. Its slowest fits share their last iterations.
-_CHUNK_ENTRIES = 2**22
 _MAX_ITER = 1000
 
 
@@ -73,18 +70,22 @@ def curve_fit(
             curves, batch, names = read_curves(f, xdata, ydata, p0, sigma, bounds, batched_x)
         if not len(curves.y):
             raise ValueError(f"ydata holds no curves: its batch has shape {batch}.")
-        plain = Curves(*(part.detach() if isinstance(part, Tensor) else part for part in curves))  # type: ignore[arg-type]
+        plain = detached(curves)
         _check_data(plain, loss, nan_policy, is_alone=not batch)
         misfit = Misfit(Model(f, plain.rows(slice(1))), loss, float(f_scale), omits=nan_policy == "omit")
-        fits = _fit_in_chunks(misfit, plain, absolute_sigma, _MAX_ITER if max_iter is None else max_iter, progress)
+        max_rounds = _MAX_ITER if max_iter is None else max_iter
+        solver = CurveSolver(misfit, absolute_sigma)
+        fits = solve_batch(solver, plain, max_rounds=max_rounds, progress=progress, unit="fit")
         if not batch and fits.loss.isnan():
             raise ValueError(
                 "f or its derivatives are not finite at p0, or no point is left to fit. Start where f is defined"
                 f"{', and positive' if loss == 'poisson' else ''}; look for a root, logarithm or power at zero."
             )
-        takes_gradients = misfit.model.uses_gradients or any(getattr(part, "requires_grad", False) for part in curves)
-        if wants_graph and takes_gradients:
-            fits = fits._replace(params=differentiable(misfit, curves, fits.params, fits.status == 0))
+        data = (curves.x, curves.y, curves.sigma, curves.whitener, *(curves.bounds or ()))
+        data_require_grad = any(part is not None and part.requires_grad for part in data)
+        if wants_graph and (misfit.model.uses_gradients or data_require_grad):
+            params = differentiable_minima(misfit.derivatives, curves, fits.params, fits.status == 0)
+            fits = fits._replace(params=params)
     fit = CurveFit(f, curves, fits, batch, names)
     if problems := fit._problems():
         warnings.warn(problems, stacklevel=2)
@@ -120,17 +121,3 @@ def _check_data(curves: Curves, loss: str, nan_policy: str | None, is_alone: boo
         raise ValueError("sigma must be positive. To give a point no weight, make its sigma infinite.")
     if loss == "poisson" and is_alone and (curves.y < 0).any():
         raise ValueError('With loss="poisson", ydata must be counts, but some are negative. Fit the raw counts.')
-
-
-def _fit_in_chunks(misfit: Misfit, curves: Curves, absolute_sigma: bool, max_iter: int, progress: bool) -> Fits:
-    entries = max(curves.y.shape[-1], 4 * curves.start.shape[-1] ** 2)
-    size, parts = max(block_entries(_CHUNK_ENTRIES, curves.y) // entries, 1), []
-    bar = tqdm(total=len(curves.y), unit="fit") if progress else None
-    for start in range(0, len(curves.y), size):
-        chunk = curves.rows(slice(start, start + size))
-        parts.append(judged(misfit, chunk, solve(misfit, chunk, max_iter), absolute_sigma))
-        if bar is not None:
-            bar.update(len(chunk.y))
-    if bar is not None:
-        bar.close()
-    return Fits(*map(torch.cat, zip(*parts)))

@@ -1,6 +1,5 @@
 """What `curve_fit` returns."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -9,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsecond.batch.statuses import decoded, describe_failures
 from torchsecond.core.result import Status, Text
 from torchsecond.curves.inputs import Curves, as_tensor
 from torchsecond.curves.model import map_over_fits
-from torchsecond.curves.verdict import STATUSES, Fits
+from torchsecond.curves.verdict import Fits
 
 _REMEDIES = {
     Status.UNIDENTIFIED: "the data do not identify every parameter, so the covariance is infinite. Remove a "
@@ -47,7 +47,7 @@ class CurveFit:
     @cached_property
     def status(self) -> Any:
         """A `Status`, or for a batch a NumPy array of them."""
-        return np.array(STATUSES)[self._status.cpu().numpy()]
+        return decoded(self._status)
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.params, self.covariance))
@@ -71,12 +71,7 @@ class CurveFit:
 
     def _problems(self) -> str:
         """What went wrong, with a count of the fits for each cause. Empty if nothing did."""
-        counts, total = Counter(self._status[~self.converged].tolist()), self.converged.numel()
-        causes = [(STATUSES[code], count) for code, count in sorted(counts.items())]
-        if not self.converged.ndim:
-            return " ".join(f"The fit is {status.name}: {_REMEDIES[status]}." for status, _ in causes)
-        parts = [f"{count:,} {status.name}: {_REMEDIES[status]}." for status, count in causes]
-        return " ".join([f"{counts.total():,} of {total:,} fits failed; see `status`.", *parts]) if parts else ""
+        return describe_failures(self._status, _REMEDIES, "fit")
 
     def summary(self) -> str:
         """The estimates and their standard errors; for a batch, how these spread over the fits that converged."""

@@ -10,8 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsecond.batch.bounds import Bounds
+from torchsecond.batch.records import RecordT, Rows, concatenate, select_rows
 from torchsecond.linalg.arrays import shared
+from torchsecond.linalg.blocks import block_entries
 from torchsecond.objective.parameters import working_dtype
+
+# A block of curves with this many points in all stays in the cache while the model works on it.
+_BLOCK_POINTS = 2**15
 
 
 class Curves(NamedTuple):
@@ -24,17 +30,29 @@ class Curves(NamedTuple):
     whitener: Tensor | None
     """The inverse of the Cholesky factor of the errors' covariance."""
     start: Tensor
-    lower: Tensor | None
-    upper: Tensor | None
+    bounds: Bounds | None
 
-    def rows(self, index: Tensor | slice) -> "Curves":
-        y, sigma, start, lower, upper = (
-            None if part is None else part[index] for part in (self.y, self.sigma, self.start, self.lower, self.upper)
+    def rows(self, rows: Rows) -> "Curves":
+        return self._replace(
+            x=self.x[rows] if self.has_own_x else self.x,
+            y=self.y[rows],
+            sigma=select_rows(self.sigma, rows),
+            start=self.start[rows],
+            bounds=select_rows(self.bounds, rows),
         )
-        assert y is not None and start is not None
-        return Curves(
-            self.x[index] if self.has_own_x else self.x, self.has_own_x, y, sigma, self.whitener, start, lower, upper
-        )
+
+
+def by_blocks(work: Callable[..., RecordT], curves: Curves, *records: object) -> RecordT:
+    """`work(curves, *records)`, done for a few fits at a time."""
+    count, points = curves.y.shape
+    block_size = max(block_entries(_BLOCK_POINTS, curves.y) // points, 1)
+    if count <= block_size:
+        return work(curves, *records)
+    results = []
+    for first in range(0, count, block_size):
+        rows = slice(first, first + block_size)
+        results.append(work(curves.rows(rows), *(select_rows(each, rows) for each in records)))
+    return concatenate(results)
 
 
 def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
@@ -140,8 +158,9 @@ def read_curves(
         x = by_fit(x, "xdata", *x.shape[y.ndim - 1 :])
     deviations, whitener = _read_sigma(sigma, y)
     deviations = None if deviations is None else by_fit(deviations, "sigma", y.shape[-1])
+    limits = None if lower is None or upper is None else Bounds(lower, upper)
     return (
-        Curves(x, batched_x, by_fit(y, "ydata", y.shape[-1]), deviations, whitener, start, lower, upper),
+        Curves(x, batched_x, by_fit(y, "ydata", y.shape[-1]), deviations, whitener, start, limits),
         batch,
         names,
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.batch.implicit import Derivatives, autograd_derivatives
 from torchsecond.curves.inputs import Curves
 from torchsecond.curves.model import Model
 
@@ -92,6 +93,9 @@ class Misfit(NamedTuple):
         curves, gaps = self._present(curves)
         values = self.model.values(curves.x, curves.has_own_x, params)
         return self._losses(values if gaps is None else torch.where(gaps, curves.y, values), curves)[0]
+
+    def derivatives(self, curves: Curves, params: Tensor) -> Derivatives:
+        return autograd_derivatives(lambda params: self.losses(curves, params), params)
 
     def linearised(self, curves: Curves, params: Tensor, caution: Tensor | float) -> Linearised:
         """A robust loss gets its own curvature, but no less than `caution` times that of reweighted least squares."""

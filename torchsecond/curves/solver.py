@@ -1,217 +1,233 @@
-"""Levenberg-Marquardt on a batch: the optimizer's rules for damping, with each fit's numbers in a row of a tensor."""
+"""Levenberg and Marquardt's method on a batch of curves, by the optimizer's rules for damping.
 
-from collections.abc import Callable, Iterator
+In each round, every fit:
+
+1. evaluates its loss and Jacobian at the target that it proposed;
+2. takes the gain ratio: the decrease in the loss over the decrease that its model predicted;
+3. if that is positive, moves there and adapts λ by Nielsen's (1999) rule, and otherwise raises λ;
+4. proposes the next target, and finishes if that promises no more than rounding.
+"""
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsecond.curves.inputs import Curves
+from torchsecond.batch.records import where_rows
+from torchsecond.curves.damped import DampedSystem, Quadratic, loss_from_rounding
+from torchsecond.curves.inputs import Curves, by_blocks
 from torchsecond.curves.misfit import Misfit
-from torchsecond.linalg.blocks import block_entries
+from torchsecond.curves.verdict import Endpoint, Fits, judged
 from torchsecond.search.levenberg.rule import FIRST_DAMPING, damping_factor
-from torchsecond.search.levenberg.scale import unit_free_scale
+from torchsecond.search.levenberg.scale import UnitFreeScale, unit_free_scale
 from torchsecond.search.step import LEAST_GAIN
 
-# A block of curves with this many points in all stays in the cache while the model works on it.
-_BLOCK_POINTS = 2**15
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
 _TRIALS_BEFORE_CORRECTING = 15
 _CORRECTIONS = 2
-# A fall is not trusted to be followed by one less than this share of it.
-_FASTEST_RATE = 1e-4
-# After twenty failures in a row, the damping has grown by sixty orders of magnitude.
-_MOST_GROWTH = 2.0**20
+# Lower bound on the estimated ratio of successive loss decreases.
+_LEAST_DECREASE_RATIO = 1e-4
+# After each rejection λ grows by 2, 4, 8, ..., so by this factor it has grown by sixty orders.
+_FIRST_GROWTH = 2.0
+_LAST_GROWTH = 2.0**20
+# The least λ, in units of the dtype's epsilon. Less would vanish beside a unit diagonal.
+_LEAST_DAMPING = 10
+# A robust loss's curvature is at least this share of that of reweighted least squares.
+_LEAST_CURVATURE_SHARE = 0.01
 
 
-class Quadratic(NamedTuple):
-    """Each fit's model of its loss."""
+class _History(NamedTuple):
+    """What each fit's trials have taught it. Tensors are (fits,)."""
 
-    params: Tensor
-    loss: Tensor
-    noise: Tensor
-    gradient: Tensor
-    matrix: Tensor
-
-
-class Solution(NamedTuple):
-    params: Tensor
-    iterations: Tensor
-    has_ended: Tensor
-    """Whether no step was left to take, as against no budget."""
+    damping: Tensor
+    """λ."""
+    growth: Tensor
+    """The factor on λ at the next rejection."""
+    last_decrease: Tensor
+    """The decrease predicted for the last trial, if it was accepted and barely damped; else NaN."""
+    steps: Tensor
+    trials: int
 
 
-def _blocks(curves: Curves) -> Iterator[slice]:
-    count = max(block_entries(_BLOCK_POINTS, curves.y) // curves.y.shape[-1], 1)
-    return (slice(start, start + count) for start in range(0, len(curves.y), count))
+class _Proposal(NamedTuple):
+    target: Tensor
+    """(fits, P)."""
+    decrease: Tensor
+    """As the quadratic model predicts it."""
+    is_barely_damped: Tensor
+    has_arrived: Tensor
+    """Whether this is the last step worth taking."""
 
 
-def by_blocks(curves: Curves, work: Callable[[Curves, slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
-    parts = list(_blocks(curves))
-    if len(parts) == 1:
-        return work(curves, parts[0])
-    return tuple(map(torch.cat, zip(*(work(curves.rows(rows), rows) for rows in parts))))
+class _State(NamedTuple):
+    here: Quadratic
+    scale: UnitFreeScale
+    history: _History
+    proposal: _Proposal
+    is_finished: Tensor
 
 
-def free_parameters(curves: Curves, params: Tensor, gradient: Tensor) -> Tensor | None:
-    """Those that no bound holds. None if there are no bounds."""
-    if curves.lower is None or curves.upper is None:
-        return None
-    return ~(((params <= curves.lower) & (gradient >= 0)) | ((params >= curves.upper) & (gradient <= 0)))
+@dataclass(frozen=True)
+class CurveSolver:
+    """The method that `curve_fit` gives to the loop over a batch.
 
+    It iterates in inference mode, as autograd's bookkeeping is a good part of a small operation.
+    """
 
-def granularity(params: Tensor, diagonal: Tensor) -> Tensor:
-    """What rounding the parameters adds to each loss, even at its minimum."""
-    return (2 * torch.finfo(params.dtype).eps * params * diagonal.sqrt()).square_().sum(-1)
+    misfit: Misfit
+    absolute_sigma: bool
+    # Evaluating a curve costs far more than copying its state.
+    share_to_drop: float = 0.0
 
+    def entries_per_problem(self, curves: Curves) -> int:
+        matrix_entries = curves.start.shape[-1] ** 2
+        return max(curves.y.shape[-1], 4 * matrix_entries)
 
-def _quadratic(misfit: Misfit, curves: Curves, params: Tensor, damping: Tensor) -> Quadratic:
-    def work(block: Curves, rows: slice) -> tuple[Tensor, ...]:
-        caution = 1.0 if misfit.loss == "linear" else (damping[rows, None] / FIRST_DAMPING).clamp(0.01, 1)
-        model = misfit.linearised(block, params[rows], caution)
-        whitened = model.whitened
-        return model.loss, model.noise, model.gradient, whitened @ whitened.mT
+    @torch.inference_mode()
+    def begin(self, curves: Curves) -> _State:
+        ones = curves.start.new_ones(len(curves.start))
+        history = _History(
+            damping=FIRST_DAMPING * ones,
+            growth=_FIRST_GROWTH * ones,
+            last_decrease=torch.nan * ones,
+            steps=torch.zeros_like(ones, dtype=torch.long),
+            trials=0,
+        )
+        here = self._quadratic(curves, curves.start, history.damping)
+        return self._with_proposal(curves, here, None, history)
 
-    return Quadratic(params, *by_blocks(curves, work))
+    @torch.inference_mode()
+    def advance(self, curves: Curves, state: _State) -> _State:
+        trial = self._quadratic(curves, state.proposal.target, state.history.damping)
+        gain_ratio = _gain_ratio(state.here, trial, state.proposal.decrease)
+        is_accepted = gain_ratio > LEAST_GAIN
+        here = where_rows(is_accepted, trial, state.here)
+        history = _after_trial(state.history, state.proposal, gain_ratio, is_accepted)
+        return self._with_proposal(curves, here, state.scale, history)
 
+    def endpoint(self, state: _State) -> Endpoint:
+        # The last step is too short for the loss to judge. Take it if the steps are shrinking.
+        proposal = state.proposal
+        is_taken = proposal.has_arrived & (proposal.decrease < state.history.last_decrease)
+        params = torch.where(is_taken[:, None], proposal.target, state.here.params)
+        return Endpoint(params, state.history.steps + is_taken)
 
-class _DampedSystem:
-    """G + λ·diag(scale) for each fit, in the units that make the scale 1."""
+    def judge(self, curves: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
+        def judge_block(block: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
+            return judged(self.misfit, block, end, is_finished, self.absolute_sigma)
 
-    def __init__(self, here: Quadratic, curves: Curves, scale: Tensor, damping: Tensor) -> None:
-        self._here, self._curves, self._damping, self._units = here, curves, damping, scale.rsqrt()
-        self._factor(free_parameters(curves, here.params, here.gradient))
+        return by_blocks(judge_block, curves, end, is_finished)
 
-    def _factor(self, free: Tensor | None) -> None:
-        self._free_units = units = self._units if free is None else self._units * free
-        matrix = self._here.matrix * units[:, None] * units[..., None]
-        matrix.diagonal(0, 1, 2).add_(self._damping[:, None])
-        self._lu = torch.linalg.lu_factor_ex(matrix)[:2]
+    def _quadratic(self, curves: Curves, params: Tensor, damping: Tensor) -> Quadratic:
+        def of_block(block: Curves, params: Tensor, damping: Tensor) -> Quadratic:
+            curvature_share: Tensor | float = 1.0
+            if self.misfit.loss != "linear":
+                # Reweighted least squares is the safer far from the minimum, where λ is large.
+                relative_damping = damping[:, None] / FIRST_DAMPING
+                curvature_share = relative_damping.clamp(
+                    _LEAST_CURVATURE_SHARE,
+                    1,
+                )
+            linear = self.misfit.linearised(block, params, curvature_share)
+            weighted = linear.whitened
+            matrix = weighted @ weighted.mT
+            return Quadratic(params, linear.loss, linear.noise, linear.gradient, matrix)
 
-    def solve(self, gradient: Tensor) -> Tensor:
-        return -self._free_units * torch.linalg.lu_solve(*self._lu, (gradient * self._free_units)[..., None])[..., 0]
+        return by_blocks(of_block, curves, params, damping)
 
-    def inside(self, params: Tensor) -> Tensor:
-        return params if self._curves.lower is None else params.clamp(self._curves.lower, self._curves.upper)
+    def _with_proposal(
+        self,
+        curves: Curves,
+        here: Quadratic,
+        last_scale: UnitFreeScale | None,
+        history: _History,
+    ) -> _State:
+        scale = _next_scale(here, last_scale)
+        system = DampedSystem(here, curves.bounds, scale.scale, history.damping)
+        target = system.target()
+        move = target - here.params
+        decrease = here.predicted_decrease(move)
 
-    def destination(self) -> Tensor:
-        """A parameter that would leave its bounds is pinned to them, and the rest are solved for again."""
-        here = self._here
-        target = here.params + self.solve(here.gradient)
-        if self._curves.lower is None:
-            return target
-        inside = self.inside(target)
-        free = (self._free_units > 0) & (inside == target)
-        pinned = torch.where(free, here.params, inside)
-        self._factor(free)
-        return self.inside(pinned + self.solve(here.gradient + _times(here.matrix, pinned - here.params)))
+        damping_cost = history.damping * torch.linalg.vecdot(move * scale.scale, move)
+        is_at_least_damping = history.damping <= 10 * _least_damping(decrease)
+        is_barely_damped = (damping_cost <= decrease) | is_at_least_damping
+        # A decrease that only the damping makes small ends nothing, unless longer steps just failed.
+        was_rejected = history.growth > _FIRST_GROWTH
+        is_negligible = _is_negligible(decrease.abs(), here, history, curves.y.shape[-1])
+        has_arrived = is_negligible & (is_barely_damped | was_rejected)
+        can_go_on = (history.growth < _LAST_GROWTH) & (here.loss < torch.inf)
 
-    def corrected(self, misfit: Misfit, target: Tensor) -> Tensor:
-        """The target, bent along the valley: the residuals found there are solved for on the same factorisation."""
-        here, pull = self._here, self._damping[:, None] / self._units.square()
+        if history.trials >= _TRIALS_BEFORE_CORRECTING:
+            corrected = self._corrected(curves, system, here.params, target)
+            target = torch.where(has_arrived[:, None], target, corrected)
+        proposal = _Proposal(target, decrease, is_barely_damped, has_arrived)
+        return _State(here, scale, history, proposal, is_finished=has_arrived | ~can_go_on)
 
-        def work(block: Curves, rows: slice) -> tuple[Tensor, ...]:
-            start, end = (misfit.linearised(block, params[rows], 1.0) for params in (here.params, target))
-            return (start._replace(slope=end.slope).gradient,)
+    def _corrected(
+        self,
+        curves: Curves,
+        system: DampedSystem,
+        params: Tensor,
+        target: Tensor,
+    ) -> Tensor:
+        def gradient_of_block(block: Curves, params: Tensor, target: Tensor) -> Tensor:
+            at_params = self.misfit.linearised(block, params, 1.0)
+            at_target = self.misfit.linearised(block, target, 1.0)
+            return at_params._replace(slope=at_target.slope).gradient
 
         for _ in range(_CORRECTIONS):
-            correction = self.solve(by_blocks(self._curves, work)[0] + pull * (move := target - here.params))
-            is_modest = (correction / self._units).norm(dim=-1) <= (move / self._units).norm(dim=-1) / 2
-            target = self.inside(torch.where(is_modest[:, None], target + correction, target))
+            target = system.corrected(target, by_blocks(gradient_of_block, curves, params, target))
         return target
 
 
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[:, None]).sum(-1)
+def _least_damping(like: Tensor) -> float:
+    return _LEAST_DAMPING * torch.finfo(like.dtype).eps
 
 
-def _where(chosen: Tensor, new: Quadratic, old: Quadratic) -> Quadratic:
-    return Quadratic(*(torch.where(chosen.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(new, old)))
-
-
-@dataclass
-class _Searches:
-    """The fits that are still going, each with its own damping."""
-
-    index: Tensor
-    damping: Tensor
-    growth: Tensor
-    """The factor on the damping at the next failure."""
-    last_fall: Tensor
-    """What the model promised at the last step, if that was kept and barely damped. Otherwise NaN."""
-    steps: Tensor
-
-    def note(self, gain: Tensor, is_kept: Tensor, fall: Tensor) -> None:
-        least = 10 * torch.finfo(gain.dtype).eps
-        self.damping = (self.damping * torch.where(is_kept, damping_factor(gain), self.growth)).clamp_min_(least)
-        self.growth = (self.growth + self.growth).masked_fill_(is_kept, 2)
-        self.last_fall, self.steps = torch.where(is_kept, fall, torch.nan), self.steps + is_kept
-
-
-def _has_arrived(here: Quadratic, searches: _Searches, fall: Tensor, points: int) -> Tensor:
-    """Whether the step in hand is the last worth taking: the next would be rounding, or they have stopped shrinking."""
-    rate = (fall / searches.last_fall).nan_to_num_(1).clamp_(_FASTEST_RATE, 1)
-    least = granularity(here.params, here.matrix.diagonal(0, 1, 2)).add_(
-        here.loss, alpha=torch.finfo(fall.dtype).eps / points
+def _next_scale(here: Quadratic, last: UnitFreeScale | None) -> UnitFreeScale:
+    diagonal = here.matrix.diagonal(0, 1, 2)
+    sum_of_squares = 2 * here.loss[:, None]
+    if last is None:
+        return unit_free_scale(diagonal, here.params, sum_of_squares, None, None)
+    return unit_free_scale(
+        diagonal,
+        here.params,
+        sum_of_squares,
+        last.largest_diagonal,
+        last.largest_magnitudes,
     )
-    return (fall * rate <= least) | ((fall <= here.noise) & (fall >= searches.last_fall))
 
 
-def _gain(here: Quadratic, trial: Quadratic, fall: Tensor) -> Tensor:
-    """The fall achieved over that promised. Where the loss can no longer judge a step, the model does."""
+def _is_negligible(decrease: Tensor, here: Quadratic, history: _History, points: int) -> Tensor:
+    """Whether the decrease after this one would be rounding, or they have stopped shrinking."""
+    ratio = (decrease / history.last_decrease).nan_to_num_(1).clamp_(_LEAST_DECREASE_RATIO, 1)
+    rounding = loss_from_rounding(here.params, here.matrix.diagonal(0, 1, 2))
+    rounding.add_(here.loss, alpha=torch.finfo(decrease.dtype).eps / points)
+    has_stopped_shrinking = (decrease <= here.noise) & (decrease >= history.last_decrease)
+    return (decrease * ratio <= rounding) | has_stopped_shrinking
+
+
+def _gain_ratio(here: Quadratic, trial: Quadratic, predicted: Tensor) -> Tensor:
+    """It is 1 where the step is too short for the loss to judge, and −1 for an unsound trial."""
     measured = here.loss - trial.loss
-    gain = (measured / fall).masked_fill_(torch.maximum(fall, -measured) <= here.noise, 1)
-    return gain.masked_fill_(~((trial.matrix.sum((1, 2)) + trial.noise < torch.inf) & (fall >= 0)), -1)
+    is_within_noise = torch.maximum(predicted, -measured) <= here.noise
+    is_sound = (trial.matrix.sum((1, 2)) + trial.noise < torch.inf) & (predicted >= 0)
+    return (measured / predicted).masked_fill_(is_within_noise, 1).masked_fill_(~is_sound, -1)
 
 
-def solve(misfit: Misfit, curves: Curves, max_iter: int) -> Solution:
-    with torch.inference_mode():  # For a few fits, autograd's bookkeeping is a good part of each operation.
-        solution = _iterate(misfit, curves, max_iter)
-    return Solution(*map(torch.clone, solution))
-
-
-def _iterate(misfit: Misfit, curves: Curves, max_iter: int) -> Solution:
-    """Each iteration makes one trial for each fit that is still going, and reads the device once."""
-    index, ones = torch.arange(len(curves.y), device=curves.y.device), torch.ones_like(curves.y[:, 0])
-    searches = _Searches(index, FIRST_DAMPING * ones, 2 * ones, torch.nan * ones, torch.zeros_like(index))
-    solution = Solution(curves.start.clone(), torch.zeros_like(index), torch.ones_like(index, dtype=torch.bool))
-    here = _quadratic(misfit, curves, curves.start, searches.damping)
-    largest_diagonal: Tensor | None = None
-    largest_magnitudes: Tensor | None = None
-    for iteration in range(max_iter):
-        sum_of_squares = (here.loss + here.loss)[:, None]
-        scale, largest_diagonal, largest_magnitudes = unit_free_scale(
-            here.matrix.diagonal(0, 1, 2), here.params, sum_of_squares, largest_diagonal, largest_magnitudes
-        )
-        system = _DampedSystem(here, curves, scale, searches.damping)
-        target = system.destination()
-        move = target - here.params
-        fall = torch.linalg.vecdot(move, torch.add(here.gradient, _times(here.matrix, move), alpha=0.5)).neg_()
-        # A small fall that is owed to the damping alone ends nothing, unless longer steps have just failed.
-        is_free = (searches.damping * torch.linalg.vecdot(move * scale, move) <= fall) | (
-            searches.damping <= 100 * torch.finfo(fall.dtype).eps
-        )
-        has_arrived = _has_arrived(here, searches, fall.abs(), curves.y.shape[1]) & (is_free | (searches.growth > 2))
-        going = (~has_arrived & (searches.growth < _MOST_GROWTH) & (here.loss < torch.inf)).nonzero()[:, 0]
-        if iteration >= _TRIALS_BEFORE_CORRECTING:
-            target = torch.where(has_arrived[:, None], target, system.corrected(misfit, target))
-        if len(going) < len(fall):
-            # The last step is too short for the loss to judge, and the verdict evaluates its end anyway.
-            is_taken = has_arrived & (searches.last_fall > fall)
-            solution.params[searches.index] = torch.where(is_taken[:, None], target, here.params)
-            solution.iterations[searches.index] = searches.steps + is_taken
-            if not len(going):
-                return solution
-            here, curves = Quadratic(*(part[going] for part in here)), curves.rows(going)
-            searches = _Searches(*(part[going] for part in vars(searches).values()))
-            largest_diagonal = largest_diagonal[going]
-            largest_magnitudes = largest_magnitudes[going]
-            target, fall, is_free = target[going], fall[going], is_free[going]
-        trial = _quadratic(misfit, curves, target, searches.damping)
-        is_kept = (gain := _gain(here, trial, fall)) > LEAST_GAIN
-        here = _where(is_kept, trial, here)
-        searches.note(gain, is_kept, torch.where(is_free, fall, torch.nan))
-    solution.params[searches.index], solution.iterations[searches.index] = here.params, searches.steps
-    solution.has_ended[searches.index] = False
-    return solution
+def _after_trial(
+    history: _History,
+    proposal: _Proposal,
+    gain_ratio: Tensor,
+    is_accepted: Tensor,
+) -> _History:
+    factor = torch.where(is_accepted, damping_factor(gain_ratio), history.growth)
+    is_informative = is_accepted & proposal.is_barely_damped
+    return _History(
+        damping=(history.damping * factor).clamp_min_(_least_damping(factor)),
+        growth=(2 * history.growth).masked_fill_(is_accepted, _FIRST_GROWTH),
+        last_decrease=torch.where(is_informative, proposal.decrease, torch.nan),
+        steps=history.steps + is_accepted,
+        trials=history.trials + 1,
+    )

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsecond.core.result import Status
+from torchsecond.curves.damped import loss_from_rounding
 from torchsecond.curves.inputs import Curves
 from torchsecond.curves.misfit import Misfit
-from torchsecond.curves.solver import Solution, by_blocks, free_parameters, granularity
 
-STATUSES = (Status.CONVERGED, Status.UNIDENTIFIED, Status.STALLED, Status.MAX_ITER, Status.INVALID_DATA)
+
+class Endpoint(NamedTuple):
+    params: Tensor
+    iterations: Tensor
 
 
 class Fits(NamedTuple):
@@ -20,31 +22,24 @@ class Fits(NamedTuple):
     loss: Tensor
     iterations: Tensor
     status: Tensor
-    """Places in `STATUSES`."""
+    """The codes of `batch/statuses.py`."""
 
 
-def judged(misfit: Misfit, curves: Curves, solution: Solution, absolute_sigma: bool) -> Fits:
-    def work(block: Curves, rows: slice) -> tuple[Tensor, ...]:
-        return _judged(misfit, block, Solution(*(part[rows] for part in solution)), absolute_sigma)
-
-    return Fits(*by_blocks(curves, work))
-
-
-def _judged(misfit: Misfit, curves: Curves, solution: Solution, absolute_sigma: bool) -> Fits:
+def judged(misfit: Misfit, curves: Curves, solution: Endpoint, is_finished: Tensor, absolute_sigma: bool) -> Fits:
     params, epsilon = solution.params, torch.finfo(curves.y.dtype).eps
     model = misfit.linearised(curves, params, epsilon)  # With SciPy's least curvature for a robust loss.
     jacobian, gradient = model.whitened, model.gradient
     norms = torch.linalg.vector_norm(jacobian, dim=-1)
     is_valid = (model.loss + norms.sum(-1) + gradient.sum(-1)).isfinite()
-    lower, upper = curves.lower, curves.upper
-    varies = torch.ones_like(params, dtype=torch.bool) if lower is None or upper is None else lower < upper
+    bounds = curves.bounds
+    varies = torch.ones_like(params, dtype=torch.bool) if bounds is None else bounds.lower < bounds.upper
     root, is_singular = _inverse_root(jacobian, norms, varies)
-    free = free_parameters(curves, params, gradient)
+    free = None if bounds is None else bounds.free(params, gradient)
     free_root, is_flat = (root, is_singular) if free is None else _inverse_root(jacobian, norms, free)
     # Where J is singular, each parameter is judged alone.
     alone = (gradient / norms).nan_to_num(0, 0, 0) * (1 if free is None else free)
     gain = torch.where(is_flat[:, None], alone, (gradient[:, None] @ free_root)[:, 0]).square().sum(-1) / 2
-    is_minimum = gain <= model.noise + 4 * granularity(params, norms.square())
+    is_minimum = gain <= model.noise + 4 * loss_from_rounding(params, norms.square())
 
     present = ~misfit.missing(curves) if misfit.omits else torch.ones_like(curves.y, dtype=torch.bool)
     freedom = (present if curves.sigma is None else present & (curves.sigma < math.inf)).sum(-1) - varies.sum(-1)
@@ -53,9 +48,7 @@ def _judged(misfit: Misfit, curves: Curves, solution: Solution, absolute_sigma: 
     is_singular = is_singular | (freedom < (0 if is_known else 1))
     covariance = (root @ root.mT * variance[:, None, None]).masked_fill(is_singular[:, None, None], math.inf)
     is_valid &= present.any(-1)
-    status = torch.where(is_minimum, is_singular.long(), torch.where(solution.has_ended, 2, 3)).masked_fill(
-        ~is_valid, 4
-    )
+    status = torch.where(is_minimum, is_singular.long(), torch.where(is_finished, 2, 3)).masked_fill(~is_valid, 4)
     blank = torch.zeros_like(model.loss).masked_fill(~is_valid, math.nan)
     return Fits(
         params + blank[:, None], covariance + blank[:, None, None], model.loss + blank, solution.iterations, status
