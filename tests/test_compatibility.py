@@ -27,6 +27,8 @@ LAYERS = [
     "search",
     "core",
     "methods",
+    "tables",
+    "batch",
     "glm",
     "curves",
     "plotting",
