@@ -22,7 +22,10 @@ from torchsecond.methods.newton import Newton
 from torchsecond.methods.nonlinear_cg import NonlinearCG
 from torchsecond.methods.sgd import SGD
 from torchsecond.methods.sr1 import SR1
+from torchsecond.minima.minimize import minimize
+from torchsecond.minima.minimum import Minimum
 from torchsecond.plotting import plot_convergence
+from torchsecond.uncertainty import inverse_hessian
 
 __all__ = [
     "BFGS",
@@ -38,6 +41,7 @@ __all__ = [
     "GradientDescent",
     "HessianFree",
     "LevenbergMarquardt",
+    "Minimum",
     "Nesterov",
     "Newton",
     "NonlinearCG",
@@ -47,6 +51,8 @@ __all__ = [
     "curve_fit",
     "fit_glm",
     "glm_path",
+    "inverse_hessian",
     "losses",
+    "minimize",
     "plot_convergence",
 ]

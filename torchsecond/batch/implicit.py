@@ -7,17 +7,26 @@ With the Hessian H, a change dg at fixed x, and a change db of the bounds that h
     dx = −H_free⁻¹ (dg + H·db)        for the free ones.
 
 `x + dx` is built from terms such as `g − g.detach()`, which are zero but carry the graph. So the
-values are unchanged, and the first derivatives are exact.
+values are unchanged, and the first derivatives are exact. That is one step of Newton's method for
+the changed data. A second one, from `x + dx`, makes the second derivatives exact too.
 """
 
+import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.protocol import ProblemsT
+from torchsecond.batch.systems import DenseSystems, IterativeSystems, Products, times
+from torchsecond.objective.modes import own_modes
+
+# Conjugate gradients aim at this power of the machine epsilon, in this many products a variable.
+_TOLERANCE_POWER = 0.7
+_PRODUCTS_PER_VARIABLE = 10
 
 
 class Derivatives(NamedTuple):
@@ -25,8 +34,10 @@ class Derivatives(NamedTuple):
 
     gradient: Tensor
     """(problems, P), with a graph back to whatever the loss depends on."""
-    hessian: Tensor
-    """(problems, P, P), without a graph."""
+    hessian: Tensor | Products
+    """(problems, P, P) or its products, without a graph."""
+    gradient_at: Callable[[Tensor], Tensor] | None = None
+    """As `gradient`, at a point that has a graph. With it, second derivatives are exact."""
 
 
 @torch.enable_grad()
@@ -62,16 +73,22 @@ def differentiable_minima(
         return x.clone().requires_grad_()
     problems = problems.rows(rows)
     minima = x[rows]
-    gradient, hessian = derivatives(problems, minima)
+    gradient, hessian, gradient_at = derivatives(problems, minima)
 
     gradient_change = gradient - gradient.detach()
     free = torch.ones_like(minima, dtype=torch.bool)
-    bound_change = torch.zeros_like(minima)
+    change = torch.zeros_like(minima)
     if problems.bounds is not None:
         free = problems.bounds.free(minima, gradient.detach())
-        bound_change = _change_of_holding_bounds(problems.bounds, minima, free)
-        gradient_change = gradient_change + (hessian @ bound_change[..., None])[..., 0]
-    return x.index_add(0, rows, bound_change - _solve_free(hessian, gradient_change, free))
+        change = _change_of_holding_bounds(problems.bounds, minima, free)
+        products = partial(times, hessian) if isinstance(hessian, Tensor) else hessian
+        gradient_change = gradient_change + _of_zero(products, change)
+    solve = _solver(hessian, free, minima)
+    change = change - _of_zero(solve, gradient_change)
+    if gradient_at is not None:
+        gradient = gradient_at(minima + change)
+        change = change - _of_zero(solve, gradient - gradient.detach())
+    return x.index_add(0, rows, change)
 
 
 def _change_of_holding_bounds(bounds: Bounds, x: Tensor, free: Tensor) -> Tensor:
@@ -79,14 +96,47 @@ def _change_of_holding_bounds(bounds: Bounds, x: Tensor, free: Tensor) -> Tensor
     return holding - holding.detach()
 
 
-def _solve_free(hessian: Tensor, right_side: Tensor, free: Tensor) -> Tensor:
-    """H⁻¹·right_side in the free variables, and zero in the rest.
+@torch.no_grad()
+def _solver(hessian: Tensor | Products, free: Tensor, like: Tensor) -> Products:
+    """H⁻¹ in the free variables. If a dense H is singular, it leaves the flat directions alone."""
+    epsilon = torch.finfo(like.dtype).eps
+    zeros = torch.zeros_like(like)
+    if isinstance(hessian, Tensor):
+        dense = DenseSystems(hessian, free, epsilon, zeros, drops_flat=True)
+        return lambda right_sides: dense.solve(right_sides).x
 
-    The system is scaled to a unit diagonal, so that the variables' units do not matter.
-    """
-    diagonal = hessian.diagonal(0, 1, 2).abs()
-    takes_part = free & (diagonal > 0)
-    units = torch.where(takes_part, diagonal.rsqrt(), 0)
-    scaled = hessian * units[:, None] * units[..., None] + (~takes_part).diag_embed()
-    solution = torch.linalg.solve_ex(scaled, (units * right_side)[..., None]).result
-    return units * solution[..., 0]
+    most = _PRODUCTS_PER_VARIABLE * like.shape[1]
+    iterative = IterativeSystems(hessian, free, zeros, epsilon**_TOLERANCE_POWER, most)
+
+    def solve(right_sides: Tensor) -> Tensor:
+        solution = iterative.solve(right_sides)
+        if not solution.is_firm.all():
+            warnings.warn(
+                "The Hessian at the minimum is singular or nearly so, and the gradient through the "
+                "minimum is inexact. Add a penalty that makes the minimum unique.",
+                stacklevel=2,
+            )
+        return solution.x
+
+    return solve
+
+
+def _of_zero(operator: Products, zeros: Tensor) -> Tensor:
+    """`operator(zeros)`. Only its graph matters, so the work is left to the backward pass."""
+    return _SymmetricMap.apply(operator, zeros, True)
+
+
+class _SymmetricMap(torch.autograd.Function):
+    """A constant, linear map that is its own transpose."""
+
+    @staticmethod
+    def forward(context: Any, operator: Products, vectors: Tensor, are_zero: bool) -> Tensor:
+        context.operator = operator
+        if are_zero:
+            return torch.zeros_like(vectors)
+        with own_modes():
+            return operator(vectors.detach())
+
+    @staticmethod
+    def backward(context: Any, gradients: Tensor) -> tuple[None, Tensor, None]:
+        return None, _SymmetricMap.apply(context.operator, gradients, False), None

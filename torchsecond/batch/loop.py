@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsecond.batch.protocol import EndpointT, Method, ProblemsT, ResultT, StateT
+from torchsecond.batch.protocol import EndpointT, Iteration, Method, ProblemsT, ResultT, StateT
 from torchsecond.batch.records import concatenate, select_rows
 from torchsecond.linalg.blocks import block_entries
 
@@ -47,7 +47,7 @@ def solve_batch(
     try:
         for first in range(0, count, chunk_size):
             chunk = problems.rows(slice(first, first + chunk_size))
-            endpoints, is_finished = _iterate(method, chunk, max_rounds, bar)
+            endpoints, is_finished = iterate(method, chunk, max_rounds, bar)
             results.append(method.judge(chunk, endpoints, is_finished))
     finally:
         if bar is not None:
@@ -75,8 +75,8 @@ class _Endpoints(Generic[EndpointT]):
         return select_rows(concatenate(self._endpoints), torch.cat(self._positions).argsort())
 
 
-def _iterate(
-    method: Method[ProblemsT, StateT, EndpointT, ResultT],
+def iterate(
+    method: Iteration[ProblemsT, StateT, EndpointT],
     problems: ProblemsT,
     max_rounds: int,
     bar: tqdm | None,

@@ -37,11 +37,12 @@ ProblemsT = TypeVar("ProblemsT", bound=Problems)
 ProblemsT_contra = TypeVar("ProblemsT_contra", bound=Problems, contravariant=True)
 StateT = TypeVar("StateT", bound=State)
 EndpointT = TypeVar("EndpointT")
+EndpointT_co = TypeVar("EndpointT_co", covariant=True)
 ResultT = TypeVar("ResultT")
 ResultT_co = TypeVar("ResultT_co", covariant=True)
 
 
-class Method(Protocol[ProblemsT_contra, StateT, EndpointT, ResultT_co]):
+class Iteration(Protocol[ProblemsT_contra, StateT, EndpointT_co]):
     """An iteration in which no problem's row depends on any other's."""
 
     @property
@@ -52,17 +53,24 @@ class Method(Protocol[ProblemsT_contra, StateT, EndpointT, ResultT_co]):
         them, but its endpoint has been taken, so whatever happens to it is ignored.
         """
 
-    def entries_per_problem(self, problems: ProblemsT_contra) -> int:
-        """About how many numbers one problem needs at a time. It sets the size of a chunk."""
-
     def begin(self, problems: ProblemsT_contra) -> StateT:
         """The state at `problems.start`."""
 
     def advance(self, problems: ProblemsT_contra, state: StateT) -> StateT:
         """One round: a single trial for each problem, which it accepts or rejects."""
 
-    def endpoint(self, state: StateT) -> EndpointT:
-        """What `judge` needs to know of a problem that stops in this state."""
+    def endpoint(self, state: StateT) -> EndpointT_co:
+        """What a verdict needs to know of a problem that stops in this state."""
+
+
+class Method(
+    Iteration[ProblemsT_contra, StateT, EndpointT],
+    Protocol[ProblemsT_contra, StateT, EndpointT, ResultT_co],
+):
+    """An iteration with its verdict."""
+
+    def entries_per_problem(self, problems: ProblemsT_contra) -> int:
+        """About how many numbers one problem needs at a time. It sets the size of a chunk."""
 
     def judge(self, problems: ProblemsT_contra, end: EndpointT, is_finished: Tensor) -> ResultT_co:
         """The results of a chunk. `is_finished` is False where the rounds ran out."""

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import torch
@@ -210,6 +210,12 @@ def output_count(node: Node) -> int:
 def output_shape(node: Node, index: int = 0) -> Sequence[int]:
     outputs = node._input_metadata
     return outputs[index].shape if outputs else ()
+
+
+def output_dtype(node: Node) -> torch.dtype:
+    """The widest, if the node has several outputs."""
+    dtypes = [output.dtype for output in node._input_metadata]
+    return reduce(torch.promote_types, dtypes, torch.bool)
 
 
 def shape(value: Tensor | GradientEdge) -> Sequence[int]:

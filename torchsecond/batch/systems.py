@@ -1,0 +1,163 @@
+"""Solves H·x = b for each problem's own symmetric H, in the variables that its bounds leave free.
+
+Each H is first scaled to a unit diagonal, so that the variables' units do not matter. A dense H is
+factored. One that is known only by its products is solved with by conjugate gradients.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.linalg.vectors import random_like
+
+Products = Callable[[Tensor], Tensor]
+"""Maps (problems, P) to each problem's H times its row."""
+
+# An eigenvalue is rounding if it is below this many times P and the relative error of H's entries.
+_FLAT_IN_ERRORS = 10
+# A pivot of Cholesky's factor may be this much above the least eigenvalue.
+_PIVOT_MARGIN = 1000
+# The sizes of H's rows are estimated in so many sweeps, of so many products each.
+_SWEEPS = 2
+_PROBES = 3
+
+
+class Solution(NamedTuple):
+    x: Tensor
+    """(problems, P), zero in the variables that are not free."""
+    downhill: Tensor
+    """(problems, P): a direction that clearly curves downwards, or zeros."""
+    is_firm: Tensor
+    """(problems,): whether H is clearly positive definite, as far as the solve has seen it."""
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Of each problem's two rows."""
+    return (first * second).sum(1)
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each problem's matrix times its vector."""
+    return (vectors[:, None] @ matrices.mT)[:, 0]
+
+
+def _units(sizes: Tensor, free: Tensor) -> Tensor:
+    return torch.where(free & (sizes > 0), sizes.rsqrt(), 0)
+
+
+class DenseSystems:
+    """Every eigenvalue is taken as positive, so that a step by it goes downhill.
+
+    Args:
+        matrices: (problems, P, P).
+        error: the relative error of their entries.
+        least_sizes: (problems, P), the curvature to scale a variable by if its own is less.
+        drops_flat: give no part of x along a direction without curvature, in place of a huge one.
+    """
+
+    def __init__(self, matrices: Tensor, free: Tensor, error: float, least_sizes: Tensor, drops_flat: bool) -> None:
+        matrices = matrices.nan_to_num(0, 0, 0)
+        self.diagonal = matrices.diagonal(0, 1, 2).abs()
+        units = _units(torch.maximum(self.diagonal, least_sizes), free)
+        scaled = (matrices * units[:, None]).mul_(units[..., None]).nan_to_num_(0, 0, 0)
+        scaled.diagonal(0, 1, 2).add_(units == 0)
+        size = free.shape[1]
+        flat = _FLAT_IN_ERRORS * size * error
+
+        # The inverse is WWᵀ, where W is `roots`.
+        factors, failures = torch.linalg.cholesky_ex(scaled)
+        pivots = factors.diagonal(0, 1, 2).square().amin(1)
+        self._is_firm = (failures == 0) & (pivots > min(_PIVOT_MARGIN * flat, error**0.5))
+        identity = torch.eye(size, dtype=scaled.dtype, device=scaled.device)
+        roots = torch.linalg.solve_triangular(factors, identity, upper=False).mT
+        downhill = torch.zeros_like(units)
+
+        doubtful = (~self._is_firm).nonzero()[:, 0]
+        if len(doubtful):
+            values, vectors = torch.linalg.eigh(scaled[doubtful])
+            weights = values.abs().clamp_min(flat).rsqrt()
+            if drops_flat:
+                weights = weights * (values.abs() > flat)
+            roots[doubtful] = vectors * weights[:, None]
+            curves_down = values[:, 0] < -(error**0.5) * values.abs().amax(1)
+            downhill[doubtful] = vectors[:, :, 0] * curves_down[:, None]
+        self._roots = roots * units[..., None]
+        self._downhill = downhill * units
+
+    def solve(self, right_sides: Tensor) -> Solution:
+        x = times(self._roots, times(self._roots.mT, right_sides))
+        return Solution(x, self._downhill, self._is_firm)
+
+
+class IterativeSystems:
+    """Each problem stops by itself: once it is solved, or at a direction that does not curve up.
+
+    Args:
+        tolerance: on the residual, relative to the right side.
+    """
+
+    def __init__(
+        self,
+        products: Products,
+        free: Tensor,
+        least_sizes: Tensor,
+        tolerance: float,
+        max_products: int,
+    ) -> None:
+        self._products = products
+        self._tolerance = tolerance
+        self._max_products = max_products
+        self.diagonal = _estimated_diagonal(products, free.to(least_sizes.dtype))
+        self._units = _units(torch.maximum(self.diagonal, least_sizes), free)
+
+    def solve(self, right_sides: Tensor) -> Solution:
+        """Here `is_firm` also says that the tolerance was met."""
+        units = self._units
+        residual = units * right_sides
+        size = residual.abs().amax(1, keepdim=True).clamp_min(torch.finfo(units.dtype).tiny)
+        residual = residual / size
+        square = dot(residual, residual)
+        target = self._tolerance**2 * square
+        x = torch.zeros_like(residual)
+        downhill = torch.zeros_like(residual)
+        direction = residual
+        is_going = square > 0
+
+        for iteration in range(self._max_products):
+            if not is_going.any():
+                break
+            image = units * self._products(units * direction)
+            curvature = dot(direction, image)
+            is_bent = is_going & ~(curvature > 0)
+            rounding = torch.finfo(units.dtype).eps ** 0.5 * dot(direction, direction)
+            downhill = torch.where((is_bent & (curvature < -rounding))[:, None], direction, downhill)
+            if iteration == 0:
+                x = direction * is_bent[:, None]
+            is_going = is_going & ~is_bent
+
+            length = torch.where(is_going, square / curvature, 0)[:, None]
+            x = x + length * direction
+            residual = torch.where(is_going[:, None], residual - length * image, residual)
+            last_square = square
+            square = dot(residual, residual)
+            is_going = is_going & (square > target)
+            share = torch.where(is_going, square / last_square, 0)[:, None]
+            direction = residual + share * direction
+        return Solution(units * x * size, units * downhill, square <= target)
+
+
+def _estimated_diagonal(products: Products, free: Tensor) -> Tensor:
+    """The diagonal D for which the rows of D^(−1/2)·H·D^(−1/2) have a length of about 1.
+
+    All problems get the same random probes, so that none depends on its place in the batch.
+    """
+    units = free
+    sizes = torch.zeros_like(free)
+    for sweep in range(_SWEEPS):
+        probes = [random_like(free[0], sweep * _PROBES + index) for index in range(_PROBES)]
+        images = torch.stack([products(units * probe) for probe in probes])
+        sizes = (images.abs().mean(0) / units).nan_to_num(0, 0, 0)
+        units = _units(sizes, free > 0)
+    return sizes

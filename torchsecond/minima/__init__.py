@@ -1,0 +1,1 @@
+"""`minimize`: a function and a start, for one problem or for a batch."""

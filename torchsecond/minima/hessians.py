@@ -1,0 +1,135 @@
+"""Each problem's Hessian at one point, and what Newton's step by it promises."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot
+from torchsecond.minima.problems import Point, Problems
+
+# Beyond this many variables, conjugate gradients take fewer products than the whole Hessian does.
+MOST_DENSE_VARIABLES = 100
+# The most products for one Newton step by conjugate gradients.
+_MOST_PRODUCTS = 250
+# A loss is taken to be right to this many times the machine epsilon, and a variable to this many.
+LOSS_ROUNDING = 16
+VARIABLE_ROUNDING = 4
+
+
+class Hessians:
+    """By autograd; or by differences of gradients, where autograd has none or none that is finite.
+
+    Attributes:
+        error: the relative error of the products so far.
+    """
+
+    def __init__(self, problems: Problems, x: Tensor, trusts_autograd: bool) -> None:
+        self._problems = problems
+        self._x = x.detach().requires_grad_()
+        self._gradient = None
+        self.error = problems.epsilon
+        if trusts_autograd:
+            self._gradient = problems.gradient_with_graph(self._x)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Each Hessian times its row of `vectors`."""
+        images = self._by_autograd(vectors)
+        if images is None:
+            self.error = self._problems.epsilon ** (2 / 3)
+            return self.by_differences(self._problems, self._x.detach(), vectors)
+        faulty = (~images.isfinite().all(1)).nonzero()[:, 0]
+        if len(faulty):
+            x = self._x.detach()[faulty]
+            images = images.index_copy(0, faulty, self.by_differences(self._problems.rows(faulty), x, vectors[faulty]))
+        return images
+
+    def _by_autograd(self, vectors: Tensor) -> Tensor | None:
+        if self._gradient is None:
+            return None
+        if not self._gradient.requires_grad:
+            return torch.zeros_like(vectors)
+        try:
+            (images,) = torch.autograd.grad(self._gradient, self._x, vectors, True, materialize_grads=True)
+        except RuntimeError as error:
+            if isinstance(error, torch.OutOfMemoryError):
+                raise
+            self._gradient = None
+            return None
+        return images
+
+    @staticmethod
+    def by_differences(problems: Problems, x: Tensor, vectors: Tensor) -> Tensor:
+        """Central ones, or one-sided where f is not finite on the other side."""
+        reach = x.abs() + x.abs().mean(1, keepdim=True).clamp_max(1) / 10
+        reach = reach.masked_fill(reach == 0, 0.1)
+        length = (problems.epsilon ** (1 / 3) / (vectors / reach).abs().amax(1, keepdim=True)).nan_to_num(1, 1)
+        ahead = problems.evaluate(x + length * vectors)
+        behind = problems.evaluate(x - length * vectors)
+        images = (ahead.gradient - behind.gradient) / (2 * length)
+        is_central = (ahead.is_finite() & behind.is_finite())[:, None]
+        if not is_central.all():
+            here = problems.evaluate(x).gradient
+            change = torch.where(ahead.is_finite()[:, None], ahead.gradient - here, here - behind.gradient)
+            images = torch.where(is_central, images, change / length)
+        return images.nan_to_num(0, 0, 0)
+
+    def dense(self) -> Tensor:
+        """(problems, P, P). The problems are independent, so one product gives a row of each."""
+        x = self._x
+        identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+        matrices = torch.stack([self.times(row.expand_as(x)) for row in identity], 1)
+        return torch.lerp(matrices, matrices.mT, 0.5)
+
+
+def sizes_of(x: Tensor, start: Tensor, epsilon: float) -> Tensor:
+    """The size of each variable. Its start lends one to a variable that tends to zero."""
+    sizes = torch.add(x.abs(), start.abs(), alpha=epsilon**0.5)
+    largest = sizes.amax(1, keepdim=True)
+    return torch.where(sizes > 0, sizes, largest.masked_fill(largest == 0, 1))
+
+
+class Outlook(NamedTuple):
+    """How much lower each loss could go from a point. None of it depends on the variables' units."""
+
+    step: Tensor
+    """Newton's, with every curvature taken as positive."""
+    gain: Tensor
+    """What that step should take off the loss."""
+    rounding: Tensor
+    """The gain that is no gain: the loss's own rounding, and what rounding x adds to it."""
+    downhill: Tensor
+    """A direction that clearly curves downwards, or zeros."""
+    is_firm: Tensor
+    """Whether the loss clearly curves upwards in every direction that was seen."""
+
+
+class QuadraticModels:
+    """Each problem's second-order model, with the Hessian at `point`."""
+
+    def __init__(self, problems: Problems, point: Point, is_dense: bool) -> None:
+        self._problems = problems
+        epsilon = problems.epsilon
+        self._sizes = sizes_of(point.x, problems.start, epsilon)
+        hessians = Hessians(problems, point.x, not problems.function.traits.has_custom_function)
+        free = problems.free(point)
+        # A variable with no curvature of its own takes its unit from its slope or its neighbours.
+        slopes = point.gradient.abs()
+        self._systems: DenseSystems | IterativeSystems
+        if is_dense:
+            matrices = hessians.dense()
+            slopes = slopes + (matrices.abs() * self._sizes[:, None]).sum(2)
+            least = epsilon * slopes / self._sizes
+            self._systems = DenseSystems(matrices, free, hessians.error, least, drops_flat=False)
+        else:
+            least = epsilon * slopes / self._sizes
+            self._systems = IterativeSystems(hessians.times, free, least, epsilon**0.5, _MOST_PRODUCTS)
+
+    def outlook(self, point: Point) -> Outlook:
+        """From the point of the Hessian, or from one very near it."""
+        epsilon = self._problems.epsilon
+        gradient = self._problems.free_gradient(point)
+        step, downhill, is_firm = self._systems.solve(-gradient)
+        shifts = VARIABLE_ROUNDING * epsilon * self._sizes * self._systems.diagonal.sqrt()
+        rounding = LOSS_ROUNDING * epsilon * point.loss.abs() + dot(shifts, shifts)
+        return Outlook(step, -dot(gradient, step) / 2, rounding, downhill, is_firm)

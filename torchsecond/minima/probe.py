@@ -1,0 +1,124 @@
+"""Calls f on one problem before the work begins, to refuse a faulty f and to learn what it is like."""
+
+import math
+import traceback
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchsecond.gradient_check import check_gradient
+from torchsecond.graph import nodes
+from torchsecond.graph.pullback import entries_of
+from torchsecond.objective.errors import is_numerical
+
+_USE_TORCH = (
+    "minimize takes the derivatives of f from autograd. Write f in torch operations, such as "
+    "torch.exp and x.sum() for np.exp and np.sum, and pass its arrays in args, which become tensors."
+)
+# Autograd loses sight of a value that passes through one of these.
+_LEAVING_AUTOGRAD = {"__float__", "item", "tolist", "detach", "numpy", "__array__"}
+
+
+class Traits(NamedTuple):
+    """Of f's graph for one problem."""
+
+    entries: int
+    """How many numbers it holds."""
+    epsilon: float
+    """Of the least precise dtype in it."""
+    has_custom_function: bool
+    """Autograd's second derivative of one may be wrong in silence."""
+
+
+class _Watch(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.has_left_autograd = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _LEAVING_AUTOGRAD and args[0].requires_grad:
+            self.has_left_autograd = True
+        return func(*args, **(kwargs or {}))
+
+
+def probe(f: Callable[..., Any], calls: Iterable[tuple[Tensor, tuple[Any, ...]]]) -> Traits | None:
+    """The traits, from the first of these pairs of x and `args` at which the loss is finite.
+
+    None if there is no such pair.
+    """
+    has_constant_loss = False
+    for start, args in calls:
+        x = start.detach().clone().requires_grad_()
+        watch = _Watch()
+        try:
+            with torch.enable_grad(), watch:
+                loss = f(x.clone(), *args)
+        except Exception as error:
+            if _comes_from_numpy(error):
+                raise TypeError(f"f uses NumPy or SciPy on x, but {_USE_TORCH}") from error
+            if is_numerical(error):
+                continue
+            raise
+        check_loss(loss)
+        graph = list(nodes.walk([loss.grad_fn])) if isinstance(loss, Tensor) else []
+        if not any(getattr(node, "variable", None) is x for node in graph):
+            has_constant_loss = has_constant_loss or math.isfinite(loss)
+            continue
+        if watch.has_left_autograd:
+            _warn_if_gradient_is_partial(f, x, args)
+        return _traits_of(graph)
+    if has_constant_loss:
+        raise TypeError(
+            "The result of f has no autograd graph back to x, as after NumPy, math, item() or "
+            f"torch.tensor(). {_USE_TORCH}"
+        )
+    return None
+
+
+def check_loss(loss: Any) -> None:
+    """It may be a plain number, as where a branch of f returns infinity."""
+    if isinstance(loss, Tensor) and loss.numel() != 1:
+        raise ValueError(
+            f"f must return a scalar for one problem, but returns the shape {tuple(loss.shape)}. "
+            "Reduce it with sum(); for a problem in each row of x0, pass batched=True."
+        )
+    if isinstance(loss, Tensor) and loss.is_complex():
+        raise ValueError("f must return a real loss, but returns a complex one. Use abs() or real.")
+    if not isinstance(loss, Tensor | float | int):
+        raise TypeError(f"f must return a scalar tensor, not {type(loss).__name__}. {_USE_TORCH}")
+
+
+def _comes_from_numpy(error: Exception) -> bool:
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    is_inside = any(module.partition(".")[0] in ("numpy", "scipy") for module in modules)
+    return is_inside or "numpy" in str(error).lower()
+
+
+def _warn_if_gradient_is_partial(f: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> None:
+    """A value may leave autograd just for a branch or a log, which does no harm."""
+
+    def closure() -> Any:
+        loss = f(x.clone(), *args)
+        if isinstance(loss, Tensor) and loss.requires_grad:
+            loss.backward(inputs=[x])
+        return loss
+
+    try:
+        check = check_gradient(closure, [x])
+    except ValueError:  # The start, or a point beside it, is not finite.
+        return
+    if math.isfinite(check.error) and not check.passed:
+        warnings.warn(
+            "f takes a value out of autograd, by NumPy, math, item() or detach(), and its gradient "
+            f"at x0 disagrees with finite differences. The result may be no minimum. {_USE_TORCH}",
+            stacklevel=2,
+        )
+
+
+def _traits_of(graph: list[nodes.Node]) -> Traits:
+    epsilon = max(torch.finfo(nodes.output_dtype(node)).eps for node in graph if nodes.output_count(node))
+    return Traits(entries_of(graph), epsilon, any(map(nodes.is_custom, graph)))

@@ -1,0 +1,167 @@
+"""A batch of minimisations: their data, and each one's loss, gradient and Hessian."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.batch.bounds import Bounds
+from torchsecond.batch.records import Rows, detached, select_rows
+from torchsecond.minima.inputs import ArgumentLayout
+from torchsecond.minima.probe import Traits, check_loss
+from torchsecond.objective.errors import is_numerical
+from torchsecond.objective.parameters import from_real
+
+
+class Function:
+    """The user's f, for flat real variables and many problems at once.
+
+    Args:
+        shape, dtype: of the x that f takes.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        shape: torch.Size,
+        dtype: torch.dtype,
+        layout: ArgumentLayout,
+        traits: Traits,
+    ) -> None:
+        self._f = f
+        self._shape = shape
+        self._dtype = dtype
+        self._layout = layout
+        self.traits = traits
+        self._can_map = True
+
+    def shaped(self, x: Tensor) -> Tensor:
+        """Flat variables, behind any batch dimension, as f takes them."""
+        if self._dtype.is_complex:
+            return from_real(x.reshape(*x.shape[:-1], *self._shape, 2), self._dtype)
+        return x.reshape((*x.shape[:-1], *self._shape))
+
+    def losses(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
+        """(problems,). NaN for a problem on which f raises a numerical error."""
+        if len(x) > 1 and self._can_map:
+            try:
+                return torch.vmap(self._loss)(x.clone(), *args)
+            except Exception as error:
+                if isinstance(error, torch.OutOfMemoryError):
+                    raise
+                if is_numerical(error):
+                    return self._by_halves(x, args)
+                cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+            losses = self._one_by_one(x, args)
+            self._can_map = False
+            warnings.warn(
+                f"vmap cannot map f ({cause}), so it runs problem by problem, which is far slower. "
+                "Use torch.where in place of a branch on a value, and avoid item() and masks.",
+                stacklevel=2,
+            )
+            return losses
+        return self._one_by_one(x, args)
+
+    def _loss(self, x: Tensor, *args: Tensor) -> Tensor:
+        loss = self._f(self.shaped(x), *self._layout.filled(args))
+        check_loss(loss)
+        if not isinstance(loss, Tensor):
+            return torch.full((), loss, dtype=x.dtype, device=x.device)
+        return loss.reshape(()).to(x.dtype)
+
+    def _by_halves(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
+        """Finds the few problems at fault, without giving up vmap for the rest."""
+        halves = slice(len(x) // 2), slice(len(x) // 2, None)
+        return torch.cat([self.losses(x[rows], tuple(arg[rows] for arg in args)) for rows in halves])
+
+    def _one_by_one(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
+        losses = []
+        for row, own_x in enumerate(x):
+            try:
+                losses.append(self._loss(own_x.clone(), *(arg[row] for arg in args)))
+            except Exception as error:
+                if not is_numerical(error):
+                    raise
+                losses.append(x.new_full((), math.nan))
+        return torch.stack(losses)
+
+
+class Point(NamedTuple):
+    """A point of each problem."""
+
+    x: Tensor
+    loss: Tensor
+    gradient: Tensor
+
+    def is_finite(self) -> Tensor:
+        return (self.loss + (self.x * 0 + self.gradient * 0).sum(1)) * 0 == 0
+
+
+class Spent(NamedTuple):
+    """Each problem's counts."""
+
+    iterations: Tensor
+    evaluations: Tensor
+
+
+class Problems(NamedTuple):
+    function: Function
+    start: Tensor
+    """(problems, P), within the bounds."""
+    bounds: Bounds | None
+    args: tuple[Tensor, ...]
+    spent: Spent
+    """On the way to `start`."""
+
+    def rows(self, rows: Rows) -> "Problems":
+        args = tuple(arg[rows] for arg in self.args)
+        return select_rows(self, rows)._replace(args=args)
+
+    def detached(self) -> "Problems":
+        return detached(self)._replace(args=tuple(arg.detach() for arg in self.args))
+
+    @property
+    def epsilon(self) -> float:
+        return self.function.traits.epsilon
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else self.bounds.clamp(x)
+
+    def free(self, point: Point) -> Tensor:
+        if self.bounds is None:
+            return torch.ones_like(point.x, dtype=torch.bool)
+        return self.bounds.free(point.x, point.gradient)
+
+    def free_gradient(self, point: Point) -> Tensor:
+        """Zero where a bound holds the variable."""
+        return point.gradient if self.bounds is None else point.gradient * self.free(point)
+
+    def losses(self, x: Tensor) -> Tensor:
+        return self.function.losses(x, self.args)
+
+    def evaluate(self, x: Tensor) -> Point:
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            losses = self.losses(leaf)
+            return Point(x, losses.detach(), gradient_of(losses, leaf))
+
+    @torch.enable_grad()
+    def gradient_with_graph(self, x: Tensor) -> Tensor:
+        """The graph leads to x, and to whatever else the losses depend on."""
+        if not x.requires_grad:
+            x = x.detach().requires_grad_()
+        # Without a node of its own, x would also collect what reaches it through the data.
+        variables = x.clone()
+        return gradient_of(self.losses(variables), variables, create_graph=True)
+
+
+def gradient_of(losses: Tensor, x: Tensor, create_graph: bool = False) -> Tensor:
+    """Each problem's in its own row of x. It frees no graph, as f may close over one."""
+    if not losses.requires_grad:
+        return torch.zeros_like(x)
+    seeds = torch.ones_like(losses)
+    (gradient,) = torch.autograd.grad(losses, x, seeds, True, create_graph, materialize_grads=True)
+    return gradient

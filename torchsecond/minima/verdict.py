@@ -1,0 +1,135 @@
+"""Judges where each problem's search has ended, and gives the `batch` loop its method.
+
+As for the optimizers, a problem has converged if Newton's step promises no more than rounding, and no
+direction curves downwards. That step is taken, for the digits that it adds to x. A problem whose
+Hessian promises more is *rescued*: it carries on by Newton's method, and is then judged again.
+"""
+
+import sys
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.batch.loop import iterate, solve_batch
+from torchsecond.batch.records import select_rows, where_rows, with_rows
+from torchsecond.batch.statuses import CODES
+from torchsecond.core.result import Status
+from torchsecond.minima.descent import Descent, Endpoint, Limits, has_run_away
+from torchsecond.minima.directions import Directions, Newton
+from torchsecond.minima.hessians import Outlook, QuadraticModels
+from torchsecond.minima.problems import Point, Problems
+
+REMEDIES = {
+    Status.STALLED: "no step lowers the loss, though this is no minimum or the tolerance is not met. "
+    "Look for a kink or an edge of f's domain, give bounds, or use float64",
+    Status.MAX_ITER: "max_iter is spent. Start nearer, or raise max_iter",
+    Status.MAX_EVAL: "max_eval is spent. Start nearer, or raise max_eval",
+    Status.UNBOUNDED: "x runs away while the loss falls. Check the sign of f, or give bounds",
+    Status.INVALID_DATA: "f or its gradient is not finite at x0. Check args for NaN, and start where f is defined",
+}
+
+# A quasi-Newton method may end this many times the rounding above the minimum, as B is inexact.
+_NEAR_IN_ROUNDINGS = 100
+# Besides its matrices, a round holds about this many vectors for each problem.
+_VECTORS = 16
+# Each problem counts its own budget, so the loop needs none.
+_NO_LIMIT = sys.maxsize
+
+
+class Outcomes(NamedTuple):
+    point: Point
+    iterations: Tensor
+    status: Tensor
+    """The codes of `batch/statuses.py`."""
+
+
+class Minimiser(Descent):
+    """A `batch.protocol.Method`.
+
+    Args:
+        is_dense: whether verdicts form the Hessians.
+    """
+
+    def __init__(self, directions: Directions, limits: Limits, is_dense: bool) -> None:
+        super().__init__(directions, limits)
+        self._is_dense = is_dense
+
+    def solve(self, problems: Problems, progress: bool) -> Outcomes:
+        return solve_batch(self, problems, max_rounds=_NO_LIMIT, progress=progress, unit="problem")
+
+    def entries_per_problem(self, problems: Problems) -> int:
+        size = problems.start.shape[1]
+        own = max(self._directions.entries(size), Newton(self._is_dense).entries(size))
+        data = sum(arg[0].numel() for arg in problems.args)
+        return own + _VECTORS * size + data + problems.function.traits.entries
+
+    def judge(self, problems: Problems, end: Endpoint, is_finished: Tensor) -> Outcomes:
+        outcomes = self._verdicts(problems, end, is_last=isinstance(self._directions, Newton))
+        stalled = (outcomes.status == CODES[Status.STALLED]).nonzero()[:, 0]
+        if len(stalled) == 0:
+            return outcomes
+        problems = problems.rows(stalled)
+        end = select_rows(end, stalled)
+        rescue = Descent(Newton(self._is_dense), self._limits)
+        restarted = problems._replace(start=end.point.x, spent=end.spent)
+        rescued, _ = iterate(rescue, restarted, _NO_LIMIT, bar=None)
+        return with_rows(outcomes, stalled, self._verdicts(problems, rescued, is_last=True))
+
+    def _verdicts(self, problems: Problems, end: Endpoint, is_last: bool) -> Outcomes:
+        """With `is_last`, Newton's method has had its turn."""
+        point = end.point
+        is_valid = point.is_finite()
+        is_unbounded = _is_unbounded(problems, point)
+        is_minimum = end.meets_tolerance.clone()
+        rows = (is_valid & ~is_unbounded & ~is_minimum).nonzero()[:, 0]
+        if len(rows):
+            # Most often that is all of them, and selecting would copy their data.
+            chosen = problems if len(rows) == len(is_valid) else problems.rows(rows)
+            polished, is_minimum[rows] = self._examine(chosen, select_rows(point, rows), is_last)
+            point = with_rows(point, rows, polished)
+        if self._limits.tolerance_grad is not None:
+            is_minimum = end.meets_tolerance | self._meets_tolerance_grad(problems, point)
+
+        status = torch.full_like(end.spent.iterations, CODES[Status.STALLED])
+        for condition, cause in (
+            (end.spent.evaluations >= self._limits.max_eval, Status.MAX_EVAL),
+            (end.spent.iterations >= self._limits.max_iter, Status.MAX_ITER),
+            (is_minimum, Status.CONVERGED),
+            (is_unbounded, Status.UNBOUNDED),
+            (~is_valid, Status.INVALID_DATA),
+        ):
+            status.masked_fill_(condition, CODES[cause])
+        blank = Point(*(torch.full_like(part, torch.nan) for part in point))
+        return Outcomes(where_rows(is_valid, point, blank), end.spent.iterations, status)
+
+    def _examine(self, problems: Problems, point: Point, is_last: bool) -> tuple[Point, Tensor]:
+        """Each point, after Newton's step if that is short; and whether it is a minimum."""
+        models = QuadraticModels(problems, point, self._is_dense)
+        before = models.outlook(point)
+        is_near = (before.gain <= _NEAR_IN_ROUNDINGS * before.rounding) | _is_short(before, problems, point.x.abs())
+        trial = problems.evaluate(problems.clamp(point.x + before.step * is_near[:, None]))
+        after = models.outlook(trial)
+        is_better = trial.is_finite() & (after.gain < before.gain) & (trial.loss <= point.loss + before.rounding)
+        point = where_rows(is_better, trial, point)
+        outlook = where_rows(is_better, after, before)
+
+        # Cancellation within f, or a singular Hessian, may promise a gain that no step can show.
+        # Then only a step that would leave half of the digits of x counts against the point.
+        cannot_improve = ~outlook.is_firm | is_last
+        is_at_floor = cannot_improve & _is_short(outlook, problems, point.x.abs() + problems.start.abs())
+        is_stationary = (outlook.gain <= outlook.rounding) | is_at_floor
+        return point, is_stationary & ~outlook.downhill.any(1)
+
+
+def _is_short(outlook: Outlook, problems: Problems, sizes: Tensor) -> Tensor:
+    return (outlook.step.abs() <= problems.epsilon**0.5 * sizes).all(1)
+
+
+def _is_unbounded(problems: Problems, point: Point) -> Tensor:
+    """x has run away and the loss still falls in step with it; or the loss is about to overflow."""
+    epsilon = problems.epsilon
+    fall_ahead = problems.free_gradient(point).abs().amax(1) * point.x.abs().amax(1)
+    is_falling = has_run_away(problems, point, epsilon) & (fall_ahead > -point.loss / 10)
+    overflows = point.loss < -epsilon * torch.finfo(point.loss.dtype).max
+    return is_falling | overflows | has_run_away(problems, point, epsilon**2)
