@@ -36,7 +36,9 @@ CASES = (
     "libraries",
 )
 CPU_CASES = ("accuracy", "libraries")
-PACKAGES = "torch numpy scipy scikit-learn statsmodels glum lmfit optimistix pytorch-minimize torchzero"
+PACKAGES = (
+    "torch numpy scipy scikit-learn statsmodels glum lmfit optimistix pytorch-minimize torchzero"
+)
 PACKAGES += " torch-levenberg-marquardt pytorch-optimizer"
 HEADER = "| Case | Against | Ours | Theirs | Unit | Ratio | Target |\n|---|---|--:|--:|---|--:|---|"
 # A thread that waits for a stalled one magnifies the loss, so even this much distorts the ratios.
@@ -65,10 +67,12 @@ def table_line(row: Row, quick: bool) -> str:
         "never" if math.isinf(value) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
         for value in (row.ours, row.theirs, row.ratio)
     )
-    verdict = "" if quick or row.target is None else f"{row.target:g}: {'met' if row.ratio >= row.target else 'MISSED'}"
-    return (
-        f"| {row.case} | {row.against} | {ours} | {theirs} | {row.unit} | {ratio.replace('never', '∞')} | {verdict} |"
+    verdict = (
+        ""
+        if quick or row.target is None
+        else f"{row.target:g}: {'met' if row.ratio >= row.target else 'MISSED'}"
     )
+    return f"| {row.case} | {row.against} | {ours} | {theirs} | {row.unit} | {ratio.replace('never', '∞')} | {verdict} |"
 
 
 class Report:
@@ -93,38 +97,60 @@ class Report:
         try:
             for row in importlib.import_module(f"benchmarks.cases.{case}").run(self._settings):
                 self._say(table_line(row, self._settings.quick))
-                entry = {key: None if value == math.inf else value for key, value in row._asdict().items()}
+                entry = {
+                    key: None if value == math.inf else value
+                    for key, value in row._asdict().items()
+                }
                 self._results.setdefault(case, []).append(entry)
         except Exception:
             self.errors[case] = traceback.format_exc()
             self._say(f"\nThe case failed.\n\n```\n{self.errors[case]}```")
         worked, stolen = (end - start for start, end in zip(before, processor_ticks()))
         if stolen > _MOST_STOLEN * worked:
-            self._say(f"\nThe host withheld {stolen / (worked + stolen):.0%} of the processor. Rerun for sound times.")
+            self._say(
+                f"\nThe host withheld {stolen / (worked + stolen):.0%} of the processor. Rerun for sound times."
+            )
         self._save()
 
     def _save(self) -> None:
         settings = self._settings
-        data = {"machine": self._machine, "quick": settings.quick, "results": self._results, "errors": self.errors}
+        data = {
+            "machine": self._machine,
+            "quick": settings.quick,
+            "results": self._results,
+            "errors": self.errors,
+        }
         (settings.output / "results.md").write_text("\n".join(self._lines) + "\n", encoding="utf-8")
         (settings.output / "results.json").write_text(json.dumps(data, indent=1))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("--device", default="cpu", help="any that torch knows, such as cuda or cuda:1")
-    parser.add_argument("--backend", metavar="MODULE", help="import this first, if it adds the device to torch")
-    parser.add_argument("--quick", action="store_true", help="smaller problems and one round; targets do not apply")
-    parser.add_argument("--only", nargs="+", choices=CASES, help="by default, all that can run on the device")
+    parser.add_argument(
+        "--device", default="cpu", help="any that torch knows, such as cuda or cuda:1"
+    )
+    parser.add_argument(
+        "--backend", metavar="MODULE", help="import this first, if it adds the device to torch"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="smaller problems and one round; targets do not apply"
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=CASES, help="by default, all that can run on the device"
+    )
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     parser.add_argument("--output", type=Path, default=Path("output/benchmarks"))
     arguments = parser.parse_args()
-    settings = Settings(arguments.device, arguments.quick, arguments.data, arguments.output, arguments.backend)
+    settings = Settings(
+        arguments.device, arguments.quick, arguments.data, arguments.output, arguments.backend
+    )
     try:
         settings.use_device()
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
-        parser.error(f"torch cannot use {settings.device}: {cause}. Install a build for it, or pass --device cpu.")
+        parser.error(
+            f"torch cannot use {settings.device}: {cause}. Install a build for it, or pass --device cpu."
+        )
     possible = [case for case in CASES if settings.device == "cpu" or case not in CPU_CASES]
     cases = arguments.only or possible
     if impossible := [case for case in cases if case not in possible]:

@@ -60,11 +60,15 @@ class Row(NamedTuple):
     target: float | None = None
 
     @classmethod
-    def lower_wins(cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None) -> "Row":
+    def lower_wins(
+        cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None
+    ) -> "Row":
         return cls(case, against, ours, theirs, unit, theirs / ours, target)
 
     @classmethod
-    def higher_wins(cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None) -> "Row":
+    def higher_wins(
+        cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None
+    ) -> "Row":
         return cls(case, against, ours, theirs, unit, ours / theirs if theirs else math.inf, target)
 
 
@@ -117,7 +121,9 @@ class Finished(Exception):
     """Raised from a loss function, to stop any library's optimizer at the same moment."""
 
 
-def seconds_to_loss(solve: Callable[[Callable[[Any], Any]], Any], target: float, patience: float) -> float:
+def seconds_to_loss(
+    solve: Callable[[Callable[[Any], Any]], Any], target: float, patience: float
+) -> float:
     """How long `solve(watch)` takes to pass `watch` a loss at the target; infinite if over `patience`."""
     taken = math.inf
 
@@ -145,11 +151,15 @@ def race(
     warm_up: bool = True,
 ) -> Iterator[Row]:
     """Run the entrants in turn, each returning its seconds. A ratio is the median over the rounds."""
-    times = [[entrant() for entrant in (ours, *peers.values())] for _ in range(rounds + warm_up)][warm_up:]
+    times = [[entrant() for entrant in (ours, *peers.values())] for _ in range(rounds + warm_up)][
+        warm_up:
+    ]
     for index, peer in enumerate(peers, 1):
         mine, theirs = (1e3 * median(lap[column] for lap in times) for column in (0, index))
         target = targets.get(peer) if isinstance(targets, Mapping) else targets
-        yield Row(case, peer, mine, theirs, "ms", median(lap[index] / lap[0] for lap in times), target)
+        yield Row(
+            case, peer, mine, theirs, "ms", median(lap[index] / lap[0] for lap in times), target
+        )
 
 
 def seconds_and_growth(action: Callable[[], Any]) -> tuple[float, float]:
@@ -171,7 +181,11 @@ def peak_megabytes(action: Callable[[], Any], numpy_too: bool = False) -> float:
         tracemalloc.start()
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         action()
-    events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
+    events = sorted(
+        (e.start_ns(), e.nbytes())
+        for e in profile.kineto_results.events()
+        if e.name() == "[memory]"
+    )
     outside = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return (max(accumulate(size for _, size in events)) + outside) / 1e6

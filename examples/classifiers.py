@@ -21,8 +21,12 @@ kernel_features = torch.linalg.solve_triangular(root.T, kernel, upper=True, left
 
 def fit(features, model, loss, weight=None):
     weights, biases = ([p for p in model.parameters() if p.ndim == ndim] for ndim in (2, 1))
-    optimizer = ts.LBFGS([{"params": weights, "weight_decay": 1.0}, {"params": biases}], tolerance_grad=1e-5)
-    result = optimizer.minimize(lambda: loss(model(features[train]), y[train], weight, reduction="sum"))
+    optimizer = ts.LBFGS(
+        [{"params": weights, "weight_decay": 1.0}, {"params": biases}], tolerance_grad=1e-5
+    )
+    result = optimizer.minimize(
+        lambda: loss(model(features[train]), y[train], weight, reduction="sum")
+    )
     return (model(features[test])[:, 0] > 0).eq(y[test]).double().mean(), result
 
 
@@ -33,7 +37,13 @@ for name, arguments in {
     "extreme value": (X, nn.Linear(30, 1), ts.losses.cloglog),
     "smooth SVM": (X, nn.Linear(30, 1), ts.losses.huber_hinge),
     "kernel logistic": (kernel_features, nn.Linear(len(train), 1), ts.losses.logistic),
-    "neural net": (X, nn.Sequential(nn.Linear(30, 4), nn.Tanh(), nn.Linear(4, 1)), ts.losses.logistic),
+    "neural net": (
+        X,
+        nn.Sequential(nn.Linear(30, 4), nn.Tanh(), nn.Linear(4, 1)),
+        ts.losses.logistic,
+    ),
 }.items():
     accuracy, result = fit(*arguments)
-    print(f"{name:<18} test accuracy {accuracy:.1%}, {result.status.value} after {result.iterations} iterations")
+    print(
+        f"{name:<18} test accuracy {accuracy:.1%}, {result.status.value} after {result.iterations} iterations"
+    )

@@ -14,7 +14,10 @@ def model(theta, t):
 
 
 torch.manual_seed(0)
-truth, t = torch.tensor([2.0, 0.3, 2.5], dtype=torch.float64), torch.linspace(0, 8, 40, dtype=torch.float64)
+truth, t = (
+    torch.tensor([2.0, 0.3, 2.5], dtype=torch.float64),
+    torch.linspace(0, 8, 40, dtype=torch.float64),
+)
 sigma = 0.1 + 0.02 * t
 y = model(truth, t) + sigma * torch.randn_like(t)
 theta = torch.tensor([1.0, 1.0, 2.0], dtype=torch.float64, requires_grad=True)
@@ -27,7 +30,9 @@ def chi_square():
 optimizer = ts.LevenbergMarquardt([theta])
 print(optimizer.minimize(chi_square))
 covariance = optimizer.covariance(chi_square, absolute_sigma=True)
-for name, value, error, true in zip(("amplitude", "decay", "frequency"), theta, covariance.diag().sqrt(), truth):
+for name, value, error, true in zip(
+    ("amplitude", "decay", "frequency"), theta, covariance.diag().sqrt(), truth
+):
     print(f"{name:<10}{value:7.3f} ± {error:.3f}   (truly {true:g})")
 
 fine = torch.linspace(0, 8, 400, dtype=torch.float64)

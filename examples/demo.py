@@ -16,22 +16,40 @@ from sklearn.datasets import load_breast_cancer, load_svmlight_file
 import torchsecond as ts
 
 parser = argparse.ArgumentParser(prog="scripts/demo", description=__doc__)
-parser.add_argument("libsvm", nargs="?", help="a LIBSVM file with two classes; by default, the breast cancer data")
-parser.add_argument("--max-eval", type=int, default=500, help="closure calls for each optimizer (default 500)")
-parser.add_argument("--plot", type=Path, default=Path("output/demo.png"), help="where to save the plot")
+parser.add_argument(
+    "libsvm", nargs="?", help="a LIBSVM file with two classes; by default, the breast cancer data"
+)
+parser.add_argument(
+    "--max-eval", type=int, default=500, help="closure calls for each optimizer (default 500)"
+)
+parser.add_argument(
+    "--plot", type=Path, default=Path("output/demo.png"), help="where to save the plot"
+)
 arguments = parser.parse_args()
 
 
 def tidied(raw):
     """The file as plain ASCII, however an editor or a spreadsheet has encoded, quoted, padded or separated it."""
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-    unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
-    text = raw.decode(next((name for mark, name in marks.items() if raw.startswith(mark)), unmarked), "replace")
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
+    unmarked = (
+        "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
+    )
+    text = raw.decode(
+        next((name for mark, name in marks.items() if raw.startswith(mark)), unmarked), "replace"
+    )
     lines = []
-    for number, line in enumerate(unicodedata.normalize("NFKC", text).replace("−", "-").splitlines(), 1):
+    for number, line in enumerate(
+        unicodedata.normalize("NFKC", text).replace("−", "-").splitlines(), 1
+    ):
         line = re.sub(r'[";\x1a\ufeff\u200b]|,(?!\d+([\s;"]|$))', " ", line.split("#")[0])
         fields = line.replace(",", ".").split()  # The commas that are left are decimal ones.
-        if fields and not re.fullmatch(r"[-+.\deE]+( \d+:\S+)*", " ".join(fields).replace("qid:", "0:")):
+        if fields and not re.fullmatch(
+            r"[-+.\deE]+( \d+:\S+)*", " ".join(fields).replace("qid:", "0:")
+        ):
             raise ValueError(f"line {number} begins {line.strip()[:30]!r}")
         lines.append(" ".join(fields))
     return io.BytesIO("\n".join(lines).encode())
@@ -46,11 +64,15 @@ else:
         with opener(arguments.libsvm, "rb") as file:
             features, labels = load_svmlight_file(tidied(file.read()))
     except (OSError, ValueError) as error:
-        parser.error(f"cannot read {arguments.libsvm}: {error}. Each line should read like `+1 3:0.5 7:1`.")
+        parser.error(
+            f"cannot read {arguments.libsvm}: {error}. Each line should read like `+1 3:0.5 7:1`."
+        )
     if len(np.unique(labels)) != 2 or not np.isfinite(features.data).all():
         parser.error(f"{arguments.libsvm} must hold exactly two classes, and finite features.")
     if np.prod(features.shape, dtype=float) > 2**28:
-        parser.error(f"{features.shape} is too large for this dense demo. ts.fit_glm takes sparse designs.")
+        parser.error(
+            f"{features.shape} is too large for this dense demo. ts.fit_glm takes sparse designs."
+        )
     features = features.toarray()
 X, y = torch.from_numpy(features), torch.from_numpy(labels == labels.max())
 w = torch.zeros(X.shape[1], dtype=torch.float64, requires_grad=True)
@@ -66,12 +88,29 @@ def closure():
 # Only the stochastic methods need a step size. 1/L is safe for SGD.
 lipschitz = torch.linalg.matrix_norm(X, 2).item() ** 2 / 4 + 1
 steps = {ts.SGD: {"lr": 1 / lipschitz, "momentum": 0.9}, ts.Adagrad: {"lr": 0.5}}
-methods = [ts.GradientDescent, ts.Nesterov, ts.BarzilaiBorwein, ts.NonlinearCG, ts.LBFGS, ts.BFGS, ts.SR1]
-methods += [ts.DiagonalNewton, ts.Newton, ts.HessianFree, ts.GaussNewton, ts.LevenbergMarquardt, ts.FisherScoring]
+methods = [
+    ts.GradientDescent,
+    ts.Nesterov,
+    ts.BarzilaiBorwein,
+    ts.NonlinearCG,
+    ts.LBFGS,
+    ts.BFGS,
+    ts.SR1,
+]
+methods += [
+    ts.DiagonalNewton,
+    ts.Newton,
+    ts.HessianFree,
+    ts.GaussNewton,
+    ts.LevenbergMarquardt,
+    ts.FisherScoring,
+]
 methods += [ts.CoordinateDescent, *steps]
 
 print(f"Ridge logistic regression on {X.shape[0]:,} rows and {X.shape[1]:,} features\n")
-print(f"{'optimizer':<20}{'loss':>18}{'gradient':>10}{'iterations':>12}{'evaluations':>13}{'seconds':>9}  status")
+print(
+    f"{'optimizer':<20}{'loss':>18}{'gradient':>10}{'iterations':>12}{'evaluations':>13}{'seconds':>9}  status"
+)
 results = {}
 for method in methods:
     w.detach().zero_()
@@ -92,7 +131,10 @@ least = min(result.loss for result in results.values())
 axes = ts.plot_convergence(results, minimum=least)
 floor = 100 * torch.finfo(w.dtype).eps * least  # Below this, differences of losses are rounding.
 axes.set(
-    xscale="log", xlim=(1, None), ylim=(floor, None), title="Ridge logistic regression: one closure, every optimizer"
+    xscale="log",
+    xlim=(1, None),
+    ylim=(floor, None),
+    title="Ridge logistic regression: one closure, every optimizer",
 )
 axes.figure.savefig(arguments.plot, dpi=120)
 print(f"\nThe convergence plot is in {arguments.plot}.")

@@ -29,10 +29,16 @@ def accuracy_by_epoch(make_optimizer, epochs):
     for epoch in range(1, epochs + 1):
         for rows in train[torch.randperm(len(train))].split(100):  # noqa: B007 (the closure reads it)
             optimizer.step(closure)
-        yield epoch, time.perf_counter() - began, (model(images[test]).argmax(1) == labels[test]).float().mean().item()
+        yield (
+            epoch,
+            time.perf_counter() - began,
+            (model(images[test]).argmax(1) == labels[test]).float().mean().item(),
+        )
 
 
-figure, (by_epochs, by_seconds) = pyplot.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+figure, (by_epochs, by_seconds) = pyplot.subplots(
+    1, 2, figsize=(10, 4), sharey=True, layout="constrained"
+)
 for name, make_optimizer, count in [
     ("Adam", lambda params: torch.optim.Adam(params, lr=0.01), 20),
     ("HessianFree", lambda params: ts.HessianFree(params, curvature="gauss_newton"), 10),

@@ -18,7 +18,9 @@ down, across = torch.meshgrid(*[torch.linspace(-1, 1, 64, dtype=torch.float64)] 
 truth = 200 + 100 * across, 1.5 + (down.square() + across.square() < 0.3), 6 + 2 * (5 * down).sin()
 counts = torch.poisson(decay(t, *(image[..., None] for image in truth)))  # (64, 64, 48)
 
-fit = ts.curve_fit(decay, t, counts, p0=[counts[..., 0], 2, 5], bounds=(0, torch.inf), loss="poisson")
+fit = ts.curve_fit(
+    decay, t, counts, p0=[counts[..., 0], 2, 5], bounds=(0, torch.inf), loss="poisson"
+)
 print(fit.summary())
 
 figure, grid = pyplot.subplots(2, 3, figsize=(10, 5.5), layout="constrained")

@@ -28,15 +28,22 @@ def errors_and_seconds(make, X, y, estimate):
 
 figure, panels = pyplot.subplots(2, 2, figsize=(10, 7), sharey=True, layout="constrained")
 for correlation, (by_iterations, by_seconds) in zip((0, 0.99), panels):
-    X = torch.randn(500, 11).double() @ torch.linalg.cholesky(correlation ** (truth - truth[:, None]).abs()).T
+    X = (
+        torch.randn(500, 11).double()
+        @ torch.linalg.cholesky(correlation ** (truth - truth[:, None]).abs()).T
+    )
     y = torch.bernoulli((X @ truth).sigmoid())
     estimate = ts.fit_glm(X, y, "binomial", intercept=False).coef
     for name, make in methods.items():
         errors, seconds = errors_and_seconds(make, X, y, estimate)
-        print(f"correlation {correlation}: {name} is {errors[-1]:.1e} away after {len(errors) - 1} iterations")
+        print(
+            f"correlation {correlation}: {name} is {errors[-1]:.1e} away after {len(errors) - 1} iterations"
+        )
         by_iterations.loglog(range(1, len(errors)), errors[1:], label=name)
         by_seconds.loglog(seconds[1:], errors[1:])
-    by_iterations.set(xlabel="iterations", ylabel="distance from the estimate", title=f"correlation {correlation}")
+    by_iterations.set(
+        xlabel="iterations", ylabel="distance from the estimate", title=f"correlation {correlation}"
+    )
     by_seconds.set(xlabel="seconds", title=f"correlation {correlation}", ylim=(1e-13, 1e2))
 panels[0, 0].legend(loc="center right", fontsize="small")
 Path("output").mkdir(exist_ok=True)

@@ -9,7 +9,10 @@ from torch import nn
 import torchsecond as ts
 
 torch.set_default_dtype(torch.float64)
-t, measured = torch.linspace(-1, 1, 100)[:, None].requires_grad_(), torch.linspace(-1, 1, 7)[:, None]
+t, measured = (
+    torch.linspace(-1, 1, 100)[:, None].requires_grad_(),
+    torch.linspace(-1, 1, 7)[:, None],
+)
 
 
 def exact(t):
@@ -27,7 +30,9 @@ def solve(make_optimizer):
         u = net(t)
         (slope,) = torch.autograd.grad(u.sum(), t, create_graph=True)
         (bend,) = torch.autograd.grad(slope.sum(), t, create_graph=True)
-        loss = (bend + k**2 * u).square().mean() + 100 * (net(measured) - exact(measured)).square().mean()
+        loss = (bend + k**2 * u).square().mean() + 100 * (
+            net(measured) - exact(measured)
+        ).square().mean()
         loss.backward()
         return loss
 
@@ -37,7 +42,9 @@ def solve(make_optimizer):
 
 figure, axes = pyplot.subplots(layout="constrained")
 for name, make_optimizer in {
-    "torch.optim.LBFGS": lambda params: torch.optim.LBFGS(params, 1, 300, 3000, 0, 0, line_search_fn="strong_wolfe"),
+    "torch.optim.LBFGS": lambda params: torch.optim.LBFGS(
+        params, 1, 300, 3000, 0, 0, line_search_fn="strong_wolfe"
+    ),
     "ts.LevenbergMarquardt": lambda params: ts.LevenbergMarquardt(params, max_iter=80),
 }.items():
     k, errors = solve(make_optimizer)

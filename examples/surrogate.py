@@ -28,12 +28,16 @@ torch.manual_seed(0)
 settings, test_settings = (2 * torch.rand(22_000, 5) - 1).split(20_000)
 data, test_angles = TensorDataset(settings, simulate(settings)), simulate(test_settings)
 # With a BatchSampler the loader indexes a whole batch at once. Row by row, it would take longer than Adam's step.
-loader = DataLoader(data, sampler=BatchSampler(RandomSampler(data), 256, drop_last=False), batch_size=None)
+loader = DataLoader(
+    data, sampler=BatchSampler(RandomSampler(data), 256, drop_last=False), batch_size=None
+)
 
 
 def make_net():
     torch.manual_seed(1)
-    return nn.Sequential(nn.Linear(5, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 1))
+    return nn.Sequential(
+        nn.Linear(5, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 1)
+    )
 
 
 def train_for_an_epoch(net, optimizer):
@@ -51,7 +55,9 @@ def train_for_an_epoch(net, optimizer):
 @torch.no_grad()
 def test_loss(net, parameters):
     named = dict(zip(dict(net.named_parameters()), parameters))
-    return nn.functional.mse_loss(torch.func.functional_call(net, named, test_settings), test_angles).item()
+    return nn.functional.mse_loss(
+        torch.func.functional_call(net, named, test_settings), test_angles
+    ).item()
 
 
 def curve_of_adam():

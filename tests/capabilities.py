@@ -22,7 +22,12 @@ class Method(NamedTuple):
         return self.make(params, **options)
 
     def __str__(self):
-        return "-".join([self.make.func.__name__, *(f"{key}={value}" for key, value in self.make.keywords.items())])
+        return "-".join(
+            [
+                self.make.func.__name__,
+                *(f"{key}={value}" for key, value in self.make.keywords.items()),
+            ]
+        )
 
 
 DEFAULTS = [
@@ -50,9 +55,21 @@ VARIANTS = [
 ]
 STOCHASTIC = [
     Method(
-        partial(ts.SGD, lr=0.1, momentum=0.5), slow=True, monotone=False, bounds=True, searches=False, maximizes=True
+        partial(ts.SGD, lr=0.1, momentum=0.5),
+        slow=True,
+        monotone=False,
+        bounds=True,
+        searches=False,
+        maximizes=True,
     ),
-    Method(partial(ts.Adagrad, lr=0.7), slow=True, monotone=False, bounds=True, searches=False, maximizes=True),
+    Method(
+        partial(ts.Adagrad, lr=0.7),
+        slow=True,
+        monotone=False,
+        bounds=True,
+        searches=False,
+        maximizes=True,
+    ),
 ]
 SEARCHING = DEFAULTS + VARIANTS
 EVERY = SEARCHING + STOCHASTIC

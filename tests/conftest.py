@@ -17,9 +17,21 @@ LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
 def pytest_addoption(parser):
-    parser.addoption("--kernels", action="store_true", help="require a CUDA kernel for every operation in every test")
-    parser.addoption("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the reference data's folder")
-    parser.addoption("--device", help="run only the tests that take a device, on this one; sim is the simulated GPU")
+    parser.addoption(
+        "--kernels",
+        action="store_true",
+        help="require a CUDA kernel for every operation in every test",
+    )
+    parser.addoption(
+        "--data",
+        type=Path,
+        default=ROOT.parent / "shared" / "data",
+        help="the reference data's folder",
+    )
+    parser.addoption(
+        "--device",
+        help="run only the tests that take a device, on this one; sim is the simulated GPU",
+    )
 
 
 def pytest_configure(config):
@@ -36,7 +48,9 @@ def pytest_generate_tests(metafunc):
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--device"):
-        config.hook.pytest_deselected(items=[item for item in items if "device" not in item.fixturenames])
+        config.hook.pytest_deselected(
+            items=[item for item in items if "device" not in item.fixturenames]
+        )
         items[:] = [item for item in items if "device" in item.fixturenames]
 
 

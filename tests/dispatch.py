@@ -8,14 +8,21 @@ import yaml
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-BACKENDS = {torch.sparse_coo: "SparseCUDA", torch.sparse_csr: "SparseCsrCUDA", torch.sparse_csc: "SparseCsrCUDA"}
+BACKENDS = {
+    torch.sparse_coo: "SparseCUDA",
+    torch.sparse_csr: "SparseCsrCUDA",
+    torch.sparse_csc: "SparseCsrCUDA",
+}
 
 
 @cache
 def _operations():
-    text = files("torchgen").joinpath("packaged/ATen/native/native_functions.yaml").read_text("utf-8")
+    text = (
+        files("torchgen").joinpath("packaged/ATen/native/native_functions.yaml").read_text("utf-8")
+    )
     return {
-        entry["func"].split("(")[0]: entry for entry in yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        entry["func"].split("(")[0]: entry
+        for entry in yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     }
 
 
@@ -40,8 +47,14 @@ class Dispatched(TorchDispatchMode):
         if func.namespace == "aten":
             # A factory has no sparse input, and names its layout instead.
             layouts = [getattr(leaf, "layout", leaf) for leaf in tree_leaves((args, kwargs))]
-            sparse = [backend for layout, backend in BACKENDS.items() if any(each is layout for each in layouts)]
-            self.needs.add((name := func.name().removeprefix("aten::"), max(sparse, default="CUDA")))
+            sparse = [
+                backend
+                for layout, backend in BACKENDS.items()
+                if any(each is layout for each in layouts)
+            ]
+            self.needs.add(
+                (name := func.name().removeprefix("aten::"), max(sparse, default="CUDA"))
+            )
             if getattr(result, "dtype", None) is torch.float64:
                 self.in_float64.add(name)
             if isinstance(result, torch.Tensor) and result.layout is torch.strided:
@@ -50,5 +63,7 @@ class Dispatched(TorchDispatchMode):
 
     def without_cuda_kernel(self):
         return {
-            (name, backend) for name, backend in self.needs if name in _operations() and not has_kernel(name, backend)
+            (name, backend)
+            for name, backend in self.needs
+            if name in _operations() and not has_kernel(name, backend)
         }

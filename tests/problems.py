@@ -40,7 +40,9 @@ class LeastSquares:
 
     def __init__(self, dtype=torch.float64, device="cpu", rows=24):
         generator = torch.Generator().manual_seed(1)
-        table = torch.randn(rows, 5, generator=generator, dtype=torch.float64, device="cpu").to(dtype)
+        table = torch.randn(rows, 5, generator=generator, dtype=torch.float64, device="cpu").to(
+            dtype
+        )
         table[:, -1] += table[:, :-1].sum(1)
         exact = table.double()
         self.solution = torch.linalg.lstsq(exact[:, :-1], exact[:, -1]).solution.to(device, dtype)
@@ -53,7 +55,9 @@ class LeastSquares:
     def assert_solved(self, w=None, expected=None):
         w = self.w if w is None else w
         tolerance = 2e-5 if self.A.dtype == torch.float32 else 1e-8
-        torch.testing.assert_close(w.detach(), self.solution if expected is None else expected, rtol=0, atol=tolerance)
+        torch.testing.assert_close(
+            w.detach(), self.solution if expected is None else expected, rtol=0, atol=tolerance
+        )
 
 
 class SmallNet:
@@ -75,10 +79,18 @@ class WideNet(SmallNet):
 
     def __init__(self, width, rows, outputs=1, dtype=torch.float64, device="cpu"):
         torch.manual_seed(3)
-        layers = nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, outputs)
+        layers = (
+            nn.Linear(2, width),
+            nn.Tanh(),
+            nn.Linear(width, width),
+            nn.Tanh(),
+            nn.Linear(width, outputs),
+        )
         self.model = nn.Sequential(*layers).to(device, dtype)
         self.x = (2 * torch.rand(rows, 2) - 1).to(device, dtype)
-        self.y = (self.x[:, :1] * torch.arange(2, 2 + outputs, device=device)).sin() * self.x[:, 1:].cos()
+        self.y = (self.x[:, :1] * torch.arange(2, 2 + outputs, device=device)).sin() * self.x[
+            :, 1:
+        ].cos()
         self.params = list(self.model.parameters())
 
 

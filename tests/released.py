@@ -31,7 +31,10 @@ def pickled_optimizer(method):
 def pickled_fit(X, y, *arguments, **options):
     fit = ts.fit_glm(X, y, *arguments, **options)
     saved = pickle.dumps(fit)
-    numbers = {name: getattr(fit, name) for name in ("coef", "intercept", "std_errors", "deviance", "aic", "names")}
+    numbers = {
+        name: getattr(fit, name)
+        for name in ("coef", "intercept", "std_errors", "deviance", "aic", "names")
+    }
     return {"pickle": saved, "numbers": numbers, "predicted": fit.predict()}
 
 
@@ -44,7 +47,9 @@ def pickled_fits():
         "frame": pickled_fit(frame, counts, "poisson", offset=X[:, 0] ** 2, weights=1 + counts),
         "ridge": pickled_fit(X, counts > 1, "binomial", "probit", l2=0.5),
         "lasso": pickled_fit(X, counts, l1=1.0),
-        "sparse": pickled_fit(torch.from_numpy(X * (X > 0)).to_sparse(), counts + 1, "gamma", "log"),
+        "sparse": pickled_fit(
+            torch.from_numpy(X * (X > 0)).to_sparse(), counts + 1, "gamma", "log"
+        ),
         "orthonormal": pickled_fit(X, counts, optimizer="Newton"),
     }
 

@@ -14,18 +14,24 @@ def test_the_history_prints_as_a_table_and_the_bar_counts(capsys):
     result = ts.LBFGS(net.params).minimize(net, max_iter=3, progress=True)
     header, *rows = str(result.history).splitlines()
     assert header.split()[:2] == ["iteration", "evaluations"]
-    assert [float(row.split()[3]) for row in rows] == pytest.approx([record.loss for record in result.history])
+    assert [float(row.split()[3]) for row in rows] == pytest.approx(
+        [record.loss for record in result.history]
+    )
     assert len(rows) == 4 and "3/3" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("scale", "what"), [(1e-3, "loss"), (1e12, "parameters")])
 def test_stopping_on_change(scale, what):
     problem = LeastSquares()
-    result = minimize(ts.GradientDescent, [problem.w], lambda: scale * problem(), tolerance_change=1e-5)
+    result = minimize(
+        ts.GradientDescent, [problem.w], lambda: scale * problem(), tolerance_change=1e-5
+    )
     assert result.converged and f"the {what} changed by" in result.message
 
 
-@pytest.mark.parametrize("method", [ts.GradientDescent, ts.LBFGS, ts.BFGS, ts.NonlinearCG, ts.SR1, ts.BarzilaiBorwein])
+@pytest.mark.parametrize(
+    "method", [ts.GradientDescent, ts.LBFGS, ts.BFGS, ts.NonlinearCG, ts.SR1, ts.BarzilaiBorwein]
+)
 def test_a_wrong_gradient_is_not_called_convergence(method):
     x = torch.tensor([3.0, 4.0], requires_grad=True)
 
@@ -38,24 +44,34 @@ def test_a_wrong_gradient_is_not_called_convergence(method):
     assert result.loss <= 25 * (1 + 1e-12)
 
 
-@pytest.mark.parametrize("method", [ts.GradientDescent, ts.LBFGS, ts.BFGS, ts.NonlinearCG, ts.SR1, ts.Newton])
+@pytest.mark.parametrize(
+    "method", [ts.GradientDescent, ts.LBFGS, ts.BFGS, ts.NonlinearCG, ts.SR1, ts.Newton]
+)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_kink_short_of_the_minimum_is_not_called_convergence(method, dtype):
     x = torch.tensor([3.0, 4.5], dtype=dtype, requires_grad=True)
-    result = minimize(method, [x], lambda: 30 * (x[0] - x[1]).abs() + (x.sum() - 2) ** 2 / 10, max_iter=300)
+    result = minimize(
+        method, [x], lambda: 30 * (x[0] - x[1]).abs() + (x.sum() - 2) ** 2 / 10, max_iter=300
+    )
     assert not result.converged or result.loss < 1e-6 * result.history[0].loss, result.message
 
 
 def test_a_closure_with_its_own_randomness_is_named():
     problem, generator = LeastSquares(), torch.Generator()
-    result = minimize(ts.LBFGS, [problem.w], lambda: problem(rows=torch.randint(24, (6,), generator=generator)))
+    result = minimize(
+        ts.LBFGS, [problem.w], lambda: problem(rows=torch.randint(24, (6,), generator=generator))
+    )
     assert result.status is ts.Status.SEARCH_FAILED and "at the same point" in result.message
 
 
-@pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.LevenbergMarquardt, ts.HessianFree, ts.BFGS])
+@pytest.mark.parametrize(
+    "method", [ts.LBFGS, ts.Newton, ts.LevenbergMarquardt, ts.HessianFree, ts.BFGS]
+)
 def test_a_singular_minimum_at_zero_ends_the_run(method):
     x = torch.tensor([3.0, -1.0], requires_grad=True)
-    result = minimize(method, [x], lambda: (x[0] + x[1]) ** 2 + ((x[0] - x[1]) ** 2) ** 2, max_iter=1000)
+    result = minimize(
+        method, [x], lambda: (x[0] + x[1]) ** 2 + ((x[0] - x[1]) ** 2) ** 2, max_iter=1000
+    )
     assert result.converged, result.message
     assert x.abs().max() < 1e-6
 
@@ -103,16 +119,24 @@ def test_plot_convergence(tmp_path):
     problem = LeastSquares()
     result = minimize(ts.LBFGS, [problem.w], problem)
     axes = ts.plot_convergence({"ours": result}, minimum=0.1, path=tmp_path / "plot.png")
-    assert axes.lines[0].get_xydata().tolist() == [[row.evaluations, row.loss - 0.1] for row in result.history]
-    assert axes.get_yscale() == "log" and (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert axes.lines[0].get_xydata().tolist() == [
+        [row.evaluations, row.loss - 0.1] for row in result.history
+    ]
+    assert axes.get_yscale() == "log" and (tmp_path / "plot.png").read_bytes().startswith(
+        b"\x89PNG"
+    )
 
 
-@pytest.mark.parametrize("method", [ts.GradientDescent, ts.Nesterov, ts.BarzilaiBorwein, ts.NonlinearCG, ts.LBFGS])
+@pytest.mark.parametrize(
+    "method", [ts.GradientDescent, ts.Nesterov, ts.BarzilaiBorwein, ts.NonlinearCG, ts.LBFGS]
+)
 def test_a_valley_too_narrow_for_float32_is_not_called_convergence(method):
     feature = 3000 + 100 * torch.randn(50, dtype=torch.float32)
     counts, w = torch.poisson((feature / 1000).exp()), feature.new_zeros(2).requires_grad_()
     optimizer = method([w], max_eval=500)
-    result = optimizer.minimize(lambda: torch.nn.functional.poisson_nll_loss(w[0] * feature + w[1], counts))
+    result = optimizer.minimize(
+        lambda: torch.nn.functional.poisson_nll_loss(w[0] * feature + w[1], counts)
+    )
     least = ts.fit_glm(feature, counts, "poisson").result.loss / 50
     assert not result.converged or result.loss == pytest.approx(least, rel=2e-5), result.message
 

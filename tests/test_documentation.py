@@ -17,7 +17,10 @@ import torchsecond as ts
 from tests.capabilities import DEFAULTS, STOCHASTIC
 from tests.conftest import LOOPBACK, ROOT
 
-PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "libraries.md"})]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "libraries.md"}),
+]
 EXAMPLES = {
     "classifiers": r"(.* test accuracy (9\d|100)\.\d%, converged.*\n){7}",
     "curve_fit": r"Converged(.|\n)*frequency +2\.[45]\d\d ± 0\.0",
@@ -44,12 +47,19 @@ def run_example(name, monkeypatch, *arguments):
 
 
 def test_every_example_is_run():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "demo", "distributed"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {
+        *EXAMPLES,
+        "demo",
+        "distributed",
+    }
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name in ("pinn", "digits", "surrogate"))) for name in EXAMPLES],
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("pinn", "digits", "surrogate")))
+        for name in EXAMPLES
+    ],
 )
 def test_example(name, monkeypatch, capsys, tmp_path):
     run_example(name, monkeypatch)
@@ -79,7 +89,9 @@ def test_the_demo_fits_a_libsvm_file_with_every_optimizer(monkeypatch, capsys, t
 def test_the_demo_reads_a_file_however_it_was_saved(monkeypatch, tmp_path, encoding, text):
     (tmp_path / "rows").write_bytes(text.encode(encoding))
     names = run_example("demo", monkeypatch, "rows", "--max-eval", "2")
-    assert names["X"].tolist() == [[1, 0.5], [-1, 0], [0, 1], [0.3, -1]] and names["y"].tolist() == [1, 0, 1, 0]
+    assert names["X"].tolist() == [[1, 0.5], [-1, 0], [0, 1], [0.3, -1]] and names[
+        "y"
+    ].tolist() == [1, 0, 1, 0]
 
 
 @pytest.mark.slow
@@ -102,30 +114,53 @@ def test_code_blocks_run_and_links_resolve(page):
     text, names = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
-    for target in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
+    for target in re.findall(
+        r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    ):
         assert (page.parent / target).exists(), target
 
 
-PUBLIC = [getattr(module, name) for module in (ts, ts.losses) for name in module.__all__ if name != "losses"]
+PUBLIC = [
+    getattr(module, name)
+    for module in (ts, ts.losses)
+    for name in module.__all__
+    if name != "losses"
+]
 PUBLIC += [ts.LevenbergMarquardt.averaged_parameters]
-PUBLIC += [ts.LBFGS.step, ts.LBFGS.minimize, ts.LevenbergMarquardt.covariance, ts.SGD.averaged_parameters, ts.SGD.flush]
+PUBLIC += [
+    ts.LBFGS.step,
+    ts.LBFGS.minimize,
+    ts.LevenbergMarquardt.covariance,
+    ts.SGD.averaged_parameters,
+    ts.SGD.flush,
+]
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__qualname__)
 def test_each_public_docstring_ends_with_an_example_that_runs(public):
-    test = doctest.DocTestParser().get_doctest(public.__doc__, {"torch": torch, "ts": ts}, public.__name__, None, 0)
+    test = doctest.DocTestParser().get_doctest(
+        public.__doc__, {"torch": torch, "ts": ts}, public.__name__, None, 0
+    )
     assert test.examples and public.__doc__.rstrip().endswith(test.examples[-1].want.strip())
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
 def test_the_reference_names_every_option_and_status():
     documented = set(
-        re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs/reference.md").read_text("utf-8"))))
+        re.findall(
+            r"\w+",
+            " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs/reference.md").read_text("utf-8"))),
+        )
     )
     for method in DEFAULTS + STOCHASTIC:
-        assert {method.make.func.__name__, *method([torch.zeros(1, requires_grad=True)]).defaults} <= documented
+        assert {
+            method.make.func.__name__,
+            *method([torch.zeros(1, requires_grad=True)]).defaults,
+        } <= documented
     assert {*ts.__all__, *ts.losses.__all__} <= documented
-    glms, statuses = ((ROOT / "docs" / name).read_text("utf-8") for name in ("glm.md", "statuses.md"))
+    glms, statuses = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("glm.md", "statuses.md")
+    )
     curves = (ROOT / "docs" / "curves.md").read_text("utf-8")
     assert all(f"`{name}`" in curves for name in inspect.signature(ts.curve_fit).parameters)
     assert all(f"`{name}`" in glms for name in inspect.signature(ts.fit_glm).parameters)

@@ -15,7 +15,9 @@ def ray_of(value, slope, noise=0.0):
 
     def phi(step):
         steps.append(step)
-        return scalar.Trial(step, value(step), slope(step), step * slope(0), step * (slope(0) + slope(step)) / 2)
+        return scalar.Trial(
+            step, value(step), slope(step), step * slope(0), step * (slope(0) + slope(step)) / 2
+        )
 
     return scalar.Ray(phi, value(0), slope(0), noise), steps
 
@@ -47,7 +49,9 @@ def test_backtracking_shrinks_by_its_factor_or_interpolates():
     assert steps == [16, 4, 1]
     ray, steps = ray_of(lambda a: a**3 / 3 - a, lambda a: a * a - 1)
     scalar.backtracking(ray, 3, 1e-4, None)
-    assert steps == pytest.approx([3, 0.75])  # Midway between the cubic's 1 and the quadratic's 0.5.
+    assert steps == pytest.approx(
+        [3, 0.75]
+    )  # Midway between the cubic's 1 and the quadratic's 0.5.
 
 
 def test_wolfe_trusts_slopes_once_values_are_rounding():
@@ -55,15 +59,21 @@ def test_wolfe_trusts_slopes_once_values_are_rounding():
     assert scalar.strong_wolfe(ray, 10, 1e-4, 0.1).step == pytest.approx(2, rel=0.1)
 
 
-@pytest.mark.parametrize("search", ["armijo", "armijo_interpolation", "nonmonotone", "strong_wolfe", "exact"])
-@pytest.mark.parametrize("method", [ts.GradientDescent, ts.NonlinearCG, ts.LBFGS, ts.BFGS, ts.Newton])
+@pytest.mark.parametrize(
+    "search", ["armijo", "armijo_interpolation", "nonmonotone", "strong_wolfe", "exact"]
+)
+@pytest.mark.parametrize(
+    "method", [ts.GradientDescent, ts.NonlinearCG, ts.LBFGS, ts.BFGS, ts.Newton]
+)
 def test_any_search_serves_any_method(method, search):
     problem = LeastSquares()
     assert minimize(method, [problem.w], problem, line_search_fn=search).converged
     problem.assert_solved()
 
 
-@pytest.mark.parametrize(("rule", "second"), [("last", 1 / 80), ("reset", 1.0), ("interpolate", 2.02 * 76 / 72**2)])
+@pytest.mark.parametrize(
+    ("rule", "second"), [("last", 1 / 80), ("reset", 1.0), ("interpolate", 2.02 * 76 / 72**2)]
+)
 def test_first_trial_steps(rule, second):
     x, seen = torch.tensor([10.0], dtype=torch.float64, requires_grad=True), []
 

@@ -40,8 +40,12 @@ def test_value_and_two_derivatives_in_the_tails(name, label, dtype):
         (slope,) = torch.autograd.grad(value, eta, create_graph=True)
         found = [value.item(), slope.item(), torch.autograd.grad(slope, eta)[0].item()]
         with mpmath.workdps(80):
-            expected = [-float(each) for each in mpmath.diffs(LOG_PROBABILITIES[name][1 - label], margin, 2)]
-        assert found == pytest.approx(expected, rel=1e-5 if dtype == torch.float32 else 1e-9, abs=1e-35), margin
+            expected = [
+                -float(each) for each in mpmath.diffs(LOG_PROBABILITIES[name][1 - label], margin, 2)
+            ]
+        assert found == pytest.approx(
+            expected, rel=1e-5 if dtype == torch.float32 else 1e-9, abs=1e-35
+        ), margin
 
 
 @pytest.mark.parametrize("loss", BINARY)
@@ -50,7 +54,9 @@ def test_label_codings_shapes_and_weights(loss):
     expected = loss(eta, labels)
     for target in (labels.long(), 2.0 * labels - 1, labels[:, None]):
         assert loss(eta, target) == loss(eta[:, None], target) == expected
-    repeated = loss(eta.repeat_interleave(counts), labels.repeat_interleave(counts), reduction="sum")
+    repeated = loss(
+        eta.repeat_interleave(counts), labels.repeat_interleave(counts), reduction="sum"
+    )
     torch.testing.assert_close(loss(eta[:, None], labels, counts, "sum"), repeated)
     for arguments, words in [
         ((labels[:8],), "target has shape"),
@@ -84,17 +90,28 @@ def test_a_mean_outside_the_family_is_an_infinite_loss():
 
 def test_the_hinges():
     margins = torch.tensor([2, 0.75, -1])
-    assert ts.losses.huber_hinge(margins, torch.ones(3), reduction="none", delta=0.5).tolist() == [0, 0.0625, 1.75]
+    assert ts.losses.huber_hinge(margins, torch.ones(3), reduction="none", delta=0.5).tolist() == [
+        0,
+        0.0625,
+        1.75,
+    ]
     X, w = torch.randn(60, 3), torch.zeros(3, requires_grad=True)
     y = X[:, 0] + torch.randn(60) > 0
-    minimize(ts.Newton, [w], lambda: ts.losses.squared_hinge(X @ w, y, reduction="sum"), weight_decay=1.0)
-    np.testing.assert_allclose(w.detach(), LinearSVC(fit_intercept=False, tol=1e-12).fit(X, y).coef_[0], rtol=1e-6)
+    minimize(
+        ts.Newton, [w], lambda: ts.losses.squared_hinge(X @ w, y, reduction="sum"), weight_decay=1.0
+    )
+    np.testing.assert_allclose(
+        w.detach(), LinearSVC(fit_intercept=False, tol=1e-12).fit(X, y).coef_[0], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("loss", BINARY)
 def test_every_kind_of_optimizer_finds_the_same_minimum(loss):
     X, minima = torch.randn(60, 3), []
-    y, theirs = X[:, 0] + torch.randn(60) > 0, partial(torch.optim.LBFGS, max_iter=100, line_search_fn="strong_wolfe")
+    y, theirs = (
+        X[:, 0] + torch.randn(60) > 0,
+        partial(torch.optim.LBFGS, max_iter=100, line_search_fn="strong_wolfe"),
+    )
     for method in (ts.LBFGS, ts.Newton, ts.GaussNewton, ts.LevenbergMarquardt, ts.FisherScoring):
         w = torch.zeros(3, requires_grad=True)
         result = minimize(method, [w], lambda w=w: loss(X @ w, y))

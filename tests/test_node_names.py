@@ -38,7 +38,11 @@ SAVED = {
 
 
 def node_classes(stem):
-    names = [name for name in dir(torch._C._functions) if re.fullmatch(rf"{stem}(Backward(s|\d*))?", name)]
+    names = [
+        name
+        for name in dir(torch._C._functions)
+        if re.fullmatch(rf"{stem}(Backward(s|\d*))?", name)
+    ]
     return [getattr(torch._C._functions, name) for name in names]
 
 
@@ -59,7 +63,9 @@ def test_the_table_has_every_name_that_the_package_reads():
     read = {name for names in nodes._FACTOR_NAMES for name in names}
     for path in (ROOT / "torchsecond").rglob("*.py"):
         for call in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(call, ast.Call) and re.fullmatch(r"(nodes\.)?save[ds]", ast.unparse(call.func)):
+            if isinstance(call, ast.Call) and re.fullmatch(
+                r"(nodes\.)?save[ds]", ast.unparse(call.func)
+            ):
                 read |= {arg.value for arg in call.args if isinstance(arg, ast.Constant)}
     assert read == {name for names in SAVED.values() for name in names.split()}
 

@@ -48,7 +48,9 @@ def test_the_same_rows_in_a_new_order_settle_in_a_few_calls(method, dtype):
     optimizer, calls = method(head.parameters(), max_iter=20), []
     for _ in range(14):
         order = torch.randperm(500)
-        optimizer.step(lambda order=order: F.binary_cross_entropy_with_logits(head(X[order]), y[order]))
+        optimizer.step(
+            lambda order=order: F.binary_cross_entropy_with_logits(head(X[order]), y[order])
+        )
         calls.append(optimizer.result.evaluations)
     assert sum(calls[4:]) <= 60 and optimizer.result.converged
 
@@ -57,7 +59,9 @@ def test_another_objective_with_the_same_loss_is_not_taken_for_the_last():
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
     optimizer = ts.LBFGS([x])
     assert optimizer.minimize(lambda: (x[0] - 1 / 3).cosh() + x[0] / 7).converged
-    assert optimizer.minimize(lambda: (x[0] - 1 / 3).cosh() + x[0] / 7 + (1e-30 * x[1] - 1) ** 2 - 1).converged
+    assert optimizer.minimize(
+        lambda: (x[0] - 1 / 3).cosh() + x[0] / 7 + (1e-30 * x[1] - 1) ** 2 - 1
+    ).converged
     assert x[1].item() == pytest.approx(1e30)
 
 
@@ -92,7 +96,10 @@ def _draws_noise_by_python(net, x, y):
 def test_hopeless_searches_are_bounded_and_their_cause_is_named_once(loss, cause):
     np.random.seed(0)
     random.seed(0)
-    x, net = torch.linspace(-1, 1, 100)[:, None], nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 1))
+    x, net = (
+        torch.linspace(-1, 1, 100)[:, None],
+        nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 1)),
+    )
     optimizer, calls = ts.LBFGS(net.parameters()), []
 
     def train():
@@ -119,7 +126,12 @@ def test_a_residual_at_every_time_of_a_long_sequence_is_named_once(times, is_slo
     rnn, readout, waves = nn.RNN(1, 12), nn.Linear(12, 1), torch.randn(times + 1, 8, 1)
     params = [*rnn.parameters(), *readout.parameters()]
     messages = warnings_of(
-        lambda: minimize(ts.LevenbergMarquardt, params, lambda: F.mse_loss(readout(rnn(waves[:-1])[0]), waves[1:]), 2)
+        lambda: minimize(
+            ts.LevenbergMarquardt,
+            params,
+            lambda: F.mse_loss(readout(rnn(waves[:-1])[0]), waves[1:]),
+            2,
+        )
     )
     assert len(messages) == is_slow
     assert all("mm`" in message and "LBFGS" in message for message in messages)

@@ -15,7 +15,9 @@ from tests.capabilities import DEFAULTS, SEARCHING
 from tests.problems import minimize
 
 pytestmark = pytest.mark.usefixtures("float64")
-dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
+dtypes = pytest.mark.parametrize(
+    "dtype", [torch.float32, torch.float64], ids=["float32", "float64"]
+)
 
 KINDS = [
     lambda z, y: (z - y).square().mean(),
@@ -29,20 +31,28 @@ def awkward_problem(seed, dtype):
     generator = np.random.default_rng(seed)
     columns, digits = generator.integers(1, 5), 3.5 if dtype == torch.float32 else 8
     plain = torch.from_numpy(generator.normal(size=(40, columns)))
-    shifts, scales = (10 ** torch.from_numpy(generator.uniform(*span, columns)) for span in ((-1, digits), (-4, 4)))
+    shifts, scales = (
+        10 ** torch.from_numpy(generator.uniform(*span, columns))
+        for span in ((-1, digits), (-4, 4))
+    )
     X = torch.cat([((plain + shifts) * scales).to(dtype), torch.ones(40, 1, dtype=dtype)], 1)
-    y, kind = (plain.sum(1) / 2 + torch.from_numpy(generator.normal(size=40)) / 2).to(dtype), KINDS[seed % 3]
+    y, kind = (
+        (plain.sum(1) / 2 + torch.from_numpy(generator.normal(size=40)) / 2).to(dtype),
+        KINDS[seed % 3],
+    )
     basis, v = torch.linalg.qr(X.double()).Q, torch.zeros(columns + 1)
     for _ in range(30):
         smooth = partial(lambda v: kind(basis @ v, y.double()))
-        v -= torch.linalg.solve(torch.autograd.functional.hessian(smooth, v), torch.func.grad(smooth)(v)) / (
-            1 + (_ < 9)
-        )
+        v -= torch.linalg.solve(
+            torch.autograd.functional.hessian(smooth, v), torch.func.grad(smooth)(v)
+        ) / (1 + (_ < 9))
     return X, y, kind, smooth(v).item()
 
 
 @dtypes
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(40)])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(40)]
+)
 def test_where_it_says_converged_only_rounding_is_left(seed, dtype):
     (X, y, kind, least), epsilon, claims = awkward_problem(seed, dtype), torch.finfo(dtype).eps, 0
     for method in DEFAULTS:
@@ -50,13 +60,20 @@ def test_where_it_says_converged_only_rounding_is_left(seed, dtype):
         result = method([w]).minimize(lambda w=w: kind(X @ w, y), max_eval=250)
         blur = epsilon * (X.abs() @ w.detach().abs()).max().item()  # The rounding of a predictor.
         excess = kind(X.double() @ w.detach().double(), y.double()).item() - least
-        assert not result.converged or excess <= 100 * epsilon * abs(least) + blur, (str(method), result)
+        assert not result.converged or excess <= 100 * epsilon * abs(least) + blur, (
+            str(method),
+            result,
+        )
         claims += result.converged
     assert claims or seed > 0
 
 
-@pytest.mark.parametrize("method", [ts.LBFGS, ts.BFGS, ts.Newton, ts.LevenbergMarquardt, ts.HessianFree])
-@pytest.mark.parametrize(("dtype", "first", "gap"), [(torch.float64, 1.66e9, 60.0), (torch.float32, 2010.0, 1.0)])
+@pytest.mark.parametrize(
+    "method", [ts.LBFGS, ts.BFGS, ts.Newton, ts.LevenbergMarquardt, ts.HessianFree]
+)
+@pytest.mark.parametrize(
+    ("dtype", "first", "gap"), [(torch.float64, 1.66e9, 60.0), (torch.float32, 2010.0, 1.0)]
+)
 def test_a_line_through_timestamps_or_years(method, dtype, first, gap):
     x = first + gap * torch.arange(11, dtype=dtype)
     y, line = (20 + 3 * torch.arange(11) + torch.randn(11)).to(dtype), nn.Linear(1, 1, dtype=dtype)
@@ -65,22 +82,31 @@ def test_a_line_through_timestamps_or_years(method, dtype, first, gap):
     assert line.weight.item() == pytest.approx(np.polyfit(x - first, y, 1)[0], rel=0.01)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(8)])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(8)]
+)
 def test_a_float32_net_is_not_called_converged_while_half_its_loss_is_in_reach(seed):
     torch.manual_seed(seed)
     x, net = (
         torch.linspace(-1, 1, 100)[:, None].float(),
         nn.Sequential(nn.Linear(1, 10), nn.Tanh(), nn.Linear(10, 1)).float(),
     )
-    result = minimize(ts.LevenbergMarquardt, net.parameters(), lambda: F.mse_loss(net(x), (3 * x).sin()), 150)
+    result = minimize(
+        ts.LevenbergMarquardt, net.parameters(), lambda: F.mse_loss(net(x), (3 * x).sin()), 150
+    )
     net.double()
     wide = minimize(
-        ts.LevenbergMarquardt, net.parameters(), lambda: F.mse_loss(net(x.double()), (3 * x).sin().double()), 60
+        ts.LevenbergMarquardt,
+        net.parameters(),
+        lambda: F.mse_loss(net(x.double()), (3 * x).sin().double()),
+        60,
     )
     assert result.loss < 1e-6 and (not result.converged or wide.loss > result.loss / 2)
 
 
-@pytest.mark.parametrize("method", [ts.Newton, partial(ts.HessianFree, curvature="gauss_newton"), ts.FisherScoring])
+@pytest.mark.parametrize(
+    "method", [ts.Newton, partial(ts.HessianFree, curvature="gauss_newton"), ts.FisherScoring]
+)
 def test_a_direction_that_changes_nothing_is_not_followed(method):
     X, model = torch.randn(300, 4), nn.Linear(4, 3)
     y = torch.distributions.Categorical(logits=X @ torch.randn(4, 3)).sample()
@@ -93,7 +119,10 @@ def test_a_direction_that_changes_nothing_is_not_followed(method):
 @pytest.mark.parametrize("kind", range(3))
 def test_a_run_ends_soon_after_its_final_loss(method, dtype, kind):
     X = torch.randn(80, 6, dtype=dtype) * torch.linspace(0.3, 1, 6, dtype=dtype)
-    y, w = X.sum(1) / 2 + torch.randn(80, dtype=dtype) / 2, torch.zeros(6, dtype=dtype, requires_grad=True)
+    y, w = (
+        X.sum(1) / 2 + torch.randn(80, dtype=dtype) / 2,
+        torch.zeros(6, dtype=dtype, requires_grad=True),
+    )
     result = minimize(method, [w], lambda: KINDS[kind](X @ w, y))
     level = result.loss + 8 * torch.finfo(dtype).eps * abs(result.loss)
     there = next(record.evaluations for record in result.history if record.loss <= level)
@@ -103,10 +132,20 @@ def test_a_run_ends_soon_after_its_final_loss(method, dtype, kind):
 @pytest.mark.parametrize(
     ("model", "x", "truth", "start"),
     [
-        (lambda p, x: p[2] + p[1] * (-x * p[0] / 1.6e-16).exp(), (0, 0.9), [3.3e-16, 2400, 5000], [4e-16, 1900, 5400]),
+        (
+            lambda p, x: p[2] + p[1] * (-x * p[0] / 1.6e-16).exp(),
+            (0, 0.9),
+            [3.3e-16, 2400, 5000],
+            [4e-16, 1900, 5400],
+        ),
         (lambda p, x: p[0] * (-p[1] / (8.314 * x)).exp(), (300, 400), [3e13, 9e4], [1e13, 8e4]),
         (lambda p, x: p[0] * (x / (0.025 * p[1])).expm1(), (0.1, 0.6), [2e-12, 1.4], [1e-11, 1.7]),
-        (lambda p, x: (p[0] + 1 / (1 / p[1] + 1j * x * p[2])).abs(), (1e3, 1e6), [50, 2e4, 3e-9], [80, 1e4, 1e-9]),
+        (
+            lambda p, x: (p[0] + 1 / (1 / p[1] + 1j * x * p[2])).abs(),
+            (1e3, 1e6),
+            [50, 2e4, 3e-9],
+            [80, 1e4, 1e-9],
+        ),
     ],
     ids=["cross-section", "Arrhenius", "diode", "impedance"],
 )
@@ -163,7 +202,11 @@ def test_other_errors_and_those_that_no_shorter_step_cures_reach_the_user():
 
 def test_a_nan_gradient_is_not_called_a_nan_loss():
     p = torch.ones(2, requires_grad=True)
-    result = minimize(ts.LBFGS, [p], lambda: p.square().sum() + torch.where(p > 9, (p - 1 + 1e-30).sqrt(), 0).sum())
+    result = minimize(
+        ts.LBFGS,
+        [p],
+        lambda: p.square().sum() + torch.where(p > 9, (p - 1 + 1e-30).sqrt(), 0).sum(),
+    )
     assert result.status is ts.Status.SEARCH_FAILED and "its gradient is NaN" in result.message
 
 
@@ -173,7 +216,11 @@ def test_sums_in_a_varying_order_are_one_objective(method):
     w = torch.zeros(5, dtype=torch.float32, requires_grad=True)
     optimizer, statuses = method([w], max_iter=1), []
     for _ in range(40):
-        optimizer.step(lambda: F.binary_cross_entropy_with_logits(X[rows := order.permutation(2000)] @ w, y[rows]))
+        optimizer.step(
+            lambda: F.binary_cross_entropy_with_logits(
+                X[rows := order.permutation(2000)] @ w, y[rows]
+            )
+        )
         statuses.append(optimizer.result.status)
     assert set(statuses[-10:]) == {ts.Status.CONVERGED}
 
@@ -182,7 +229,9 @@ def test_sums_in_a_varying_order_are_one_objective(method):
 def test_a_saddle_that_symmetry_leads_to_is_left(method):
     x = torch.tensor([1.0, 0.0], requires_grad=True)
     result = minimize(method, [x], lambda: (x[0] - 0.3).cosh() + x[0] / 7 + (x[1] ** 2 - 1) ** 2)
-    assert abs(x[1].item()) == pytest.approx(1) or ("stationary" in result.message and result.grad_norm == 0)
+    assert abs(x[1].item()) == pytest.approx(1) or (
+        "stationary" in result.message and result.grad_norm == 0
+    )
 
 
 def test_the_saddle_of_biggs_exp6_is_left():

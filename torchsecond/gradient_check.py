@@ -70,7 +70,10 @@ def check_gradient(
     try:
         with FULL_PRECISION_PRODUCTS.held(), FULL_PRECISION_LAYERS.held():
             point = objective.start()
-            findings = [(*_compare(objective, point, way), where) for where, way in _directions(parameters, x)]
+            findings = [
+                (*_compare(objective, point, way), where)
+                for where, way in _directions(parameters, x)
+            ]
     finally:
         parameters.write(x)
         for tensor, gradient in zip(parameters.tensors, gradients):
@@ -104,13 +107,17 @@ def _compare(objective: Objective, point: Point, direction: Tensor) -> tuple[flo
     step = objective.epsilon ** (1 / 5) * (float((point.x * direction).abs().max()) or 1.0)
     best = math.inf, claimed, math.nan
     for _ in range(4):
-        losses = [objective.evaluate(point.x + part * step * direction).loss for part in (1, -1, 2, -2)]
+        losses = [
+            objective.evaluate(point.x + part * step * direction).loss for part in (1, -1, 2, -2)
+        ]
         measured = (8 * (losses[0] - losses[1]) - (losses[2] - losses[3])) / (12 * step)
         rounding = objective.noise(max(map(abs, losses))) / step
         size = max(abs(claimed), abs(measured))
         # A shorter step is a fair second opinion only while its rounding could not excuse a wrong gradient.
         if math.isfinite(measured) and (math.isinf(best[0]) or rounding < 0.01 * size):
-            best = min(best, (max(abs(measured - claimed) - rounding, 0) / (size or 1), claimed, measured))
+            best = min(
+                best, (max(abs(measured - claimed) - rounding, 0) / (size or 1), claimed, measured)
+            )
         if best[0] <= math.sqrt(objective.epsilon):
             break
         step /= 30

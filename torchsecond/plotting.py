@@ -52,7 +52,9 @@ def plot_convergence(
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("plot_convergence needs matplotlib. Install it with `pip install matplotlib`.") from error
+        raise ImportError(
+            "plot_convergence needs matplotlib. Install it with `pip install matplotlib`."
+        ) from error
     if not isinstance(results, Mapping):
         listed = [results] if isinstance(results, Result) else results
         results = {f"run {number}": result for number, result in enumerate(listed, 1)}
@@ -66,12 +68,22 @@ def plot_convergence(
 
     for index, (label, result) in enumerate(results.items()):
         style = _LINE_STYLES[index // 10 % len(_LINE_STYLES)]
-        ax.plot([*map(_X_VALUES[x], result.history)], [*map(height, result.history)], style, label=label)
-    if minimum is not None or all(height(record) >= 0 for result in results.values() for record in result.history):
+        ax.plot(
+            [*map(_X_VALUES[x], result.history)], [*map(height, result.history)], style, label=label
+        )
+    if minimum is not None or all(
+        height(record) >= 0 for result in results.values() for record in result.history
+    ):
         ax.set_yscale("log", nonpositive="mask")
     ax.set(
-        xlabel="evaluations and products" if x == "evaluations" and any(r.products for r in results.values()) else x,
-        ylabel="gradient norm" if y == "grad_norm" else "loss" if minimum is None else "loss − minimum",
+        xlabel="evaluations and products"
+        if x == "evaluations" and any(r.products for r in results.values())
+        else x,
+        ylabel="gradient norm"
+        if y == "grad_norm"
+        else "loss"
+        if minimum is None
+        else "loss − minimum",
     )
     ax.grid(alpha=0.3)
     if len(results) > 1:

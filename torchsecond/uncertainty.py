@@ -25,7 +25,9 @@ _LEAST_NAMED_SHARE = 0.01
 _MOST_NAMED = 10
 
 
-def inverse_hessian(closure: Closure, params: Iterable[Any] | Mapping[str, Tensor] | Tensor) -> Tensor:
+def inverse_hessian(
+    closure: Closure, params: Iterable[Any] | Mapping[str, Tensor] | Tensor
+) -> Tensor:
     """The exact inverse Hessian of the closure's loss, in the flattened parameters where they are.
 
     For a summed negative log-likelihood at its minimum, it is the estimates' covariance. The
@@ -56,7 +58,9 @@ def inverse_hessian(closure: Closure, params: Iterable[Any] | Mapping[str, Tenso
                 "whose covariance you need, such as the last layer's."
             )
         matrix, error = _dense_hessian(closure, parameters)
-        labels = [label for tensor in parameters.tensors for label in _labels(names[tensor], tensor)]
+        labels = [
+            label for tensor in parameters.tensors for label in _labels(names[tensor], tensor)
+        ]
         return _inverse(matrix, error, labels)
 
 
@@ -67,9 +71,13 @@ def _names_by_tensor(params: Iterable[Any] | Mapping[str, Tensor] | Tensor) -> d
     for position, entry in enumerate(params.items() if isinstance(params, Mapping) else params):
         name, tensor = entry if isinstance(entry, tuple) else (f"params[{position}]", entry)
         if not isinstance(tensor, Tensor):
-            raise TypeError(f"params must hold the tensors that the closure uses, but {name} is no tensor.")
+            raise TypeError(
+                f"params must hold the tensors that the closure uses, but {name} is no tensor."
+            )
         if not tensor.is_leaf:
-            raise ValueError(f"{name} is computed from other tensors. Detach it, and let the closure use that.")
+            raise ValueError(
+                f"{name} is computed from other tensors. Detach it, and let the closure use that."
+            )
         names[tensor] = name
     return names
 
@@ -89,7 +97,9 @@ def _requiring_gradients(tensors: list[Tensor]) -> Iterator[None]:
 
 def _dense_hessian(closure: Closure, parameters: FlatParameters) -> tuple[Tensor, float]:
     """The Hessian, and the relative error of its entries."""
-    objective = Objective(closure, parameters, ranks=Ranks(), traits=ClosureTraits(), recording=Recording())
+    objective = Objective(
+        closure, parameters, ranks=Ranks(), traits=ClosureTraits(), recording=Recording()
+    )
     x = parameters.read()
     gradients = [tensor.grad for tensor in parameters.tensors]
     try:

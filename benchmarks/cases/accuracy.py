@@ -21,12 +21,20 @@ def _classic_problems(settings: Settings) -> Iterator[Row]:
         ours = [trace_ours(getattr(ts, name), problem.loss, problem.start) for problem in problems]
         counts_calls = name not in ("Newton", "HessianFree")
         # Where only success is counted, SciPy is spared the thousands of Hessians that may follow it.
-        theirs = [trace_scipy(peer, p.loss, p.start, -math.inf if counts_calls else p.goal) for p in problems]
-        solved = [sum(p.is_solved(loss) for p, (loss, _) in zip(problems, runs)) for runs in (ours, theirs)]
+        theirs = [
+            trace_scipy(peer, p.loss, p.start, -math.inf if counts_calls else p.goal)
+            for p in problems
+        ]
+        solved = [
+            sum(p.is_solved(loss) for p, (loss, _) in zip(problems, runs))
+            for runs in (ours, theirs)
+        ]
         case = f"{name}, {len(problems)} Moré-Garbow-Hillstrom problems"
         yield Row.higher_wins(case, f"SciPy {peer}", *solved, "solved", 1)
         if counts_calls:
-            share = median(evaluation_ratio(mine, other) for (_, mine), (_, other) in zip(ours, theirs))
+            share = median(
+                evaluation_ratio(mine, other) for (_, mine), (_, other) in zip(ours, theirs)
+            )
             yield Row.lower_wins(case, f"SciPy {peer}", share, 1, "median share of evaluations", 1)
 
 
@@ -53,7 +61,11 @@ def run(settings: Settings) -> Iterator[Row]:
     yield from _classic_problems(settings)
     if folder := settings.reference("nist"):
         names = sorted(NIST_MODELS)[settings.choose(slice(None), slice(1, None, 9))]
-        ours, theirs = zip(*(_nist_digits(folder / f"{name}.dat", start) for name in names for start in (0, 1)))
+        ours, theirs = zip(
+            *(_nist_digits(folder / f"{name}.dat", start) for name in names for start in (0, 1))
+        )
         case, peer = f"LevenbergMarquardt, {len(ours)} NIST fits", "SciPy least_squares"
-        yield Row.higher_wins(case, peer, *(sum(d >= 6 for d in side) for side in (ours, theirs)), "to 6 digits", 1)
+        yield Row.higher_wins(
+            case, peer, *(sum(d >= 6 for d in side) for side in (ours, theirs)), "to 6 digits", 1
+        )
         yield Row.higher_wins(case, peer, mean(ours), mean(theirs), "mean digits")

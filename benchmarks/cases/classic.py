@@ -44,7 +44,8 @@ def _compare(settings: Settings, name: str, title: str, X: Tensor, y: Tensor) ->
     for label, method in _methods(X, w).items():
         w.detach().zero_()
         results[label] = method([w]).minimize(
-            lambda: ridge_logistic(X, y, w), callback=lambda row: row.evaluations + row.products >= _BUDGET
+            lambda: ridge_logistic(X, y, w),
+            callback=lambda row: row.evaluations + row.products >= _BUDGET,
         )
     figure, panels = pyplot.subplots(1, 2, figsize=(12, 4.5), sharey=True, layout="constrained")
     for axes, x in zip(panels, ("evaluations", "seconds")):
@@ -54,18 +55,30 @@ def _compare(settings: Settings, name: str, title: str, X: Tensor, y: Tensor) ->
     figure.suptitle(f"Ridge logistic regression, {title}")
     figure.savefig(settings.output / f"classic_{name}.png", dpi=100)
     gaps = {
-        label: min(row.loss for row in result.history if row.evaluations + row.products <= _BUDGET) / least - 1
+        label: min(row.loss for row in result.history if row.evaluations + row.products <= _BUDGET)
+        / least
+        - 1
         for label, result in results.items()
     }
     fixed, *others = gaps
     for label in others:
         gap = max(gaps[label], torch.finfo(X.dtype).eps)
-        yield Row.lower_wins(f"{label} after {_BUDGET} evaluations, {title}", fixed, gap, gaps[fixed], "relative loss")
+        yield Row.lower_wins(
+            f"{label} after {_BUDGET} evaluations, {title}",
+            fixed,
+            gap,
+            gaps[fixed],
+            "relative loss",
+        )
 
 
 def run(settings: Settings) -> Iterator[Row]:
     rows, columns = settings.choose((10_000, 5_000), (1_000, 500))
-    yield from _compare(settings, "wide", f"{rows:,} × {columns:,}", *flipped_logistic(rows, columns))
+    yield from _compare(
+        settings, "wide", f"{rows:,} × {columns:,}", *flipped_logistic(rows, columns)
+    )
     if not settings.quick and (path := settings.reference("libsvm", "a9a")):
         X, y = read_libsvm(path)
-        yield from _compare(settings, "a9a", "a9a", torch.from_numpy(X.toarray()), torch.from_numpy(y))
+        yield from _compare(
+            settings, "a9a", "a9a", torch.from_numpy(X.toarray()), torch.from_numpy(y)
+        )

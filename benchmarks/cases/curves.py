@@ -11,13 +11,23 @@ import scipy.optimize
 import torch
 
 import torchsecond as ts
-from benchmarks.harness import Row, Settings, on_device, one_thread, race, seconds, seconds_and_growth
+from benchmarks.harness import (
+    Row,
+    Settings,
+    on_device,
+    one_thread,
+    race,
+    seconds,
+    seconds_and_growth,
+)
 
 T, START = np.linspace(-5, 5, 64), [5.0, 0.0, 1.0, 0.0]
 
 
 def _peak(exp: Callable[[Any], Any]) -> Callable[..., Any]:
-    return lambda t, height, centre, width, floor: height * exp(-0.5 * ((t - centre) / width) ** 2) + floor
+    return lambda t, height, centre, width, floor: (
+        height * exp(-0.5 * ((t - centre) / width) ** 2) + floor
+    )
 
 
 def _curves(count: int) -> np.ndarray:
@@ -83,24 +93,42 @@ def run(settings: Settings) -> Iterator[Row]:
                 )
             )
         )
-        reached = fit.loss.cpu().numpy() <= np.square(_peak(np.exp)(T, *params.T[..., None]) - y).sum(1) / 2 * (
-            1 + 1e-9
-        )
-        alike = (np.abs(fit.std_errors.cpu().numpy() / np.sqrt(covariances.diagonal(0, 1, 2)) - 1) <= 0.01).all(1)
+        reached = fit.loss.cpu().numpy() <= np.square(
+            _peak(np.exp)(T, *params.T[..., None]) - y
+        ).sum(1) / 2 * (1 + 1e-9)
+        alike = (
+            np.abs(fit.std_errors.cpu().numpy() / np.sqrt(covariances.diagonal(0, 1, 2)) - 1)
+            <= 0.01
+        ).all(1)
         yield Row.higher_wins(
-            f"{case}: its loss, and its errors to 1%", "SciPy", int((reached & alike).sum()), len(y), "fits", 0.99
+            f"{case}: its loss, and its errors to 1%",
+            "SciPy",
+            int((reached & alike).sum()),
+            len(y),
+            "fits",
+            0.99,
         )
 
         scipy_once = {"SciPy": partial(_each, lambda row: _by_scipy([row]), y[:20])}
         yield from race("one peak", partial(_each, ours, given[:20]), scipy_once, 5, 1 / 25)
-        model, start = lmfit.Model(_peak(np.exp)), dict(zip(("height", "centre", "width", "floor"), START))
+        model, start = (
+            lmfit.Model(_peak(np.exp)),
+            dict(zip(("height", "centre", "width", "floor"), START)),
+        )
         by_lmfit = {"lmfit": partial(_each, lambda row: model.fit(row, t=T, **start), y[:10])}
         yield from race(
-            "one peak, by LevenbergMarquardt", partial(_each, _by_optimizer, torch.as_tensor(given[:10])), by_lmfit, 3
+            "one peak, by LevenbergMarquardt",
+            partial(_each, _by_optimizer, torch.as_tensor(given[:10])),
+            by_lmfit,
+            3,
         )
 
         if not settings.quick:
             many = on_device(settings.device, np.concatenate([y] * 100))
             taken, grown = seconds_and_growth(partial(ours, many))
-            yield Row.lower_wins("a million peaks", "100 × the time above", 1e3 * taken, 100 * rows[0].ours, "ms")
-            yield Row.lower_wins("a million peaks, resident beyond the data", "2 GB", grown, 2000, "MB", 1)
+            yield Row.lower_wins(
+                "a million peaks", "100 × the time above", 1e3 * taken, 100 * rows[0].ours, "ms"
+            )
+            yield Row.lower_wins(
+                "a million peaks, resident beyond the data", "2 GB", grown, 2000, "MB", 1
+            )

@@ -14,7 +14,13 @@ from sklearn.linear_model import LogisticRegression
 
 import torchsecond as ts
 from benchmarks.harness import Row, Settings, on_device, race, seconds, seconds_to_loss
-from benchmarks.problems.models import closure_of, correlated_logistic, flipped_logistic, ridge_logistic, torch_lbfgs
+from benchmarks.problems.models import (
+    closure_of,
+    correlated_logistic,
+    flipped_logistic,
+    ridge_logistic,
+    torch_lbfgs,
+)
 from benchmarks.problems.reference import read_libsvm
 
 fit = partial(ts.fit_glm, family="binomial", l2=1, intercept=False)
@@ -26,7 +32,12 @@ def _loss(X: Any, y: np.ndarray, w: np.ndarray) -> float:
 
 def _coefficients(peer: str, X: Any, y: np.ndarray, tolerance: float) -> np.ndarray:
     if peer == "glum":
-        options = {"alpha": 1 / len(y), "l1_ratio": 0, "fit_intercept": False, "gradient_tol": tolerance}
+        options = {
+            "alpha": 1 / len(y),
+            "l1_ratio": 0,
+            "fit_intercept": False,
+            "gradient_tol": tolerance,
+        }
         return glum.GeneralizedLinearRegressor(family="binomial", **options).fit(X, y > 0).coef_
     options = {"fit_intercept": False, "tol": tolerance, "max_iter": 10_000}
     return LogisticRegression(solver=peer.split()[1], **options).fit(X, y).coef_[0]
@@ -40,11 +51,17 @@ def _at_loosest_tolerance(peer: str, X: Any, y: np.ndarray, target: float) -> Ca
     return lambda: math.inf
 
 
-def _narrow(settings: Settings, name: str, X: Any, y: np.ndarray, peers: list[str], target: float) -> Iterator[Row]:
+def _narrow(
+    settings: Settings, name: str, X: Any, y: np.ndarray, peers: list[str], target: float
+) -> Iterator[Row]:
     """Ours runs to convergence at its defaults. The peers need only come within 1e-9 of that loss."""
     ours = partial(fit, on_device(settings.device, X), y)
-    timers = {peer: _at_loosest_tolerance(peer, X, y, ours().result.loss * (1 + 1e-9)) for peer in peers}
-    yield from race(f"fit_glm, {name}", partial(seconds, ours), timers, settings.choose(5, 1), target)
+    timers = {
+        peer: _at_loosest_tolerance(peer, X, y, ours().result.loss * (1 + 1e-9)) for peer in peers
+    }
+    yield from race(
+        f"fit_glm, {name}", partial(seconds, ours), timers, settings.choose(5, 1), target
+    )
 
 
 def _wide(settings: Settings) -> Iterator[Row]:
@@ -59,7 +76,9 @@ def _wide(settings: Settings) -> Iterator[Row]:
             return value, w - (signs * scipy.special.expit(-margins)) @ array
 
         options = {"ftol": 0, "gtol": 0, "maxcor": 50}
-        scipy.optimize.minimize(value_and_gradient, 0 * array[0], jac=True, method="L-BFGS-B", options=options)
+        scipy.optimize.minimize(
+            value_and_gradient, 0 * array[0], jac=True, method="L-BFGS-B", options=options
+        )
 
     def with_closure(make: Any, watch: Callable[[Any], Any]) -> None:
         optimizer = make([w := torch.zeros_like(X[0], requires_grad=True)], max_iter=10_000)
@@ -68,7 +87,9 @@ def _wide(settings: Settings) -> Iterator[Row]:
     timer = partial(partial, seconds_to_loss, target=target, patience=120)
     by_torch = {"torch.optim.LBFGS": timer(partial(with_closure, torch_lbfgs))}
     # scikit-learn's other solvers are slower on a design this wide.
-    peers = {"scikit-learn lbfgs": _at_loosest_tolerance("scikit-learn lbfgs", array, signs, target)}
+    peers = {
+        "scikit-learn lbfgs": _at_loosest_tolerance("scikit-learn lbfgs", array, signs, target)
+    }
     peers |= by_torch | {"SciPy L-BFGS-B": timer(with_scipy)}
     case, rounds = f"to 1e-7 relative, {len(X):,} × {X.shape[1]:,}", settings.choose(3, 1)
     ours = partial(seconds, partial(fit, X, y, callback=lambda record: record.loss <= target))
@@ -76,17 +97,29 @@ def _wide(settings: Settings) -> Iterator[Row]:
     if not settings.quick:
         whole = f"fit_glm to convergence, {len(X):,} × {X.shape[1]:,}"
         stopped_early = {f"{name} to 1e-7": timer for name, timer in by_torch.items()}
-        yield from race(whole, partial(seconds, partial(fit, X, y)), stopped_early, 1, warm_up=False)
-    yield from race(f"LBFGS {case}", timer(partial(with_closure, ts.LBFGS)), by_torch, rounds, warm_up=False)
+        yield from race(
+            whole, partial(seconds, partial(fit, X, y)), stopped_early, 1, warm_up=False
+        )
+    yield from race(
+        f"LBFGS {case}", timer(partial(with_closure, ts.LBFGS)), by_torch, rounds, warm_up=False
+    )
 
 
 def run(settings: Settings) -> Iterator[Row]:
     X, y = (part.numpy() for part in correlated_logistic(settings.choose(200_000, 20_000), 100))
-    yield from _narrow(settings, f"{len(X):,} × 100", X, y, ["scikit-learn newton-cholesky", "glum"], 1.5)
+    yield from _narrow(
+        settings, f"{len(X):,} × 100", X, y, ["scikit-learn newton-cholesky", "glum"], 1.5
+    )
     for name in ("a9a", "w8a"):
         if path := settings.reference("libsvm", name):
-            solvers = settings.choose(("newton-cholesky", "liblinear", "newton-cg", "lbfgs"), ("newton-cholesky",))
+            solvers = settings.choose(
+                ("newton-cholesky", "liblinear", "newton-cg", "lbfgs"), ("newton-cholesky",)
+            )
             yield from _narrow(
-                settings, f"sparse {name}", *read_libsvm(path), [f"scikit-learn {s}" for s in solvers], 1
+                settings,
+                f"sparse {name}",
+                *read_libsvm(path),
+                [f"scikit-learn {s}" for s in solvers],
+                1,
             )
     yield from _wide(settings)

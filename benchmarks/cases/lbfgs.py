@@ -13,17 +13,28 @@ from benchmarks.problems.models import Surface, closure_of, flattened, torch_lbf
 TORCH = "torch.optim.LBFGS"
 
 
-def _prepared(library: str, problem: Surface, history: int, iterations: int) -> Callable[[], object]:
+def _prepared(
+    library: str, problem: Surface, history: int, iterations: int
+) -> Callable[[], object]:
     def loss():
-        return 1e6 * problem()  # The peers' absolute thresholds would otherwise cut their work short.
+        return (
+            1e6 * problem()
+        )  # The peers' absolute thresholds would otherwise cut their work short.
 
     if library == "pytorch-minimize":
         options = {"history_size": history, "gtol": 0, "xtol": 0, "gtd_tol": 0}
         of_flat, start = flattened(lambda *weights: 1e6 * problem.at(*weights), problem.params)
 
         def solve() -> None:
-            if torchmin.minimize(of_flat, start, "l-bfgs", max_iter=iterations, options=options).nit < iterations:
-                raise RuntimeError("pytorch-minimize stopped early, so its time per iteration would be false.")
+            if (
+                torchmin.minimize(
+                    of_flat, start, "l-bfgs", max_iter=iterations, options=options
+                ).nit
+                < iterations
+            ):
+                raise RuntimeError(
+                    "pytorch-minimize stopped early, so its time per iteration would be false."
+                )
 
         return solve
     if library == "torchzero":
@@ -34,7 +45,9 @@ def _prepared(library: str, problem: Surface, history: int, iterations: int) -> 
     return partial(optimizer.step, closure_of(optimizer, loss))
 
 
-def _compare(settings: Settings, width: int, history: int, iterations: int, peers: list[str], target: float):
+def _compare(
+    settings: Settings, width: int, history: int, iterations: int, peers: list[str], target: float
+):
     def prepared(library: str) -> Callable[[], object]:
         return _prepared(library, Surface(width, 256, settings.device), history, iterations)
 
@@ -44,9 +57,13 @@ def _compare(settings: Settings, width: int, history: int, iterations: int, peer
     case, large = f"LBFGS iteration, 2-{width}-{width}-1 net, history {history}", width > 100
     rounds = settings.choose(1 if large and history > 10 else 3 if large else 11, 1)
     timers = {peer: timer(peer) for peer in peers}
-    yield from race(case, timer("ours"), timers, rounds, {TORCH: target}, warm_up=history == 10 or not large)
+    yield from race(
+        case, timer("ours"), timers, rounds, {TORCH: target}, warm_up=history == 10 or not large
+    )
     if large:
-        yield Row.lower_wins(case, TORCH, *(peak_megabytes(prepared(name)) for name in ("ours", TORCH)), "MB", 1)
+        yield Row.lower_wins(
+            case, TORCH, *(peak_megabytes(prepared(name)) for name in ("ours", TORCH)), "MB", 1
+        )
 
 
 def run(settings: Settings) -> Iterator[Row]:

@@ -17,7 +17,9 @@ _STEPS = 10
 
 def _stepper(library: str, problem: Surface) -> Callable[[], object]:
     if library == PEER:
-        module = tlm.training.LevenbergMarquardtModule(problem.model, tlm.loss.MSELoss(), solve_method="cholesky")
+        module = tlm.training.LevenbergMarquardtModule(
+            problem.model, tlm.loss.MSELoss(), solve_method="cholesky"
+        )
         return partial(module.training_step, problem.x, problem.y)
     optimizer = ts.LevenbergMarquardt(problem.params)
     return partial(optimizer.step, closure_of(optimizer, problem))
@@ -43,10 +45,15 @@ def _to_loss(library: str, make: Callable[[], Surface], target: float) -> float:
 
 def run(settings: Settings) -> Iterator[Row]:
     for width, rows, target in ((20, 2000, 1.3), (32, 1000, 2), (128, 1000, 10)):
-        make, net = partial(Surface, width, rows, settings.device), f"2-{width}-{width}-1 net, {rows:,} rows"
+        make, net = (
+            partial(Surface, width, rows, settings.device),
+            f"2-{width}-{width}-1 net, {rows:,} rows",
+        )
         ours, peer = (partial(_per_step, library, make) for library in ("ours", PEER))
         case = f"LevenbergMarquardt step, {net}"
-        yield from race(case, ours, {PEER: peer}, settings.choose(21 if width < 100 else 5, 1), target)
+        yield from race(
+            case, ours, {PEER: peer}, settings.choose(21 if width < 100 else 5, 1), target
+        )
         if not settings.quick:
             ours, peer = (partial(_to_loss, library, make, 1e-6) for library in ("ours", PEER))
             case = f"LevenbergMarquardt to a loss of 1e-6, {net}"

@@ -31,12 +31,22 @@ class Problem(NamedTuple):
 
 
 PROBLEMS = {
-    "robot arm": Problem(nets.robot_arm, Peer((3e-3, 1e-2), (64, 256), 5), Peer((3e-3, 1e-2), (256, 1024), 1.5)),
-    "diamonds": Problem(nets.diamonds, Peer((3e-3, 1e-2), (64, 256), 1.1), Peer((3e-3, 1e-2), (256, 1024), 0.95)),
-    "photograph": Problem(nets.photograph, Peer((1e-3, 3e-3), (256, 1024), 0.3), Peer((1e-3, 3e-3), (256, 1024), 0.27)),
-    "handwriting": Problem(nets.handwriting, Peer((3e-3, 1e-2), (64, 256), 0.9), Peer((3e-3, 1e-2), (64, 256), 0.85)),
+    "robot arm": Problem(
+        nets.robot_arm, Peer((3e-3, 1e-2), (64, 256), 5), Peer((3e-3, 1e-2), (256, 1024), 1.5)
+    ),
+    "diamonds": Problem(
+        nets.diamonds, Peer((3e-3, 1e-2), (64, 256), 1.1), Peer((3e-3, 1e-2), (256, 1024), 0.95)
+    ),
+    "photograph": Problem(
+        nets.photograph, Peer((1e-3, 3e-3), (256, 1024), 0.3), Peer((1e-3, 3e-3), (256, 1024), 0.27)
+    ),
+    "handwriting": Problem(
+        nets.handwriting, Peer((3e-3, 1e-2), (64, 256), 0.9), Peer((3e-3, 1e-2), (64, 256), 0.85)
+    ),
     "handwriting, convolutions": Problem(
-        nets.handwriting_convolutions, Peer((3e-3, 1e-2), (64, 256), 0.8), Peer((3e-3, 1e-2), (64, 256), 0.8)
+        nets.handwriting_convolutions,
+        Peer((3e-3, 1e-2), (64, 256), 0.8),
+        Peer((3e-3, 1e-2), (64, 256), 0.8),
     ),
 }
 _OUR_BATCH_SIZE = 256
@@ -54,7 +64,9 @@ class Score(NamedTuple):
         return self.loss if self.share_wrong is None else self.share_wrong
 
 
-def _batches(task: Task, size: int, seconds: float) -> Iterator[tuple[Callable[[], torch.Tensor], float]]:
+def _batches(
+    task: Task, size: int, seconds: float
+) -> Iterator[tuple[Callable[[], torch.Tensor], float]]:
     """Each batch's closure, with the share of the time that is spent, in shuffled epochs."""
     inputs, targets = task.training
     clock = time.process_time if inputs.is_cpu else now
@@ -86,7 +98,9 @@ def _train_ours(task: Task, seconds: float) -> int:
     return steps
 
 
-def _train_peer(make: Callable[..., torch.optim.Optimizer], rate: float, size: int, task: Task, seconds: float) -> int:
+def _train_peer(
+    make: Callable[..., torch.optim.Optimizer], rate: float, size: int, task: Task, seconds: float
+) -> int:
     optimizer = make(task.net.parameters(), rate)
     steps = 0
     for closure, share_spent in _batches(task, size, seconds):
@@ -101,11 +115,17 @@ def _score(task: Task, steps: int) -> Score:
     inputs, targets = task.test
     with torch.no_grad():
         outputs = task.net(inputs)
-    share_wrong = None if targets.is_floating_point() else (outputs.argmax(1) != targets).float().mean().item()
+    share_wrong = (
+        None
+        if targets.is_floating_point()
+        else (outputs.argmax(1) != targets).float().mean().item()
+    )
     return Score(task.loss(outputs, targets).item(), share_wrong, steps)
 
 
-def _median_score(problem: Problem, train: Callable[[Task, float], int], settings: Settings) -> Score:
+def _median_score(
+    problem: Problem, train: Callable[[Task, float], int], settings: Settings
+) -> Score:
     scores = []
     for seed in range(settings.choose(3, 1)):
         torch.manual_seed(seed)
@@ -118,7 +138,10 @@ def _median_score(problem: Problem, train: Callable[[Task, float], int], setting
 def _rows(name: str, problem: Problem, settings: Settings) -> Iterator[Row]:
     ours = _median_score(problem, _train_ours, settings)
     case = f"{name}, {ours.steps:,.0f} steps"
-    peers = {"Adam": (torch.optim.Adam, problem.adam), "SOAP": (partial(SOAP, weight_decay=0), problem.soap)}
+    peers = {
+        "Adam": (torch.optim.Adam, problem.adam),
+        "SOAP": (partial(SOAP, weight_decay=0), problem.soap),
+    }
     for peer_name, (make, peer) in peers.items():
         scores = {
             (rate, size): _median_score(problem, partial(_train_peer, make, rate, size), settings)
@@ -129,7 +152,9 @@ def _rows(name: str, problem: Problem, settings: Settings) -> Iterator[Row]:
         if ours.share_wrong is None:
             yield Row.lower_wins(case, against, ours.loss, theirs.loss, "test loss", peer.target)
         else:
-            yield Row.lower_wins(case, against, ours.figure, theirs.figure, "share wrong", peer.target)
+            yield Row.lower_wins(
+                case, against, ours.figure, theirs.figure, "share wrong", peer.target
+            )
             yield Row.lower_wins(case, against, ours.loss, theirs.loss, "test cross-entropy")
 
 

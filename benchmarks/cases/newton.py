@@ -10,7 +10,13 @@ from torch import Tensor
 
 import torchsecond as ts
 from benchmarks.harness import Row, Settings, race, seconds_to_loss
-from benchmarks.problems.models import Surface, closure_of, correlated_logistic, flattened, ridge_logistic
+from benchmarks.problems.models import (
+    Surface,
+    closure_of,
+    correlated_logistic,
+    flattened,
+    ridge_logistic,
+)
 
 Problem = Callable[[], tuple[list[Tensor], Callable[..., Tensor]]]
 
@@ -23,7 +29,9 @@ def _timer(library: str, problem: Problem, target: float, patience: float) -> fl
             of_flat, start = flattened(lambda *weights: watch(loss(*weights)), params)
             torchmin.minimize(of_flat, start, "newton-cg", max_iter=10**5, options={"xtol": 0})
         elif library == "torchzero":
-            optimizer = tz.Optimizer(params, tz.m.NewtonCG(50, 1e-3, npc_terminate=True), tz.m.Backtracking())
+            optimizer = tz.Optimizer(
+                params, tz.m.NewtonCG(50, 1e-3, npc_terminate=True), tz.m.Backtracking()
+            )
             while True:
                 optimizer.step(closure_of(optimizer, lambda: watch(loss(*params))))
         else:
@@ -34,7 +42,10 @@ def _timer(library: str, problem: Problem, target: float, patience: float) -> fl
 
 
 def run(settings: Settings) -> Iterator[Row]:
-    X, y = (part.to(settings.device) for part in correlated_logistic(settings.choose(20_000, 2_000), 100))
+    X, y = (
+        part.to(settings.device)
+        for part in correlated_logistic(settings.choose(20_000, 2_000), 100)
+    )
 
     def logistic():
         return [torch.zeros_like(X[0], requires_grad=True)], partial(ridge_logistic, X, y)
@@ -51,4 +62,6 @@ def run(settings: Settings) -> Iterator[Row]:
     ]:
         timer = partial(_timer, problem=problem, target=target, patience=settings.choose(10, 5))
         peers = {name: partial(timer, name) for name in ("pytorch-minimize", "torchzero")}
-        yield from race(case, partial(timer, "ours"), peers, settings.choose(3, 1), {"pytorch-minimize": 1})
+        yield from race(
+            case, partial(timer, "ours"), peers, settings.choose(3, 1), {"pytorch-minimize": 1}
+        )

@@ -16,11 +16,19 @@ from benchmarks.problems.pinns import Pinn, burgers, kovasznay, poisson
 
 TORCH = "torch.optim.LBFGS"
 # Each with its seconds, and the ratio that is aimed for.
-PROBLEMS = {"Poisson": (poisson, 30, 100_000), "Kovasznay": (kovasznay, 60, 50_000), "Burgers": (burgers, 60, 30_000)}
+PROBLEMS = {
+    "Poisson": (poisson, 30, 100_000),
+    "Kovasznay": (kovasznay, 60, 50_000),
+    "Burgers": (burgers, 60, 30_000),
+}
 
 
 def trace(
-    build: Callable[[], Pinn], make: Callable[..., Any], budget: float, seed: int = 0, factor: float = 1
+    build: Callable[[], Pinn],
+    make: Callable[..., Any],
+    budget: float,
+    seed: int = 0,
+    factor: float = 1,
 ) -> list[tuple[float, float]]:
     """Seconds and errors within the budget. Measuring the error is off the clock."""
     torch.manual_seed(seed)
@@ -48,12 +56,31 @@ def run(settings: Settings) -> Iterator[Row]:
                     axes.semilogy(*zip(*points), colour, label=None if seed else label)
             axes.set(xlabel="seconds", title=name)
             axes.grid(alpha=0.3)
-            our_error, their_error = (median(points[-1][1] for points in runs) for runs in (ours, theirs))
-            yield Row.lower_wins(f"{name} after {budget} s", TORCH, our_error, their_error, "relative L2 error", target)
+            our_error, their_error = (
+                median(points[-1][1] for points in runs) for runs in (ours, theirs)
+            )
+            yield Row.lower_wins(
+                f"{name} after {budget} s",
+                TORCH,
+                our_error,
+                their_error,
+                "relative L2 error",
+                target,
+            )
         budget = settings.choose(30, 3)
-        without_matrices = partial(ts.LevenbergMarquardt, memory_limit=0), partial(ts.LBFGS, max_iter=5)
+        without_matrices = (
+            partial(ts.LevenbergMarquardt, memory_limit=0),
+            partial(ts.LBFGS, max_iter=5),
+        )
         ours, theirs = (trace(poisson, make, budget)[-1][1] for make in without_matrices)
-        yield Row.lower_wins(f"Poisson after {budget} s, memory_limit=0", "LBFGS", ours, theirs, "relative L2 error", 1)
+        yield Row.lower_wins(
+            f"Poisson after {budget} s, memory_limit=0",
+            "LBFGS",
+            ours,
+            theirs,
+            "relative L2 error",
+            1,
+        )
     grid[0].set(ylabel="relative L2 error")
     grid[0].legend()
     figure.savefig(settings.output / "pinn.png", dpi=100)

@@ -19,11 +19,15 @@ NETS = [
 ]
 
 
-def _measure(prepare: Callable[[], Callable[[], object]], numpy_too: bool = False) -> tuple[float, float]:
+def _measure(
+    prepare: Callable[[], Callable[[], object]], numpy_too: bool = False
+) -> tuple[float, float]:
     return min(seconds(prepare()) for _ in range(3)), peak_megabytes(prepare(), numpy_too)
 
 
-def _rows(case: str, small: tuple[float, float], large: tuple[float, float], needs: tuple[int, int]) -> Iterator[Row]:
+def _rows(
+    case: str, small: tuple[float, float], large: tuple[float, float], needs: tuple[int, int]
+) -> Iterator[Row]:
     for what, before, after, need in zip(("time", "peak memory"), small, large, needs):
         yield Row.lower_wins(case, "the method's need", after / before, need, f"× {what}")
 
@@ -36,7 +40,8 @@ def run(settings: Settings) -> Iterator[Row]:
 
     for name, options, rows, width, wider, *needs in NETS[:: settings.choose(1, 4)]:
         base, taller, broader = (
-            _measure(partial(net, name, options, *size)) for size in ((rows, width), (10 * rows, width), (rows, wider))
+            _measure(partial(net, name, options, *size))
+            for size in ((rows, width), (10 * rows, width), (rows, wider))
         )
         case, size = f"{name} from {rows:,} rows and width {width}", width * width
         # With fewer rows than parameters, Levenberg-Marquardt factors a matrix of rows × rows.

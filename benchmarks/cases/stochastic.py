@@ -9,7 +9,11 @@ import torchsecond as ts
 from benchmarks.harness import Row, Settings, now, race
 from benchmarks.problems.models import Surface, closure_of
 
-METHODS = {"SGD": ("SGD", {}), "SGD with momentum": ("SGD", {"momentum": 0.9}), "Adagrad": ("Adagrad", {})}
+METHODS = {
+    "SGD": ("SGD", {}),
+    "SGD with momentum": ("SGD", {"momentum": 0.9}),
+    "Adagrad": ("Adagrad", {}),
+}
 
 
 def _timer(method, width: int, steps: int, device: str, whole: bool) -> Callable[[], float]:
@@ -34,7 +38,13 @@ def run(settings: Settings) -> Iterator[Row]:
         for width, steps in ((32, 50), (1000, 3))[: settings.choose(2, 1)]:
             for whole in (False, True):
                 ours, theirs = (
-                    _timer(partial(getattr(library, name), **options), width, steps, settings.device, whole)
+                    _timer(
+                        partial(getattr(library, name), **options),
+                        width,
+                        steps,
+                        settings.device,
+                        whole,
+                    )
                     for library in (ts, torch.optim)
                 )
                 case = f"{label}, {'training step' if whole else 'update alone'}, 2-{width}-{width}-1 net"

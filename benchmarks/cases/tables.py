@@ -30,10 +30,17 @@ def _against(
 ) -> Iterator[Row]:
     least = objective(ours())
     tolerance = next(
-        (t for t in 10.0 ** -np.arange(2, 12) if np.all(objective(theirs(t)) <= least + _GAP * abs(least))), 1e-12
+        (
+            t
+            for t in 10.0 ** -np.arange(2, 12)
+            if np.all(objective(theirs(t)) <= least + _GAP * abs(least))
+        ),
+        1e-12,
     )
     timers = {peer: partial(seconds, partial(theirs, tolerance))}
-    yield from race(case, partial(seconds, ours), timers, settings.choose(3, 1), target, warm_up=False)
+    yield from race(
+        case, partial(seconds, ours), timers, settings.choose(3, 1), target, warm_up=False
+    )
 
 
 def _lasso(settings: Settings, rows: int, columns: int, target: float) -> Iterator[Row]:
@@ -44,7 +51,10 @@ def _lasso(settings: Settings, rows: int, columns: int, target: float) -> Iterat
         X[:, column] = 0.5 * X[:, column - 1] + 0.75**0.5 * X[:, column]
     y = X[:, rng.choice(columns, 30, replace=False)] @ rng.normal(size=30) + rng.normal(size=rows)
     X, y = X - X.mean(0), y - y.mean()
-    penalties, given = np.abs(X.T @ y).max() * np.geomspace(1, 0.01, 50), on_device(settings.device, X)
+    penalties, given = (
+        np.abs(X.T @ y).max() * np.geomspace(1, 0.01, 50),
+        on_device(settings.device, X),
+    )
 
     def objective(l1: Any, coef: np.ndarray) -> np.ndarray:
         return np.square(coef @ X.T - y).sum(-1) / 2 + l1 * np.abs(coef).sum(-1)
@@ -54,7 +64,9 @@ def _lasso(settings: Settings, rows: int, columns: int, target: float) -> Iterat
         f"lasso, {rows:,} × {columns:,}",
         lambda: ts.fit_glm(given, y, l1=penalties[-1]).coef.cpu().numpy(),
         "scikit-learn",
-        lambda tol: linear_model.Lasso(penalties[-1] / rows, tol=tol, max_iter=10**5).fit(X, y).coef_,
+        lambda tol: (
+            linear_model.Lasso(penalties[-1] / rows, tol=tol, max_iter=10**5).fit(X, y).coef_
+        ),
         partial(objective, penalties[-1]),
         target,
     )
@@ -63,21 +75,28 @@ def _lasso(settings: Settings, rows: int, columns: int, target: float) -> Iterat
         f"lasso path of 50, {rows:,} × {columns:,}",
         lambda: ts.glm_path(given, y, l1=penalties).coef.cpu().numpy(),
         "scikit-learn",
-        lambda tol: linear_model.lasso_path(X, y, alphas=penalties / rows, tol=tol, max_iter=10**5)[1].T,
+        lambda tol: (
+            linear_model.lasso_path(X, y, alphas=penalties / rows, tol=tol, max_iter=10**5)[1].T
+        ),
         partial(objective, penalties),
         target,
     )
 
 
 def _logistic_lasso(settings: Settings, X: Any, y: np.ndarray) -> Iterator[Row]:
-    given, options = on_device(settings.device, X), {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False}
+    given, options = (
+        on_device(settings.device, X),
+        {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False},
+    )
     yield from _against(
         settings,
         "logistic lasso, a9a",
         lambda: ts.fit_glm(given, y, "binomial", l1=1, intercept=False).coef.cpu().numpy(),
         "scikit-learn liblinear",
         lambda tol: (
-            linear_model.LogisticRegression(tol=tol, max_iter=1000, random_state=0, **options).fit(X, y).coef_[0]
+            linear_model.LogisticRegression(tol=tol, max_iter=1000, random_state=0, **options)
+            .fit(X, y)
+            .coef_[0]
         ),
         lambda w: np.logaddexp(0, -y * (X @ w)).sum() + np.abs(w).sum(),
         0.5,
@@ -85,9 +104,15 @@ def _logistic_lasso(settings: Settings, X: Any, y: np.ndarray) -> Iterator[Row]:
 
 
 def _factors(settings: Settings) -> Iterator[Row]:
-    rng, rows, sizes = np.random.default_rng(0), settings.choose(200_000, 50_000), (10, 30, 100, 300, 1000)
+    rng, rows, sizes = (
+        np.random.default_rng(0),
+        settings.choose(200_000, 50_000),
+        (10, 30, 100, 300, 1000),
+    )
     X = pd.DataFrame({f"f{size}": pd.Categorical(rng.integers(0, size, rows)) for size in sizes})
-    y = rng.poisson(np.exp(sum(rng.normal(0, 0.2, size)[X[f"f{size}"].cat.codes] for size in sizes)))
+    y = rng.poisson(
+        np.exp(sum(rng.normal(0, 0.2, size)[X[f"f{size}"].cat.codes] for size in sizes))
+    )
     peer = partial(glum.GeneralizedLinearRegressor, family="poisson", alpha=0, drop_first=True)
     yield from _against(
         settings,

@@ -58,7 +58,9 @@ def _stepping(optimizer: torch.optim.Optimizer, loss: Callable[[], torch.Tensor]
     return lambda _: optimizer.step(closure)
 
 
-def _with_falling_rate(optimizer: torch.optim.Optimizer, loss: Callable[[], torch.Tensor]) -> Stepper:
+def _with_falling_rate(
+    optimizer: torch.optim.Optimizer, loss: Callable[[], torch.Tensor]
+) -> Stepper:
     first_rate = optimizer.param_groups[0]["lr"]
     closure = closure_of(optimizer, loss)
 
@@ -75,18 +77,25 @@ def _ours(pinn: Pinn, _: Problem) -> Stepper:
 
 
 def _lbfgs(pinn: Pinn, _: Problem) -> Stepper:
-    return _stepping(torch_lbfgs(pinn.net.parameters(), max_iter=10), lambda: _LOSS_FACTOR_FOR_TORCH * pinn.loss())
+    return _stepping(
+        torch_lbfgs(pinn.net.parameters(), max_iter=10),
+        lambda: _LOSS_FACTOR_FOR_TORCH * pinn.loss(),
+    )
 
 
 def _adam_then_lbfgs(pinn: Pinn, problem: Problem) -> Stepper:
     adam = _stepping(torch.optim.Adam(pinn.net.parameters(), problem.adam_rate), pinn.loss)
     lbfgs = _lbfgs(pinn, problem)
-    return lambda share_spent: adam(share_spent) if share_spent < _ADAM_SHARE else lbfgs(share_spent)
+    return lambda share_spent: (
+        adam(share_spent) if share_spent < _ADAM_SHARE else lbfgs(share_spent)
+    )
 
 
 def _soap(pinn: Pinn, problem: Problem) -> Stepper:
     # The closure costs far more than the preconditioner, so that is renewed often.
-    optimizer = SOAP(pinn.net.parameters(), problem.soap_rate, weight_decay=0, precondition_frequency=2)
+    optimizer = SOAP(
+        pinn.net.parameters(), problem.soap_rate, weight_decay=0, precondition_frequency=2
+    )
     return _with_falling_rate(optimizer, pinn.loss)
 
 
@@ -147,7 +156,9 @@ def train(problem: Problem, method: str, seed: int, settings: Settings) -> Trace
             step(spent / problem.closure_calls)
             spent += (clock() - began) / unit
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return Trace(calls, errors, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e6)
+    return Trace(
+        calls, errors, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e6
+    )
 
 
 def _in_own_process(problem: Problem, method: str, seed: int, settings: Settings) -> Trace:
@@ -164,7 +175,9 @@ def _methods_for(problem: Problem) -> list[str]:
 
 def _rows(name: str, problem: Problem, traces: dict[str, list[Trace]]) -> Iterator[Row]:
     case = f"{name}, after {problem.closure_calls:,} calls"
-    errors = {method: median(trace.final_error for trace in runs) for method, runs in traces.items()}
+    errors = {
+        method: median(trace.final_error for trace in runs) for method, runs in traces.items()
+    }
     ours = errors.pop(OURS)
     yield Row.lower_wins(case, "the target", ours, problem.target_error, "relative L2 error", 1)
     for peer, theirs in errors.items():
@@ -174,15 +187,21 @@ def _rows(name: str, problem: Problem, traces: dict[str, list[Trace]]) -> Iterat
 
 
 def plot(traces_by_problem: dict[str, dict[str, list[Trace]]]) -> Any:
-    figure, grid = pyplot.subplots(1, len(PROBLEMS), figsize=(12, 3.6), sharey=True, layout="constrained")
+    figure, grid = pyplot.subplots(
+        1, len(PROBLEMS), figsize=(12, 3.6), sharey=True, layout="constrained"
+    )
     for axes, (name, traces) in zip(grid, traces_by_problem.items()):
         for colour, (method, runs) in enumerate(traces.items()):
             for seed, trace in enumerate(runs):
-                axes.semilogy(trace.closure_calls, trace.errors, f"C{colour}", label=None if seed else method)
+                axes.semilogy(
+                    trace.closure_calls, trace.errors, f"C{colour}", label=None if seed else method
+                )
         axes.set(xlabel="time, in closure calls", title=name)
         axes.grid(alpha=0.3)
     grid[0].set(ylabel="relative L2 error")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS))
+    figure.legend(
+        *grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS)
+    )
     return figure
 
 

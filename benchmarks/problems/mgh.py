@@ -28,7 +28,9 @@ class Problem(NamedTuple):
 PROBLEMS: dict[str, Problem] = {}
 
 
-def _problem(start: Sequence[float], *minima: float) -> Callable[[Callable[[Tensor], Tensor]], None]:
+def _problem(
+    start: Sequence[float], *minima: float
+) -> Callable[[Callable[[Tensor], Tensor]], None]:
     def register(residuals: Callable[[Tensor], Tensor]) -> None:
         PROBLEMS[residuals.__name__] = Problem(residuals, list(start), minima or (0.0,))
 
@@ -108,7 +110,24 @@ def gaussian(x: Tensor) -> Tensor:
 
 @_problem([0.02, 4000, 250], 87.9458)
 def meyer(x: Tensor) -> Tensor:
-    y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
+    y = [
+        34780,
+        28610,
+        23650,
+        19630,
+        16370,
+        13720,
+        11540,
+        9744,
+        8261,
+        7030,
+        6005,
+        5147,
+        4427,
+        3820,
+        3307,
+        2872,
+    ]
     return x[0] * exp(x[1] / (45 + 5 * _count(x, 16) + x[2])) - x.new_tensor(y)
 
 
@@ -127,7 +146,16 @@ def box_3d(x: Tensor) -> Tensor:
 @_problem([-3, -1, -3, -1])
 def wood(x: Tensor) -> Tensor:
     a, b, c, d = x
-    return stack([10 * (b - a**2), 1 - a, 90**0.5 * (d - c**2), 1 - c, 10**0.5 * (b + d - 2), (b - d) / 10**0.5])
+    return stack(
+        [
+            10 * (b - a**2),
+            1 - a,
+            90**0.5 * (d - c**2),
+            1 - c,
+            10**0.5 * (b + d - 2),
+            (b - d) / 10**0.5,
+        ]
+    )
 
 
 @_problem([0.25, 0.39, 0.415, 0.39], 3.07505e-4)

@@ -51,11 +51,15 @@ class Surface:
         return nn.functional.mse_loss(linear(hidden, *weights[4:]), self.y)
 
 
-def flattened(loss: Callable[..., Tensor], params: list[Tensor]) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+def flattened(
+    loss: Callable[..., Tensor], params: list[Tensor]
+) -> tuple[Callable[[Tensor], Tensor], Tensor]:
     """A function of one vector, and its start, for pytorch-minimize, whose optimizer class fails on this torch."""
     sizes = [param.numel() for param in params]
     start = nn.utils.parameters_to_vector(params).detach()
-    return lambda x: loss(*(piece.view_as(param) for piece, param in zip(x.split(sizes), params))), start
+    return lambda x: loss(
+        *(piece.view_as(param) for piece, param in zip(x.split(sizes), params))
+    ), start
 
 
 def correlated_logistic(rows: int, columns: int) -> tuple[Tensor, Tensor]:

@@ -31,7 +31,9 @@ def _glorot_net(*widths: int) -> nn.Module:
 
 
 def _derivatives(field: Tensor, points: Tensor) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(field, points, torch.ones_like(field), create_graph=True)[0].unbind(1)
+    return torch.autograd.grad(field, points, torch.ones_like(field), create_graph=True)[0].unbind(
+        1
+    )
 
 
 def _divergence(parts: tuple[Tensor, ...], points: Tensor) -> Tensor:
@@ -62,7 +64,9 @@ def poisson(width: int = 20, inside: int = 900, on_edge: int = 200) -> Pinn:
     points.requires_grad_()
 
     def loss() -> Tensor:
-        return _mean_squares(_divergence(_derivatives(net(points), points), points) + forcing, net(edge))
+        return _mean_squares(
+            _divergence(_derivatives(net(points), points), points) + forcing, net(edge)
+        )
 
     return Pinn(net, loss, probes, (math.pi * probes).sin().prod(1)[:, None])
 
@@ -97,13 +101,17 @@ def kovasznay() -> Pinn:
 
     def solution(at: Tensor) -> Tensor:
         fade, phase = (decay * at[:, :1]).exp(), math.tau * at[:, 1:]
-        return torch.cat([1 - fade * phase.cos(), decay / math.tau * fade * phase.sin(), (1 - fade * fade) / 2], 1)
+        return torch.cat(
+            [1 - fade * phase.cos(), decay / math.tau * fade * phase.sin(), (1 - fade * fade) / 2],
+            1,
+        )
 
     def loss() -> Tensor:
         u, v, p = net(points.requires_grad_()).unbind(1)
         of_u, of_v, of_p = (_derivatives(field, points) for field in (u, v, p))
         balances = (
-            u * of[0] + v * of[1] + push - _divergence(of, points) / reynolds for of, push in zip((of_u, of_v), of_p)
+            u * of[0] + v * of[1] + push - _divergence(of, points) / reynolds
+            for of, push in zip((of_u, of_v), of_p)
         )
         return _mean_squares(*balances, of_u[0] + of_v[1], net(edge) - solution(edge))
 
@@ -113,15 +121,24 @@ def kovasznay() -> Pinn:
 def burgers(width: int = 20) -> Pinn:
     """uₜ + u·uₓ = ν·uₓₓ with ν = 0.01/π, from −sin πx. A quarter of the points crowd about the shock at x = 0."""
     viscosity, net = 0.01 / math.pi, _glorot_net(2, width, width, width, width, 1)
-    x, t = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(4000, dtype=torch.float64).to(net[0].weight).T
-    points = torch.stack([(2 * x - 1) * torch.where(torch.arange(4000) < 1000, 0.05, 1), t], 1).requires_grad_()
+    x, t = (
+        torch.quasirandom.SobolEngine(2, scramble=True, seed=0)
+        .draw(4000, dtype=torch.float64)
+        .to(net[0].weight)
+        .T
+    )
+    points = torch.stack(
+        [(2 * x - 1) * torch.where(torch.arange(4000) < 1000, 0.05, 1), t], 1
+    ).requires_grad_()
     initial = torch.cartesian_prod(torch.linspace(-1, 1, 200), torch.zeros(1))
     sides = torch.cartesian_prod(torch.linspace(-1, 1, 2), torch.linspace(0, 1, 50))
 
     def loss() -> Tensor:
         u_x, u_t = _derivatives(u := net(points)[:, 0], points)
         balance = u_t + u * u_x - viscosity * _derivatives(u_x, points)[0]
-        return _mean_squares(balance, net(initial)[:, 0] + (math.pi * initial[:, 0]).sin(), net(sides))
+        return _mean_squares(
+            balance, net(initial)[:, 0] + (math.pi * initial[:, 0]).sin(), net(sides)
+        )
 
     # Cole and Hopf's solution is a weighted mean of the initial values, which Gauss-Hermite quadrature takes.
     probes = torch.cartesian_prod(torch.linspace(-1, 1, 256), torch.linspace(0.01, 1, 34))

@@ -16,11 +16,19 @@ TIGHT = {
     "trust-exact": {"gtol": 1e-14},
     "Newton-CG": {"xtol": 1e-14},
 }
-PEERS = {"LBFGS": "L-BFGS-B", "BFGS": "BFGS", "NonlinearCG": "CG", "Newton": "trust-exact", "HessianFree": "Newton-CG"}
+PEERS = {
+    "LBFGS": "L-BFGS-B",
+    "BFGS": "BFGS",
+    "NonlinearCG": "CG",
+    "Newton": "trust-exact",
+    "HessianFree": "Newton-CG",
+}
 Function = Callable[[Tensor], Tensor]
 
 
-def trace_ours(method: Any, function: Function, start: Sequence[float], **limits: Any) -> tuple[float, list[float]]:
+def trace_ours(
+    method: Any, function: Function, start: Sequence[float], **limits: Any
+) -> tuple[float, list[float]]:
     x = torch.tensor(start, dtype=torch.float64, requires_grad=True)
     losses = []
 
@@ -53,7 +61,9 @@ def trace_scipy(
         return loss.item(), torch.autograd.grad(loss, x)[0].numpy()
 
     if method in ("trust-exact", "Newton-CG"):
-        options["hess"] = lambda point: torch.autograd.functional.hessian(function, torch.tensor(point)).numpy()
+        options["hess"] = lambda point: torch.autograd.functional.hessian(
+            function, torch.tensor(point)
+        ).numpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = scipy.optimize.minimize(

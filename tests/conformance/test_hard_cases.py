@@ -14,7 +14,9 @@ from tests.problems import LeastSquares, closure_for, minimize
 every = pytest.mark.parametrize("method", EVERY, ids=str)
 searching = pytest.mark.parametrize("method", SEARCHING, ids=str)
 
-MODES_SEE_THE_BACKWARD_FUNCTION = "handle_torch_function" in inspect.getsource(torch.autograd.backward)
+MODES_SEE_THE_BACKWARD_FUNCTION = "handle_torch_function" in inspect.getsource(
+    torch.autograd.backward
+)
 
 
 @searching
@@ -75,7 +77,9 @@ def _returns_detached(problem):
 
 
 @every
-@pytest.mark.parametrize("style", [_forgets_zero_grad, _in_chunks, _returns_detached, LeastSquares.__call__])
+@pytest.mark.parametrize(
+    "style", [_forgets_zero_grad, _in_chunks, _returns_detached, LeastSquares.__call__]
+)
 def test_any_style_of_closure(method, on, style):
     problem, usual = LeastSquares(**on), LeastSquares(**on)
     optimizer, reference = method([problem.w], max_iter=1), method([usual.w], max_iter=1)
@@ -90,7 +94,10 @@ def test_any_style_of_closure(method, on, style):
 @every
 def test_empty_groups_and_frozen_unused_and_empty_parameters(method, on):
     problem = LeastSquares(**on)
-    frozen, unused, empty = torch.ones(4, **on), *(torch.ones(size, **on, requires_grad=True) for size in (3, 0))
+    frozen, unused, empty = (
+        torch.ones(4, **on),
+        *(torch.ones(size, **on, requires_grad=True) for size in (3, 0)),
+    )
     groups = [{"params": []}, {"params": [frozen, unused]}, {"params": [empty, problem.w]}]
     assert minimize(method, groups, lambda: problem(problem.w * frozen)).converged
     problem.assert_solved()
@@ -104,9 +111,13 @@ def test_each_group_has_its_own_weight_decay(method, on):
     groups = [{"params": [first], "weight_decay": 0.0}, {"params": [second]}]
     result = minimize(method, groups, lambda: problem(torch.cat([first, second])), weight_decay=0.5)
     A, b = problem.A, problem.b
-    ridge = torch.linalg.solve(A.T @ A / 12 + torch.tensor([0, 0, 0.5, 0.5], **on).diag(), A.T @ b / 12)
+    ridge = torch.linalg.solve(
+        A.T @ A / 12 + torch.tensor([0, 0, 0.5, 0.5], **on).diag(), A.T @ b / 12
+    )
     problem.assert_solved(torch.cat([first, second]), ridge)
-    assert result.loss == pytest.approx((problem(ridge) + ridge[2:].square().sum() / 4).item(), rel=1e-5)
+    assert result.loss == pytest.approx(
+        (problem(ridge) + ridge[2:].square().sum() / 4).item(), rel=1e-5
+    )
 
 
 @every
@@ -116,9 +127,13 @@ def test_unusual_layouts(method, on, layout):
     if layout == "channels_last":
         w = nn.Parameter(torch.zeros(1, 2, 2, 1, **on).to(memory_format=torch.channels_last))
     else:
-        w = nn.Parameter(torch.zeros(2, 2, **on).T if layout == "transposed" else torch.zeros(4, **on))
+        w = nn.Parameter(
+            torch.zeros(2, 2, **on).T if layout == "transposed" else torch.zeros(4, **on)
+        )
     strides, model = w.stride(), nn.ParameterList([w, w] if layout == "tied" else [w])
-    minimize(method, model.parameters(), lambda: problem(sum(model).flatten() / len(model)), max_iter=2)
+    minimize(
+        method, model.parameters(), lambda: problem(sum(model).flatten() / len(model)), max_iter=2
+    )
     minimize(method, [usual.w], usual, max_iter=2)
     problem.assert_solved(w.flatten(), usual.w.detach())
     assert w.all() and w.stride() == strides
@@ -135,7 +150,10 @@ def test_complex_parameters(method, on):
 @every
 @pytest.mark.filterwarnings("ignore:Second derivatives from autograd")
 def test_sparse_gradients(method, on):
-    table, rows = nn.Embedding(4, 2, sparse=True, **on), torch.tensor([0, 2, 2], device=on["device"])
+    table, rows = (
+        nn.Embedding(4, 2, sparse=True, **on),
+        torch.tensor([0, 2, 2], device=on["device"]),
+    )
     targets, before = torch.randn(3, 2, **on), table.weight.detach().clone()
     assert minimize(method, table.parameters(), lambda: F.mse_loss(table(rows), targets)).converged
     expected = torch.stack([targets[0], before[1], targets[1:].mean(0), before[3]])
@@ -165,7 +183,9 @@ def test_each_faulty_closure_has_its_own_error(method, on):
 @pytest.mark.parametrize("method", EVERY, ids=str)
 def test_no_option_is_ignored(method):
     w, v = (torch.ones(2, requires_grad=True) for _ in range(2))
-    refused = [{"l1": 1.0}] * (not method.l1) + [{"lower": 0.0}, {"upper": 2.0}] * (not method.bounds)
+    refused = [{"l1": 1.0}] * (not method.l1) + [{"lower": 0.0}, {"upper": 2.0}] * (
+        not method.bounds
+    )
     for options in [*refused, {"max_iters": 3}, {"lr": -1.0}, {"weight_decay": -1.0}]:
         with pytest.raises(ValueError, match=next(iter(options))):
             method([w], **options)
@@ -180,6 +200,8 @@ def test_data_of_another_precision_than_the_parameters(method, on):
     other = torch.float64 if on["dtype"] == torch.float32 else torch.float32
     t = torch.linspace(-1, 1, 9, dtype=other, device=on["device"])
     w = torch.zeros(2, **on, requires_grad=True)
-    result = minimize(method, [w], lambda: (w[0] + w[1] * t - (2 - 3 * t) - t.flip(0).abs()).square().mean())
+    result = minimize(
+        method, [w], lambda: (w[0] + w[1] * t - (2 - 3 * t) - t.flip(0).abs()).square().mean()
+    )
     assert result.converged, result.message
     assert w.tolist() == pytest.approx([2 + 5 / 9, -3], rel=1e-3)

@@ -24,7 +24,10 @@ COMMON_EDITS = [
 ]
 OWN_EDITS = {
     "GradientDescent": [{"momentum": 0.3, "line_search_fn": None, "lr": 0.1}],
-    "Nesterov": [{"schedule": "simple", "restart": False}, {"schedule": "strongly_convex", "strong_convexity": 0.5}],
+    "Nesterov": [
+        {"schedule": "simple", "restart": False},
+        {"schedule": "strongly_convex", "strong_convexity": 0.5},
+    ],
     "BarzilaiBorwein": [{"variant": "long"}],
     "NonlinearCG": [{"variant": "dai_yuan"}],
     "LBFGS": [{"history_size": 1}, {"history_size": 200}, {"damping": True}],
@@ -56,7 +59,11 @@ OWN_EDITS = {
         {"lazy": True, "check_finite": False},
         {"fused": True},
     ],
-    "Adagrad": [{"lr_decay": 1e-4, "eps": 1e-8}, {"foreach": True, "check_finite": False}, {"fused": True}],
+    "Adagrad": [
+        {"lr_decay": 1e-4, "eps": 1e-8},
+        {"foreach": True, "check_finite": False},
+        {"fused": True},
+    ],
 }
 # A change of sign is another problem, and the last two can have no effect once the state exists.
 NOT_EDITED = {"maximize", "differentiable", "initial_accumulator_value"}
@@ -81,7 +88,9 @@ def test_every_option_has_an_edit(method):
 
 
 @pytest.mark.parametrize(
-    ("method", "edit"), [(method, edit) for method in DEFAULTS + STOCHASTIC for edit in edits_for(method)], ids=str
+    ("method", "edit"),
+    [(method, edit) for method in DEFAULTS + STOCHASTIC for edit in edits_for(method)],
+    ids=str,
 )
 def test_an_option_may_be_edited_and_edited_back(method, edit):
     problem = LeastSquares()
@@ -91,7 +100,9 @@ def test_an_option_may_be_edited_and_edited_back(method, edit):
     for options in (first, edit, first, edit):
         group.update(options)
         optimizer.step(problem)
-    optimizer.minimize(problem, max_iter=400, max_eval=4000, callback=lambda record: record.grad_norm < 1e-5)
+    optimizer.minimize(
+        problem, max_iter=400, max_eval=4000, callback=lambda record: record.grad_norm < 1e-5
+    )
     torch.testing.assert_close(problem.w.detach(), problem.solution, rtol=0, atol=1e-3)
 
 
@@ -163,7 +174,10 @@ def test_a_budget_too_small_for_a_hessian_by_differences_is_named():
 def test_a_verdict_that_had_no_room_is_given_once_there_is():
     problem = LeastSquares()
     optimizer = ts.LBFGS([problem.w], max_eval=2)
-    closure = lambda: (setattr(problem.w, "grad", torch.autograd.grad(problem(), problem.w)[0]), problem().item())[1]  # noqa: E731
+    closure = lambda: (
+        setattr(problem.w, "grad", torch.autograd.grad(problem(), problem.w)[0]),
+        problem().item(),
+    )[1]  # noqa: E731
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for _ in range(60):

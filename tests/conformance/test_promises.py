@@ -19,7 +19,11 @@ searching = pytest.mark.parametrize("method", SEARCHING, ids=str)
 
 def test_every_exported_optimizer_is_in_the_table():
     exported = {getattr(ts, name) for name in ts.__all__}
-    optimizers = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, torch.optim.Optimizer)}
+    optimizers = {
+        kind
+        for kind in exported
+        if isinstance(kind, type) and issubclass(kind, torch.optim.Optimizer)
+    }
     assert optimizers == {method.make.func for method in EVERY}
 
 
@@ -143,7 +147,9 @@ def test_4_a_tolerance_is_absolute_and_one_beyond_the_dtype_stalls(method, on):
     problem.assert_solved()
 
 
-@pytest.mark.parametrize("method", [method for method in SEARCHING if not method.structured], ids=str)
+@pytest.mark.parametrize(
+    "method", [method for method in SEARCHING if not method.structured], ids=str
+)
 @pytest.mark.parametrize("power", [1, 2])
 def test_4_an_unbounded_loss_is_named(method, on, power):
     x = torch.tensor([1.0, 2.0], **on, requires_grad=True)
@@ -158,14 +164,20 @@ def test_4_maximising_the_negative_is_minimising(method, on, options):
     ends = []
     for sign in (1, -1):
         problem = LeastSquares(**on)
-        result = minimize(method, [problem.w], lambda p=problem, s=sign: s * p(), maximize=sign < 0, **options)
-        ends.append((problem.w.tolist(), result.loss, result.status, result.message, result.evaluations))
+        result = minimize(
+            method, [problem.w], lambda p=problem, s=sign: s * p(), maximize=sign < 0, **options
+        )
+        ends.append(
+            (problem.w.tolist(), result.loss, result.status, result.message, result.evaluations)
+        )
     assert ends[0] == ends[1] and result.converged
 
 
 def test_the_table_knows_which_methods_maximize():
     for method in EVERY:
-        assert method.maximizes == ("maximize" in method([torch.zeros(1, requires_grad=True)]).defaults)
+        assert method.maximizes == (
+            "maximize" in method([torch.zeros(1, requires_grad=True)]).defaults
+        )
 
 
 @searching

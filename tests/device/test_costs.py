@@ -17,7 +17,11 @@ from tests.simulation.counting import counted
 
 def documented(label):
     """The waits and launches in the manual's row with this label."""
-    row = re.search(rf"^\| {label} \| ([\d,]+) \| ([\d,]+) \|", (ROOT / "docs" / "gpu.md").read_text("utf-8"), re.M)
+    row = re.search(
+        rf"^\| {label} \| ([\d,]+) \| ([\d,]+) \|",
+        (ROOT / "docs" / "gpu.md").read_text("utf-8"),
+        re.M,
+    )
     return [int(number.replace(",", "")) for number in row.groups()]
 
 
@@ -71,7 +75,8 @@ def test_the_full_search_at_the_start_of_a_stream_waits_no_more(simulated):
     net = WideNet(16, 64 * 6, dtype=torch.float32, device=simulated)
     optimizer = ts.LevenbergMarquardt(net.params, momentum=0)
     losses = [
-        partial(lambda x, y: F.mse_loss(net.model(x), y), *pair) for pair in zip(net.x.split(64), net.y.split(64))
+        partial(lambda x, y: F.mse_loss(net.model(x), y), *pair)
+        for pair in zip(net.x.split(64), net.y.split(64))
     ]
     waits, _ = costs_of(partial(optimizer.step, loss) for loss in losses)
     assert median(waits) <= documented("One output")[0]
@@ -87,10 +92,14 @@ def waits_and_result(method, device, **options):
 
 @pytest.mark.parametrize("history", [2, 100])
 @pytest.mark.parametrize(
-    "options", [{}, {"tolerance_change": 1e-9}, {"weight_decay": 0.01}, {"l1": 0.01}, {"lower": -1}], ids=str
+    "options",
+    [{}, {"tolerance_change": 1e-9}, {"weight_decay": 0.01}, {"l1": 0.01}, {"lower": -1}],
+    ids=str,
 )
 def test_lbfgs_waits_twice_a_call_and_twice_an_iteration(simulated, history, options):
-    waits, result = waits_and_result(ts.LBFGS, simulated, max_iter=30, history_size=history, **options)
+    waits, result = waits_and_result(
+        ts.LBFGS, simulated, max_iter=30, history_size=history, **options
+    )
     assert result.evaluations <= waits <= 2 * result.evaluations + 2 * result.iterations
 
 
@@ -99,4 +108,6 @@ def test_conjugate_gradients_wait_once_a_product(simulated):
     few, short = waits_and_result(ts.HessianFree, simulated, max_cg_iter=1, **options)
     many, long = waits_and_result(ts.HessianFree, simulated, max_cg_iter=13, **options)
     assert long.products > 2 * short.products
-    assert many - few <= (long.products - short.products) + abs(long.evaluations - short.evaluations)
+    assert many - few <= (long.products - short.products) + abs(
+        long.evaluations - short.evaluations
+    )

@@ -13,7 +13,10 @@ from tests.methods.test_jacobian import by_rows, stored
 from torchsecond.graph.unfused import run_unfused
 from torchsecond.objective.tape import Tape
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("error::UserWarning:torchsecond")]
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("error::UserWarning:torchsecond"),
+]
 
 
 def assert_exact_and_fast(device, build):
@@ -29,7 +32,9 @@ def assert_exact_and_fast(device, build):
     J, path = stored(params, on_device)
     expected = by_rows(params, on_device)
     assert path == "layers"
-    torch.testing.assert_close(J.T @ J, expected.T @ expected)  # The rows may come in another order.
+    torch.testing.assert_close(
+        J.T @ J, expected.T @ expected
+    )  # The rows may come in another order.
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
@@ -38,7 +43,9 @@ def test_each_architecture_keeps_the_fast_path(gpu, name):
 
 
 def test_fused_dropout_keeps_the_fast_path(gpu):
-    assert_exact_and_fast(gpu, lambda: fitted(stack(6, lambda _: nn.Sequential(nn.Tanh(), nn.Dropout(0.2))), 40, 2))
+    assert_exact_and_fast(
+        gpu, lambda: fitted(stack(6, lambda _: nn.Sequential(nn.Tanh(), nn.Dropout(0.2))), 40, 2)
+    )
 
 
 def by_cell(m, x):
@@ -72,7 +79,9 @@ RECURRENT = {
 @pytest.mark.parametrize("name", RECURRENT)
 def test_each_recurrent_layer_keeps_the_fast_path(gpu, name):
     forward, make = RECURRENT[name]
-    assert_exact_and_fast(gpu, lambda: fitted(Custom(forward, cell=make(), head=nn.Linear(4, 1)), 30, 3, 2))
+    assert_exact_and_fast(
+        gpu, lambda: fitted(Custom(forward, cell=make(), head=nn.Linear(4, 1)), 30, 3, 2)
+    )
 
 
 @pytest.mark.parametrize("packed", [False, True])
@@ -120,4 +129,8 @@ def test_a_loss_whose_assert_is_fatal_is_warned_of_before_any_trial(gpu, method)
 
 def test_that_loss_needs_no_warning_on_the_cpu():
     w = torch.zeros(3, requires_grad=True)
-    assert ts.LBFGS([w]).minimize(lambda: F.binary_cross_entropy(w.sigmoid(), torch.full((3,), 0.3))).converged
+    assert (
+        ts.LBFGS([w])
+        .minimize(lambda: F.binary_cross_entropy(w.sigmoid(), torch.full((3,), 0.3)))
+        .converged
+    )

@@ -65,7 +65,9 @@ def low_rank_steps(device):
     net = WideNet(24, 300, device=device)
     optimizer = ts.LevenbergMarquardt(net.params)
     with pytest.MonkeyPatch.context() as patch:  # The problem is too small to be worth it.
-        patch.setattr("torchsecond.curvature.systems.costs.is_low_rank_worth_trying", lambda *_: True)
+        patch.setattr(
+            "torchsecond.curvature.systems.costs.is_low_rank_worth_trying", lambda *_: True
+        )
         patch.setattr("torchsecond.curvature.systems.costs.affordable_rank", lambda *_: 300)
         result = optimizer.minimize(net, max_iter=4)
     assert low_rank_searches(optimizer) == 4
@@ -104,9 +106,16 @@ for label, loss, options in [
     ("classes, decay", lambda z, y: F.cross_entropy(z, y.argmax(1)), {"weight_decay": 0.001}),
     ("log cosh, bounds", lambda z, y: (z - y).cosh().log().mean(), {"lower": -0.5}),
     ("a term switched off", lambda z, y: F.mse_loss(z, y) + 0 * F.l1_loss(z, y), {}),
-    ("a negative weight", lambda z, y: (z - y).square().mean() - 0.01 * z.tanh().square().mean(), {}),
+    (
+        "a negative weight",
+        lambda z, y: (z - y).square().mean() - 0.01 * z.tanh().square().mean(),
+        {},
+    ),
 ]:
-    USES[f"mini-batches: {label}"] = ["LevenbergMarquardt"], partial(mini_batch_steps, loss, options)
+    USES[f"mini-batches: {label}"] = (
+        ["LevenbergMarquardt"],
+        partial(mini_batch_steps, loss, options),
+    )
 
 
 @use_of("LevenbergMarquardt")
@@ -151,7 +160,12 @@ def options_as_tensors(device):
     bounds = {"lower": [number(-9.0)], "upper": [number(0.5), number(9.0), 9.0, 9.0]}
     with pytest.raises(ValueError, match="lists 4 entries for 1 parameters"):
         ts.LBFGS([problem.w], **bounds)
-    options = {"lr": number(1.0), "max_iter": number(3), "weight_decay": number(0.1), "tolerance_grad": number(1e-9)}
+    options = {
+        "lr": number(1.0),
+        "max_iter": number(3),
+        "weight_decay": number(0.1),
+        "tolerance_grad": number(1e-9),
+    }
     ts.LBFGS([problem.w], lower=bounds["lower"], **options).step(problem)
     ts.SGD([problem.w], lr=number(0.1), momentum=number(0.5)).minimize(problem, max_iter=number(2))
     return (problem.w,)
@@ -160,7 +174,11 @@ def options_as_tensors(device):
 @use_of("check_gradient")
 def gradient_check(device):
     net = SmallNet(device=device)
-    return (float(ts.check_gradient(net, net.params, tolerance=torch.tensor(1e-6, device=device)).passed),)
+    return (
+        float(
+            ts.check_gradient(net, net.params, tolerance=torch.tensor(1e-6, device=device)).passed
+        ),
+    )
 
 
 @use_of("plot_convergence")

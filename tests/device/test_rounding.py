@@ -17,7 +17,9 @@ from tests.problems import WideNet, flat
 
 def convolutions(device):
     torch.manual_seed(0)
-    model = nn.Sequential(nn.Conv1d(2, 4, 3), nn.Tanh(), nn.Conv1d(4, 2, 3), nn.Flatten(), nn.Linear(8, 1)).to(device)
+    model = nn.Sequential(
+        nn.Conv1d(2, 4, 3), nn.Tanh(), nn.Conv1d(4, 2, 3), nn.Flatten(), nn.Linear(8, 1)
+    ).to(device)
     x = torch.randn(100, 2, 8).to(device)
     y = torch.randn(100, 1).to(device)
     return model, lambda: F.mse_loss(model(x), y)
@@ -52,7 +54,9 @@ def test_only_the_closure_and_the_callback_see_tf32(gpu, tf32):
     def closure():
         in_closure.append(torch.backends.cuda.matmul.allow_tf32)
         hidden = net.model[:2](net.x)
-        hidden.grad_fn.register_hook(lambda *_: in_own_passes.append(torch.backends.cuda.matmul.allow_tf32))
+        hidden.grad_fn.register_hook(
+            lambda *_: in_own_passes.append(torch.backends.cuda.matmul.allow_tf32)
+        )
         return F.mse_loss(net.model[2:](hidden), net.y)
 
     def callback(record):
@@ -124,7 +128,13 @@ for setting in (
 
 
 def test_every_way_to_set_the_flags_is_left_as_it_was():
-    run = subprocess.run([sys.executable, "-c", FLAGS_ARE_KEPT], cwd=ROOT, capture_output=True, text=True, check=False)
+    run = subprocess.run(
+        [sys.executable, "-c", FLAGS_ARE_KEPT],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     assert run.returncode == 0, run.stderr
 
 

@@ -12,14 +12,23 @@ from numpy.testing import assert_allclose
 
 import torchsecond as ts
 
-pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.filterwarnings("ignore:Sparse")]
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.filterwarnings("ignore:Sparse"),
+]
 logistic = partial(ts.fit_glm, family="binomial")
 
 
 @pytest.fixture
 def frame():
     rng = np.random.default_rng(0)
-    return pd.DataFrame({"age": rng.integers(20, 70, 80), "dose": rng.normal(size=80), "smoker": rng.random(80) < 0.4})
+    return pd.DataFrame(
+        {
+            "age": rng.integers(20, 70, 80),
+            "dose": rng.normal(size=80),
+            "smoker": rng.random(80) < 0.4,
+        }
+    )
 
 
 @pytest.fixture
@@ -65,9 +74,13 @@ def test_work_stays_on_the_device_of_the_design(frame, y, device, sparse, penalt
     assert_allclose(fit.coef.cpu(), logistic(frame, y, **penalty).coef, rtol=1e-6)
 
 
-@pytest.mark.parametrize("container", [scipy.sparse.coo_array, lambda column: torch.tensor(column).to_sparse()])
+@pytest.mark.parametrize(
+    "container", [scipy.sparse.coo_array, lambda column: torch.tensor(column).to_sparse()]
+)
 def test_a_sparse_vector_is_one_column(frame, y, container):
-    assert_allclose(logistic(container(frame.dose.to_numpy()), y).coef, logistic(frame.dose, y).coef)
+    assert_allclose(
+        logistic(container(frame.dose.to_numpy()), y).coef, logistic(frame.dose, y).coef
+    )
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, partial(torch.autocast, "cpu")])
@@ -89,8 +102,13 @@ def test_predict_matches_columns_by_name(frame, y):
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
 def test_weights_repeat_or_remove_rows(frame, y, convert):
     X, counts = frame.to_numpy(float), np.arange(80) % 3
-    fit, repeated = logistic(convert(X), y, weights=counts), logistic(X.repeat(counts, 0), y.repeat(counts))
-    assert_allclose([*fit.coef, *fit.std_errors, fit.aic], [*repeated.coef, *repeated.std_errors, repeated.aic])
+    fit, repeated = (
+        logistic(convert(X), y, weights=counts),
+        logistic(X.repeat(counts, 0), y.repeat(counts)),
+    )
+    assert_allclose(
+        [*fit.coef, *fit.std_errors, fit.aic], [*repeated.coef, *repeated.std_errors, repeated.aic]
+    )
     assert len(fit.predict()) == 80
 
 
@@ -99,7 +117,9 @@ def test_no_units(frame, y, factor):
     expected = logistic(frame, y).coef
     assert_allclose(logistic(frame * factor, y).coef * factor, expected, rtol=1e-9)
     assert_allclose(logistic(frame, y, weights=np.full(80, factor)).coef, expected, rtol=1e-9)
-    assert_allclose(ts.fit_glm(frame, y * factor).coef / factor, ts.fit_glm(frame, y).coef, rtol=1e-9)
+    assert_allclose(
+        ts.fit_glm(frame, y * factor).coef / factor, ts.fit_glm(frame, y).coef, rtol=1e-9
+    )
 
 
 def test_an_intercept_alone_and_a_link_that_needs_a_start(frame, y):
@@ -121,7 +141,11 @@ def test_separation_is_named(frame, y, link, optimizer):
         partly = logistic(frame.assign(rare=rare), y, link=link, optimizer=optimizer)
     assert_allclose(partly.coef[:3], logistic(frame[~rare], y[~rare], link=link).coef, rtol=1e-5)
     for fit in (complete, partly):
-        assert fit.coef.isfinite().all() and fit.std_errors.isfinite().all() and np.isfinite(fit.deviance)
+        assert (
+            fit.coef.isfinite().all()
+            and fit.std_errors.isfinite().all()
+            and np.isfinite(fit.deviance)
+        )
         assert fit.result.status is ts.Status.UNBOUNDED
 
 
@@ -135,7 +159,9 @@ def test_separation_in_counts_and_in_the_intercept(frame, y):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_collinear_and_constant_columns_are_named(frame, y, dtype):
-    wider = frame.assign(total=frame.age / 7 + frame.dose, one=0.1, nothing=0, abstainer=~frame.smoker).astype(dtype)
+    wider = frame.assign(
+        total=frame.age / 7 + frame.dose, one=0.1, nothing=0, abstainer=~frame.smoker
+    ).astype(dtype)
     with pytest.warns(UserWarning, match="collinear.*: total, one, nothing, abstainer"):
         fit = logistic(wider, y)
     expected = logistic(frame, y)
@@ -143,7 +169,9 @@ def test_collinear_and_constant_columns_are_named(frame, y, dtype):
     assert_allclose(fit.std_errors[:3], expected.std_errors, rtol=1e-5)
     assert "Dropped as constant or collinear: total" in fit.summary()
     with pytest.warns(UserWarning, match="x3, x4, x5, x6"):
-        assert_allclose(logistic(scipy.sparse.csr_array(wider), y).predict(), expected.predict(), rtol=1e-5)
+        assert_allclose(
+            logistic(scipy.sparse.csr_array(wider), y).predict(), expected.predict(), rtol=1e-5
+        )
 
 
 def test_more_columns_than_rows(frame):
@@ -174,14 +202,29 @@ def test_errors_name_the_column_or_row(frame, y):
     X, ones = frame.to_numpy(float), np.ones(80)
     X[7, 1] = np.inf
     for arguments, words in [
-        ({"X": frame.assign(dose=spoiled(frame.dose, np.nan))}, "NaN or infinite in column 'dose', row 7"),
-        ({"X": frame.assign(age=pd.array(spoiled(frame.age, None), "Int64"))}, "column 'age', row 7"),
+        (
+            {"X": frame.assign(dose=spoiled(frame.dose, np.nan))},
+            "NaN or infinite in column 'dose', row 7",
+        ),
+        (
+            {"X": frame.assign(age=pd.array(spoiled(frame.age, None), "Int64"))},
+            "column 'age', row 7",
+        ),
         ({"X": X}, "column 1, row 7"),
         ({"X": scipy.sparse.csr_array(X)}, "column 1, row 7"),
         ({"X": frame.assign(dose=1e200 * frame.dose)}, "Column dose .* overflow"),
-        ({"X": frame.assign(town=spoiled(["a", "b"] * 40, None))}, "Column 'town' of X is missing in row 7"),
-        ({"X": frame.assign(dose=frame.dose.astype(str))}, "'dose' of X holds numbers as text.*Convert it"),
-        ({"X": frame.assign(dose=spoiled(frame.dose.astype(str), "n/a"))}, "numbers as text.*but also 'n/a'"),
+        (
+            {"X": frame.assign(town=spoiled(["a", "b"] * 40, None))},
+            "Column 'town' of X is missing in row 7",
+        ),
+        (
+            {"X": frame.assign(dose=frame.dose.astype(str))},
+            "'dose' of X holds numbers as text.*Convert it",
+        ),
+        (
+            {"X": frame.assign(dose=spoiled(frame.dose.astype(str), "n/a"))},
+            "numbers as text.*but also 'n/a'",
+        ),
         ({"X": frame.assign(dose=spoiled(frame.dose, pd.NA))}, "column 'dose', row 7"),
         ({"cov": "hc4"}, "cov must be"),
         ({"cov": "hc0", "clusters": frame.age}, "cov has no effect"),
@@ -190,7 +233,10 @@ def test_errors_name_the_column_or_row(frame, y):
         ({"family": "tweedie"}, "needs power"),
         ({"y": ["a", "b", "c", "d"] * 20}, "needs two labels, but has 4"),
         ({"X": frame.assign(day=pd.Timestamp("2020-01-01"))}, "Column 'day'.*days since"),
-        ({"X": [[1, entry] for entry in spoiled(ones, "2")]}, "Column 1 of X must be numeric, but row 7"),
+        (
+            {"X": [[1, entry] for entry in spoiled(ones, "2")]},
+            "Column 1 of X must be numeric, but row 7",
+        ),
         ({"X": [[1, 2]] * 7 + [[1]] * 73}, "Row 7 of X differs"),
         ({"y": y[1:]}, r"y has shape \(79,\) but X has 80 rows"),
         ({"y": spoiled(ones, None)}, "y must be finite.* row 7"),

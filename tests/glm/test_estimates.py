@@ -25,7 +25,11 @@ FAMILIES = {
     "binomial": (sm.families.Binomial, "spector", ["logit", "probit", "cloglog"]),
     "poisson": (sm.families.Poisson, "randhie", ["log", "identity", "sqrt"]),
     "gamma": (sm.families.Gamma, "scotland", ["inverse", "log", "identity", "sqrt"]),
-    "inverse_gaussian": (sm.families.InverseGaussian, "scotland", ["inverse_squared", "inverse", "log", "identity"]),
+    "inverse_gaussian": (
+        sm.families.InverseGaussian,
+        "scotland",
+        ["inverse_squared", "inverse", "log", "identity"],
+    ),
 }
 LINKS = {name.lower(): kind for name, kind in vars(sm.families.links).items() if name[0].isupper()}
 LINKS |= {"inverse": LINKS["inversepower"], "inverse_squared": LINKS["inversesquared"]}
@@ -45,14 +49,22 @@ def assert_matches(fit, theirs):
 
 
 @pytest.mark.parametrize("extras", [False, True])
-@pytest.mark.parametrize(("family", "link"), [(name, link) for name, row in FAMILIES.items() for link in row[2]])
+@pytest.mark.parametrize(
+    ("family", "link"), [(name, link) for name, row in FAMILIES.items() for link in row[2]]
+)
 def test_matches_statsmodels(family, link, extras):
     kind, dataset, _ = FAMILIES[family]
     (X, y), rng = bundled(dataset), np.random.default_rng(0)
     weights = rng.uniform(0.5, 2, len(y)) if extras else None
     offset = rng.uniform(0, 0.02, len(y)) * abs(LINKS[link]()(y.mean())) if extras else None
     fit = ts.fit_glm(X, y, family=family, link=link, weights=weights, offset=offset)
-    model = sm.GLM(y, sm.add_constant(X), kind(LINKS[link](), check_link=False), offset=offset, var_weights=weights)
+    model = sm.GLM(
+        y,
+        sm.add_constant(X),
+        kind(LINKS[link](), check_link=False),
+        offset=offset,
+        var_weights=weights,
+    )
     theirs = model.fit(tol=1e-14, tol_criterion="params", maxiter=25, wls_method="qr")
     assert_matches(fit, theirs)
     assert fit.aic == pytest.approx(theirs.aic, rel=1e-8)
@@ -72,7 +84,13 @@ def test_the_summary_shows_what_statsmodels_computes():
     theirs = sm.GLM(y, sm.add_constant(X), sm.families.Binomial()).fit(tol=1e-12)
     summary = ts.fit_glm(X, y, family="binomial").summary()
     (row,) = [line.split()[1:] for line in summary.splitlines() if line.startswith("GPA")]
-    columns = [theirs.params, theirs.bse, theirs.tvalues, theirs.pvalues, *(theirs.conf_int()[end] for end in (0, 1))]
+    columns = [
+        theirs.params,
+        theirs.bse,
+        theirs.tvalues,
+        theirs.pvalues,
+        *(theirs.conf_int()[end] for end in (0, 1)),
+    ]
     assert_allclose(np.array(row, float), [column["GPA"] for column in columns], rtol=3e-3)
     assert f"AIC {theirs.aic:.8g}" in summary and f"Deviance {theirs.deviance:.8g}" in summary
 
@@ -111,9 +129,15 @@ def test_a_wide_design(convert):
 @pytest.mark.parametrize("correlation", [0.9, 0.999999])
 def test_a_design_large_enough_for_float32_curvature(correlation):
     rng = np.random.default_rng(0)
-    X = 1e3 + correlation**0.5 * rng.normal(size=(20_000, 1)) + (1 - correlation) ** 0.5 * rng.normal(size=(20_000, 15))
+    X = (
+        1e3
+        + correlation**0.5 * rng.normal(size=(20_000, 1))
+        + (1 - correlation) ** 0.5 * rng.normal(size=(20_000, 15))
+    )
     y = rng.poisson(np.exp((X[:, 0] - 1e3) / 2))
-    theirs = sm.GLM(y, sm.add_constant(X - 1e3), sm.families.Poisson()).fit(tol=1e-12, wls_method="qr", maxiter=12)
+    theirs = sm.GLM(y, sm.add_constant(X - 1e3), sm.families.Poisson()).fit(
+        tol=1e-12, wls_method="qr", maxiter=12
+    )
     fit = ts.fit_glm(X, y, family="poisson")
     assert fit.result.converged
     assert_allclose([fit.coef, fit.std_errors], [theirs.params[1:], theirs.bse[1:]], rtol=1e-6)
@@ -125,7 +149,9 @@ def test_a_large_sparse_design_without_a_penalty(link):
     X = (rng.random((9000, 30)) < 0.05) * rng.normal(size=(9000, 30))
     X[:, 0] = rng.normal(50, 1, 9000)
     y = X[:, 1:].sum(1) + rng.logistic(size=9000) > 0
-    theirs = sm.GLM(y, sm.add_constant(X), sm.families.Binomial(LINKS[link]())).fit(tol=1e-12, tol_criterion="params")
+    theirs = sm.GLM(y, sm.add_constant(X), sm.families.Binomial(LINKS[link]())).fit(
+        tol=1e-12, tol_criterion="params"
+    )
     assert_matches(ts.fit_glm(scipy.sparse.csr_array(X), y, family="binomial", link=link), theirs)
 
 
@@ -138,12 +164,17 @@ def test_sparse_reference_minima(data, name):
 @pytest.mark.parametrize("method", DEFAULTS, ids=str)
 def test_any_optimizer_can_be_named(method):
     X, y = bundled("spector")
-    for optimizer, l2 in ((method.make.func.__name__, 0), (method.make.func, 0 if method.slow else 1)):
+    for optimizer, l2 in (
+        (method.make.func.__name__, 0),
+        (method.make.func, 0 if method.slow else 1),
+    ):
         probit = partial(ts.fit_glm, X, y, family="binomial", link="probit", l2=l2)
         assert_allclose(probit(optimizer=optimizer).coef, probit().coef, rtol=1e-6)
 
 
-@pytest.mark.parametrize("optimizer", ["LBFGS", "Newton", "HessianFree", "LevenbergMarquardt", "FisherScoring"])
+@pytest.mark.parametrize(
+    "optimizer", ["LBFGS", "Newton", "HessianFree", "LevenbergMarquardt", "FisherScoring"]
+)
 def test_a_named_optimizer_on_a_sparse_design(optimizer):
     X, y = bundled("spector")
     fit = ts.fit_glm(scipy.sparse.csr_array(X), y, family="binomial", optimizer=optimizer)
@@ -168,12 +199,23 @@ def test_a_family_of_the_users_own():
     assert_matches(ts.fit_glm(X, y, family=family), theirs)
 
 
-NIST_LINEAR = ["Norris", "Pontius", "NoInt1", "NoInt2", "Filip", "Longley", *(f"Wampler{k}" for k in range(1, 6))]
+NIST_LINEAR = [
+    "Norris",
+    "Pontius",
+    "NoInt1",
+    "NoInt2",
+    "Filip",
+    "Longley",
+    *(f"Wampler{k}" for k in range(1, 6)),
+]
 
 
 @pytest.mark.parametrize("name", NIST_LINEAR)
 def test_nist_linear_digits(data, name):
-    problem, intercept = read_nist(data / "nist_linear" / f"{name}.dat"), not name.startswith("NoInt")
+    problem, intercept = (
+        read_nist(data / "nist_linear" / f"{name}.dat"),
+        not name.startswith("NoInt"),
+    )
     x, y = problem.x.T.numpy(), problem.y.numpy()
     X = x if x.shape[1] > 1 else x ** np.arange(1, len(problem.values) + 1 - intercept)
     fit = ts.fit_glm(X, y, intercept=intercept)
@@ -181,6 +223,9 @@ def test_nist_linear_digits(data, name):
         warnings.simplefilter("ignore")
         theirs = sm.OLS(y, sm.add_constant(X) if intercept else X).fit(method="qr")
     ours = np.array([fit.intercept] * intercept + fit.coef.tolist())
-    assert correct_digits(ours, problem.values, 15) >= correct_digits(theirs.params.copy(), problem.values, 15) - 1
+    assert (
+        correct_digits(ours, problem.values, 15)
+        >= correct_digits(theirs.params.copy(), problem.values, 15) - 1
+    )
     if problem.deviations.all():
         assert correct_digits(fit.std_errors, problem.deviations[intercept:]) >= 6

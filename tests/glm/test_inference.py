@@ -27,14 +27,34 @@ COUNTS, AMOUNTS, BITS = (
 # Our arguments, the responses, their family, and whether the dispersion is estimated.
 CASES = {
     "gaussian": ({}, AMOUNTS, sm.families.Gaussian(), True),
-    "probit": ({"family": "binomial", "link": "probit"}, BITS * 1.0, sm.families.Binomial(LINKS.Probit()), False),
+    "probit": (
+        {"family": "binomial", "link": "probit"},
+        BITS * 1.0,
+        sm.families.Binomial(LINKS.Probit()),
+        False,
+    ),
     "poisson": ({"family": "poisson"}, COUNTS, sm.families.Poisson(), False),
     "gamma": ({"family": "gamma", "link": "log"}, AMOUNTS, sm.families.Gamma(LINKS.Log()), True),
     "quasipoisson": ({"family": "quasipoisson"}, COUNTS, sm.families.Poisson(), True),
     "quasibinomial": ({"family": "quasibinomial"}, BITS * 1.0, sm.families.Binomial(), True),
-    "theta": ({"family": "negative_binomial", "theta": 2}, COUNTS, sm.families.NegativeBinomial(alpha=0.5), False),
-    "tweedie": ({"family": "tweedie", "power": 1.4}, AMOUNTS * BITS, sm.families.Tweedie(var_power=1.4), True),
-    "tweedie past 2": ({"family": "tweedie", "power": 2.5}, AMOUNTS, sm.families.Tweedie(var_power=2.5), True),
+    "theta": (
+        {"family": "negative_binomial", "theta": 2},
+        COUNTS,
+        sm.families.NegativeBinomial(alpha=0.5),
+        False,
+    ),
+    "tweedie": (
+        {"family": "tweedie", "power": 1.4},
+        AMOUNTS * BITS,
+        sm.families.Tweedie(var_power=1.4),
+        True,
+    ),
+    "tweedie past 2": (
+        {"family": "tweedie", "power": 2.5},
+        AMOUNTS,
+        sm.families.Tweedie(var_power=2.5),
+        True,
+    ),
 }
 
 
@@ -71,7 +91,9 @@ def test_robust_and_clustered_errors(case):
     ]:
         fit = ts.fit_glm(X, y, **ours, **options)
         assert_allclose(
-            [fit.intercept_std_error, *fit.std_errors], sm.GLM(y, Z, family).fit(tol=1e-13, **theirs).bse, 1e-5
+            [fit.intercept_std_error, *fit.std_errors],
+            sm.GLM(y, Z, family).fit(tol=1e-13, **theirs).bse,
+            1e-5,
         )
 
 
@@ -88,7 +110,9 @@ def test_theta_is_estimated_or_named_as_infinite():
         sm.NegativeBinomial(COUNTS, Z).fit(method="newton", disp=0),
     )
     assert fit.result.converged
-    assert_allclose([fit.intercept, *fit.coef, 1 / fit.theta, fit.aic], [*theirs.params, theirs.aic], rtol=1e-6)
+    assert_allclose(
+        [fit.intercept, *fit.coef, 1 / fit.theta, fit.aic], [*theirs.params, theirs.aic], rtol=1e-6
+    )
     with pytest.warns(UserWarning, match="θ has no finite estimate"):
         fit = ts.fit_glm(X, MEAN.round(), "negative_binomial")
     assert_allclose(fit.coef, ts.fit_glm(X, MEAN.round(), "poisson").coef, atol=1e-6)
@@ -97,13 +121,19 @@ def test_theta_is_estimated_or_named_as_infinite():
 def test_ridge_takes_back_degrees_of_freedom():
     wide = np.random.default_rng(1).normal(size=(30, 80))
     fit, values = ts.fit_glm(wide, AMOUNTS[:30], l2=50), np.linalg.svd(wide - wide.mean(0))[1]
-    assert fit.dispersion == pytest.approx(fit.deviance / (29 - (values**2 / (values**2 + 50)).sum()))
+    assert fit.dispersion == pytest.approx(
+        fit.deviance / (29 - (values**2 / (values**2 + 50)).sum())
+    )
 
 
 def test_a_family_of_ones_own_has_a_deviance_at_zero_and_no_aic():
-    family = ts.losses.Family("mine", lambda mu, y: 2 * y / mu.sqrt() + 2 * mu.sqrt(), lambda mu: mu**1.5, "log")
+    family = ts.losses.Family(
+        "mine", lambda mu, y: 2 * y / mu.sqrt() + 2 * mu.sqrt(), lambda mu: mu**1.5, "log"
+    )
     fit = ts.fit_glm(X, COUNTS, family)
-    assert fit.deviance == pytest.approx(ts.fit_glm(X, COUNTS, "tweedie", power=1.5).deviance) and np.isnan(fit.aic)
+    assert fit.deviance == pytest.approx(
+        ts.fit_glm(X, COUNTS, "tweedie", power=1.5).deviance
+    ) and np.isnan(fit.aic)
 
 
 @pytest.mark.parametrize("l1", [0, 0.5])
@@ -128,20 +158,35 @@ def test_an_optimum_on_the_edge_is_reached_and_named(family, link, low, high, l1
         eta = (torch.tensor(Z) @ (b := torch.tensor(np.array(b, float), requires_grad=True))).clamp(
             low + 1e-12, high - 1e-12
         )
-        value = ts.losses.glm(eta, torch.tensor(y), family=family, link=link) + l1 * b[1:].abs().sum() / 200
+        value = (
+            ts.losses.glm(eta, torch.tensor(y), family=family, link=link)
+            + l1 * b[1:].abs().sum() / 200
+        )
         return value.item(), torch.autograd.grad(value, b)[0].numpy()
 
     inside = scipy.optimize.LinearConstraint(Z, low, high)
     best = scipy.optimize.minimize(
-        loss, [np.clip(0.5, low, high - 0.5), 0, 0, 0], jac=True, method="SLSQP", constraints=inside, tol=1e-13
+        loss,
+        [np.clip(0.5, low, high - 0.5), 0, 0, 0],
+        jac=True,
+        method="SLSQP",
+        constraints=inside,
+        tol=1e-13,
     )
     eta = fit.predict(kind="link")
-    assert fit.result.converged and len(caught) == 1 and low - 1e-12 <= eta.min() and eta.max() <= high + 1e-12
+    assert (
+        fit.result.converged
+        and len(caught) == 1
+        and low - 1e-12 <= eta.min()
+        and eta.max() <= high + 1e-12
+    )
     assert loss([fit.intercept, *fit.coef.tolist()])[0] <= best.fun + 1e-7
 
 
 @pytest.mark.parametrize("link", ["log", "inverse"])
-@pytest.mark.parametrize("y", [[3, 5, 4, 0, 0, 0], [3, 5, 4, -1, 0.5, -2], [-3, -5, -4, -1, -1, -2]])
+@pytest.mark.parametrize(
+    "y", [[3, 5, 4, 0, 0, 0], [3, 5, 4, -1, 0.5, -2], [-3, -5, -4, -1, -1, -2]]
+)
 def test_no_finite_gaussian_estimate_is_unbounded(y, link):
     if link == "inverse" and min(y) < 0:
         y = [3, 5, 4, 1, -1, 0]
@@ -163,8 +208,13 @@ def test_no_finite_gaussian_estimate_is_unbounded(y, link):
     ],
 )
 def test_a_constant_column_of_ones_own_starts_as_an_intercept_does(family, link):
-    y, design = (BITS if family == "binomial" else AMOUNTS + 1), np.column_stack([np.ones(200), X[:, 2] / 3])
+    y, design = (
+        (BITS if family == "binomial" else AMOUNTS + 1),
+        np.column_stack([np.ones(200), X[:, 2] / 3]),
+    )
     expected = ts.fit_glm(design[:, 1:], y, family, link)
     assert_allclose(
-        ts.fit_glm(design, y, family, link, intercept=False).coef, [expected.intercept, *expected.coef], 1e-6
+        ts.fit_glm(design, y, family, link, intercept=False).coef,
+        [expected.intercept, *expected.coef],
+        1e-6,
     )

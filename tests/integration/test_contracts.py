@@ -22,7 +22,9 @@ stochastic = pytest.mark.parametrize("method", STOCHASTIC, ids=str)
 @pytest.mark.parametrize(
     "options", [{"maximize": True}, {"foreach": True}, {"foreach": False}, {"fused": True}], ids=str
 )
-@pytest.mark.parametrize(("name", "own"), [("SGD", {"momentum": 0.9}), ("Adagrad", {"lr_decay": 0.1})])
+@pytest.mark.parametrize(
+    ("name", "own"), [("SGD", {"momentum": 0.9}), ("Adagrad", {"lr_decay": 0.1})]
+)
 def test_torchs_keywords_give_torchs_iterates(name, own, options):
     ends = []
     for library in (ts, torch.optim):
@@ -64,9 +66,16 @@ def test_load_hooks_keep_their_effect(method):
         return saved
 
     optimizer.register_load_state_dict_pre_hook(zero_first)
-    optimizer.register_load_state_dict_post_hook(lambda self: self.state[net.params[1]][key].zero_())
+    optimizer.register_load_state_dict_post_hook(
+        lambda self: self.state[net.params[1]][key].zero_()
+    )
     optimizer.load_state_dict(optimizer.state_dict())
-    assert [bool(optimizer.state[tensor][key].any()) for tensor in net.params] == [False, False, True, True]
+    assert [bool(optimizer.state[tensor][key].any()) for tensor in net.params] == [
+        False,
+        False,
+        True,
+        True,
+    ]
 
 
 @pytest.mark.parametrize("method", EVERY, ids=str)
@@ -118,7 +127,11 @@ def test_a_parameter_with_its_own_update_rule_is_refused_by_name(method):
 
 def test_the_signature_of_step_says_whether_a_closure_is_needed():
     for method in DEFAULTS + STOCHASTIC:
-        default = inspect.signature(method([torch.ones(1, requires_grad=True)]).step).parameters["closure"].default
+        default = (
+            inspect.signature(method([torch.ones(1, requires_grad=True)]).step)
+            .parameters["closure"]
+            .default
+        )
         assert (default is inspect.Parameter.empty) == method.searches
 
 
@@ -127,14 +140,20 @@ def test_two_threads_leave_torchs_switches_as_they_were():
 
     def fit(entered, awaited):
         cell = nn.LSTM(1, 2)
-        closure = lambda: (entered.set(), awaited.wait(5), cell(torch.ones(3, 1))[0].square().sum())[2]  # noqa: E731
+        closure = lambda: (
+            entered.set(),
+            awaited.wait(5),
+            cell(torch.ones(3, 1))[0].square().sum(),
+        )[2]  # noqa: E731
         ts.LevenbergMarquardt(cell.parameters(), max_eval=1).step(closure)
 
     one = threading.Thread(target=lambda: (fit(first_in, second_in), first_out.set()))
     two = threading.Thread(target=lambda: (first_in.wait(20), fit(second_in, first_out)))
     one.start(), two.start(), one.join(), two.join()
     compiled = []
-    torch.compile(lambda x: x + 1, backend=lambda graph, _: compiled.append(1) or graph)(torch.ones(1))
+    torch.compile(lambda x: x + 1, backend=lambda graph, _: compiled.append(1) or graph)(
+        torch.ones(1)
+    )
     assert compiled and torch.backends.mkldnn.enabled and torch.backends.cuda.flash_sdp_enabled()
 
 

@@ -22,7 +22,9 @@ def test_parameters_on_several_devices_are_refused():
 def fit_everything(problems, dtype):
     for method, (problem, net) in zip(EVERY, problems):
         penalties = (
-            {"weight_decay": 0.01} | ({"lower": -0.1} if method.bounds else {}) | ({"l1": 0.01} if method.l1 else {})
+            {"weight_decay": 0.01}
+            | ({"lower": -0.1} if method.bounds else {})
+            | ({"l1": 0.01} if method.l1 else {})
         )
         method([problem.w], **penalties).minimize(
             lambda problem=problem: (
@@ -36,7 +38,9 @@ def fit_everything(problems, dtype):
     t = torch.linspace(0, 1, 9, dtype=dtype)
     y = torch.stack([t.exp(), t.cos()]).requires_grad_()
     for f in (lambda t, a, b: a + b * t, lambda t, a, b: (a + b * t).cumsum(0)):
-        ts.curve_fit(f, t, y, bounds=(-9, 9), loss="huber", nan_policy="omit").params.sum().backward()
+        ts.curve_fit(
+            f, t, y, bounds=(-9, 9), loss="huber", nan_policy="omit"
+        ).params.sum().backward()
 
 
 @pytest.mark.slow
@@ -58,7 +62,9 @@ def test_fit_glm_has_cuda_kernels_and_needs_no_mkl(monkeypatch, has_mkl):
         for design in (X, X.to_sparse()):
             torch.testing.assert_close(ts.fit_glm(design, y, "binomial", cov="hc3").coef, expected)
             ts.glm_path(design, y, "binomial", l1=[3.0], weights=torch.arange(3000) % 9)
-    assert not log.without_cuda_kernel() and (("addmm", "SparseCsrCUDA") in log.needs) == (has_mkl and torch._C.has_mkl)
+    assert not log.without_cuda_kernel() and (("addmm", "SparseCsrCUDA") in log.needs) == (
+        has_mkl and torch._C.has_mkl
+    )
 
 
 def test_an_operation_without_a_cuda_kernel_is_caught():

@@ -30,7 +30,9 @@ def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     environment = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK}
     command = [sys.executable, "-m", "tests.integration.two_ranks"]
-    processes = [subprocess.Popen([*command, rank, folder], cwd=ROOT, env=environment) for rank in "01"]
+    processes = [
+        subprocess.Popen([*command, rank, folder], cwd=ROOT, env=environment) for rank in "01"
+    ]
     try:
         assert [process.wait(300) for process in processes] == [0, 0]
     finally:
@@ -46,7 +48,9 @@ def test_ranks_agree_with_each_other_and_with_one_process(ranks, method):
     for style in styles_for(method):
         first, second = ranks[f"{method} {style}"]
         assert torch.equal(first, second), style
-        torch.testing.assert_close(first, expected, msg=lambda text, style=style: f"{style}: {text}")
+        torch.testing.assert_close(
+            first, expected, msg=lambda text, style=style: f"{style}: {text}"
+        )
     (first, converged, calls), (second, *outcome) = ranks[f"{method} converged"]
     assert torch.equal(first, second) and converged and outcome == [converged, calls]
     LeastSquares().assert_solved(first)
@@ -88,7 +92,9 @@ def test_ranks_take_the_mini_batch_steps_of_one_process(ranks, name):
 def test_an_empty_shard_adds_nothing_to_the_covariance(ranks):
     net = SummedNet(slice(None))
     for covariance in ranks["covariance"]:
-        torch.testing.assert_close(covariance, ts.LevenbergMarquardt(net.params[-2:]).covariance(net))
+        torch.testing.assert_close(
+            covariance, ts.LevenbergMarquardt(net.params[-2:]).covariance(net)
+        )
 
 
 def test_ranks_that_work_in_different_precisions_take_the_same_steps(ranks):

@@ -19,10 +19,18 @@ PREAMBLE = "import torch, warnings\ntorch.manual_seed(0)\nwarnings.filterwarning
 @pytest.mark.parametrize("name", RECIPES)
 def test_recipe(name, tmp_path):
     if missing := [
-        module for module in re.findall(r"^(?:from|import) (\w+)", RECIPES[name], re.M) if not find_spec(module)
+        module
+        for module in re.findall(r"^(?:from|import) (\w+)", RECIPES[name], re.M)
+        if not find_spec(module)
     ]:
         pytest.skip(f"{missing[0]} is not installed; see requirements/libraries.txt")
-    environment = os.environ | {"DDE_BACKEND": "pytorch", "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    environment = os.environ | {
+        "DDE_BACKEND": "pytorch",
+        "PYTHONPATH": str(ROOT),
+        "OMP_NUM_THREADS": "1",
+    }
     command = [sys.executable, "-c", PREAMBLE + RECIPES[name]]
-    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
+    run = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False
+    )
     assert run.returncode == 0, run.stderr[-3000:]

@@ -35,7 +35,9 @@ def test_a_net_wholly_in_bfloat16(method):
 @every
 def test_mixed_dtypes(method):
     problem = LeastSquares()
-    parts = [torch.zeros(2, dtype=dtype, requires_grad=True) for dtype in (torch.float32, torch.float64)]
+    parts = [
+        torch.zeros(2, dtype=dtype, requires_grad=True) for dtype in (torch.float32, torch.float64)
+    ]
     result = minimize(method, parts, lambda: problem(torch.cat(parts)))
     assert result.converged, result.message
     assert (torch.cat(parts) - problem.solution).abs().max() < 2e-5
@@ -46,7 +48,9 @@ def test_mixed_dtypes(method):
 def test_autocast(method, around_step):
     net = SmallNet(torch.float32)
     with torch.autocast("cpu", enabled=around_step):
-        result = minimize(method, net.params, net if around_step else torch.autocast("cpu")(net), max_iter=12)
+        result = minimize(
+            method, net.params, net if around_step else torch.autocast("cpu")(net), max_iter=12
+        )
     assert result.loss < 0.7 * result.history[0].loss
     assert result.loss == pytest.approx(net().item(), rel=0.05)
 
@@ -69,7 +73,11 @@ def test_a_grad_scaler_is_refused_with_the_remedy(method):
 
 @pytest.mark.parametrize("method", STOCHASTIC, ids=str)
 def test_a_grad_scaler_works_with_the_stochastic_methods(method):
-    scaled, plain, scaler = LeastSquares(torch.float32), LeastSquares(torch.float32), torch.amp.GradScaler("cpu")
+    scaled, plain, scaler = (
+        LeastSquares(torch.float32),
+        LeastSquares(torch.float32),
+        torch.amp.GradScaler("cpu"),
+    )
     scaler.scale(scaled()).backward()
     scaler.step(method([scaled.w]))
     method([plain.w]).step(plain)

@@ -12,7 +12,10 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchsecond")
 
 
 def test_the_defaults_differ():
-    theirs, ours = (kind([torch.zeros(1, requires_grad=True)]).defaults for kind in (torch.optim.LBFGS, ts.LBFGS))
+    theirs, ours = (
+        kind([torch.zeros(1, requires_grad=True)]).defaults
+        for kind in (torch.optim.LBFGS, ts.LBFGS)
+    )
     assert {name: ours[name] for name in theirs if ours[name] != theirs[name]} == {
         "line_search_fn": "strong_wolfe",
         "tolerance_grad": None,
@@ -32,12 +35,19 @@ def calls_of_one_step(kind, **options):
 
 def test_the_last_fixed_step_is_evaluated_too():
     options = {"max_iter": 5, "line_search_fn": None, "lr": 0.1}
-    assert (calls_of_one_step(torch.optim.LBFGS, **options), calls_of_one_step(ts.LBFGS, **options)) == (5, 6)
+    assert (
+        calls_of_one_step(torch.optim.LBFGS, **options),
+        calls_of_one_step(ts.LBFGS, **options),
+    ) == (5, 6)
 
 
 def test_max_eval_is_never_exceeded():
     options = {"max_eval": 1, "line_search_fn": "strong_wolfe"}
-    assert calls_of_one_step(ts.LBFGS, **options) == 1 < calls_of_one_step(torch.optim.LBFGS, **options)
+    assert (
+        calls_of_one_step(ts.LBFGS, **options)
+        == 1
+        < calls_of_one_step(torch.optim.LBFGS, **options)
+    )
 
 
 def test_a_nan_never_reaches_the_parameters():

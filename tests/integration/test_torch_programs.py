@@ -21,7 +21,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchsecond")
 
 def assert_near_solution(problem, w=None):
     """As near as torch's default tolerances allow."""
-    torch.testing.assert_close((problem.w if w is None else w).detach(), problem.solution, rtol=0, atol=1e-3)
+    torch.testing.assert_close(
+        (problem.w if w is None else w).detach(), problem.solution, rtol=0, atol=1e-3
+    )
 
 
 def gradient_of(problem, w):
@@ -195,7 +197,9 @@ def test_a_forgotten_requires_grad_is_named():
         ts.LBFGS([w]).step(lambda: (w - 1).square().sum())
 
 
-@pytest.mark.parametrize("report", [lambda misfit: misfit, lambda misfit: misfit.sqrt().item(), lambda _: 0])
+@pytest.mark.parametrize(
+    "report", [lambda misfit: misfit, lambda misfit: misfit.sqrt().item(), lambda _: 0]
+)
 def test_fixed_steps_minimise_what_is_differentiated_whatever_is_returned(report):
     problem, w = LeastSquares(), torch.ones(4, dtype=torch.float64, requires_grad=True)
 
@@ -255,7 +259,9 @@ def test_a_step_inside_a_compiled_function(method):
     nets = SmallNet(), SmallNet()
     for net, wrap in zip(nets, (lambda step: step, torch.compile(backend="eager"))):
         optimizer = method(net.params, max_iter=1)
-        step = wrap(lambda optimizer=optimizer, net=net: optimizer.step(closure_for(optimizer, net)))
+        step = wrap(
+            lambda optimizer=optimizer, net=net: optimizer.step(closure_for(optimizer, net))
+        )
         step()
         step()
     torch.testing.assert_close(*(flat(net.params) for net in nets))
@@ -270,7 +276,12 @@ def test_a_step_inside_a_compiled_function(method):
 def test_numbers_in_any_spelling(method, spell):
     nets = SmallNet(), SmallNet()
     for net, number in zip(nets, (lambda value: value, spell)):
-        options = {"lr": number(0.125), "max_iter": number(3), "max_eval": number(62.5), "tolerance_grad": number(0)}
+        options = {
+            "lr": number(0.125),
+            "max_iter": number(3),
+            "max_eval": number(62.5),
+            "tolerance_grad": number(0),
+        }
         optimizer = method(net.params, **options)
         optimizer.step(net)
     assert optimizer.result.iterations == 3
@@ -306,7 +317,11 @@ def test_a_closure_that_clamps_is_told_of_bounds_once(method, edit):
 
 def test_a_clamp_that_never_binds_earns_no_warning():
     problem = LeastSquares()
-    assert ts.LBFGS([problem.w]).minimize(lambda: (problem.w.data.clamp_(-99, 99), problem())[1]).converged
+    assert (
+        ts.LBFGS([problem.w])
+        .minimize(lambda: (problem.w.data.clamp_(-99, 99), problem())[1])
+        .converged
+    )
 
 
 class AddsPlainly(nn.Parameter):
@@ -325,8 +340,13 @@ def test_a_parameters_own_add_is_accepted_if_it_is_a_sum():
 def test_pyposes_algebras_are_fitted_and_its_groups_refused():
     pypose = pytest.importorskip("pypose")
     truth, points = pypose.randn_se3(3, sigma=0.3).double(), torch.randn(3, 9, 3).double()
-    twists, target = pypose.Parameter(pypose.identity_se3(3).double()), truth.Exp()[:, None].Act(points)
-    ts.LevenbergMarquardt([twists]).minimize(lambda: (twists.Exp()[:, None].Act(points) - target).square().sum())
+    twists, target = (
+        pypose.Parameter(pypose.identity_se3(3).double()),
+        truth.Exp()[:, None].Act(points),
+    )
+    ts.LevenbergMarquardt([twists]).minimize(
+        lambda: (twists.Exp()[:, None].Act(points) - target).square().sum()
+    )
     torch.testing.assert_close(twists.tensor().detach(), truth.tensor())
     with pytest.raises(ValueError, match="tangent space"):
         ts.LevenbergMarquardt([pypose.Parameter(pypose.identity_SE3(3))])

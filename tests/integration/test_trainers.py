@@ -64,16 +64,23 @@ class Manual(Module):
 
 
 def test_lightning_with_manual_optimisation(method):
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     module = Manual(method)
     lightning.Trainer(max_epochs=2, accelerator="cpu", **quiet).fit(module, batches(SmallNet()))
     torch.testing.assert_close(flat(module.parameters()), plain_answer(method))
 
 
 def test_lightning_with_a_checkpoint_halfway(method, tmp_path):
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     for epochs, path in ((1, None), (2, tmp_path / "saved.ckpt")):
-        module, trainer = Module(method), lightning.Trainer(max_epochs=epochs, accelerator="cpu", **quiet)
+        module, trainer = (
+            Module(method),
+            lightning.Trainer(max_epochs=epochs, accelerator="cpu", **quiet),
+        )
         trainer.fit(module, batches(SmallNet()), ckpt_path=path)
         trainer.save_checkpoint(tmp_path / "saved.ckpt")
     assert torch.equal(flat(module.parameters()), plain_answer(method))
@@ -97,5 +104,7 @@ def test_accelerate(method):
 def test_skorch(method):
     net = SmallNet()
     options = {"lr": method.make.keywords.get("lr", 1.0), "max_epochs": 2, "batch_size": 10}
-    skorch.NeuralNetRegressor(net.model, optimizer=method, train_split=None, verbose=0, **options).fit(net.x, net.y)
+    skorch.NeuralNetRegressor(
+        net.model, optimizer=method, train_split=None, verbose=0, **options
+    ).fit(net.x, net.y)
     assert torch.equal(flat(net.params), plain_answer(method))

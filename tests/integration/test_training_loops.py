@@ -90,7 +90,10 @@ def test_chunks_equal_the_full_batch(method):
     whole, net = SmallNet(), SmallNet()
 
     def chunked():
-        losses = [F.mse_loss(net.model(x), y, reduction="sum") / 20 for x, y in zip(net.x.split(7), net.y.split(7))]
+        losses = [
+            F.mse_loss(net.model(x), y, reduction="sum") / 20
+            for x, y in zip(net.x.split(7), net.y.split(7))
+        ]
         return sum((loss.backward(), loss.detach())[1] for loss in losses)
 
     method(whole.params, weight_decay=0.01).minimize(whole, max_iter=3)

@@ -12,7 +12,15 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchsecond as ts
 from tests.capabilities import EVERY, VARIANTS
-from tests.problems import LeastSquares, SmallNet, WideNet, closure_for, flat, low_rank_searches, minimize
+from tests.problems import (
+    LeastSquares,
+    SmallNet,
+    WideNet,
+    closure_for,
+    flat,
+    low_rank_searches,
+    minimize,
+)
 
 OPTIONS = {"weight_decay": 0.01, "max_iter": 1}
 
@@ -40,7 +48,11 @@ class SummedNet(SmallNet):
 class SummedClassifier(SummedNet):
     def __call__(self):
         labels = (self.y > 0).to(self.y)
-        return self.factor * binary_cross_entropy_with_logits(self.model(self.x), labels, reduction="sum") / 20
+        return (
+            self.factor
+            * binary_cross_entropy_with_logits(self.model(self.x), labels, reduction="sum")
+            / 20
+        )
 
 
 class SkippingNet(SummedNet):
@@ -71,12 +83,16 @@ def wide_fit(rows, **options):
 def mini_batch_fit(share, **options):
     """The parameters after some batches of a classifier, of which this process has a share of the rows."""
     torch.manual_seed(4)
-    model = torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 4)).double()
+    model = torch.nn.Sequential(
+        torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 4)
+    ).double()
     optimizer = ts.LevenbergMarquardt(model.parameters(), momentum=0.9, average=True, **options)
     factor = 2 if options else 1
     for x in torch.randn(8, 16, 3, dtype=torch.float64)[:, share]:
         labels = (x[:, 0] > 0) + 2 * (x[:, 1] > 0)
-        optimizer.step(lambda x=x, labels=labels: factor * cross_entropy(model(x), labels, reduction="sum"))
+        optimizer.step(
+            lambda x=x, labels=labels: factor * cross_entropy(model(x), labels, reduction="sum")
+        )
     return flat(optimizer.averaged_parameters())
 
 
@@ -111,8 +127,14 @@ def scenarios(rank):
 
     minimize(ts.LBFGS, [x], undefined_on_one_rank, **world)
     yield "nan", (x.item(), trials)
-    yield "exception", error_of(lambda: minimize(ts.LBFGS, [x], lambda: x.sum() / (1 // rank), **world))
-    yield "callback", ts.LBFGS([x], **world).minimize(lambda: x.cos().sum(), callback=lambda _: rank).iterations
+    yield (
+        "exception",
+        error_of(lambda: minimize(ts.LBFGS, [x], lambda: x.sum() / (1 // rank), **world)),
+    )
+    yield (
+        "callback",
+        ts.LBFGS([x], **world).minimize(lambda: x.cos().sum(), callback=lambda _: rank).iterations,
+    )
 
     for method in EVERY:
         for name, (kind, *rows) in SHARDS.items():
@@ -125,17 +147,30 @@ def scenarios(rank):
     yield "covariance", ts.LevenbergMarquardt(net.params[-2:], **world).covariance(net)
 
     net = SmallNet(torch.float32)
-    result = ts.Newton(net.params, **world).minimize(torch.autocast("cpu", enabled=bool(rank))(net), max_iter=4)
+    result = ts.Newton(net.params, **world).minimize(
+        torch.autocast("cpu", enabled=bool(rank))(net), max_iter=4
+    )
     yield "autocast", (flat(net.params).tolist(), result.evaluations)
 
     yield (
         "refusal",
-        error_of(lambda: minimize(ts.GaussNewton, [pair], lambda: (pair.abs() if rank else pair**2).sum(), **world)),
+        error_of(
+            lambda: minimize(
+                ts.GaussNewton, [pair], lambda: (pair.abs() if rank else pair**2).sum(), **world
+            )
+        ),
     )
-    yield "SGD exception", error_of(lambda: ts.SGD([x], **world).step(lambda: x.sum() / (1 // rank)))
+    yield (
+        "SGD exception",
+        error_of(lambda: ts.SGD([x], **world).step(lambda: x.sum() / (1 // rank))),
+    )
     yield (
         "callback exception",
-        error_of(lambda: ts.LBFGS([x], **world).minimize(lambda: x.sin().sum(), callback=lambda _: 1 // rank)),
+        error_of(
+            lambda: ts.LBFGS([x], **world).minimize(
+                lambda: x.sin().sum(), callback=lambda _: 1 // rank
+            )
+        ),
     )
 
     optimizer = ts.NonlinearCG([x], preconditioner=lambda vector: vector * (1 // rank), **world)
@@ -145,9 +180,17 @@ def scenarios(rank):
         optimizer.param_groups[0]["lr"] = rank - 0.5
         yield f"{name} option", error_of(partial(optimizer.step, x.sum))
     net = SmallNet()
-    yield "budgets", error_of(lambda: ts.LBFGS(net.params, **world).minimize(net, max_iter=2 + rank))
+    yield (
+        "budgets",
+        error_of(lambda: ts.LBFGS(net.params, **world).minimize(net, max_iter=2 + rank)),
+    )
     yield "sizes", error_of(lambda: ts.LBFGS(net.params[rank:], **world).step(net))
-    yield "detached", error_of(lambda: ts.LBFGS(net.params, **world).step(lambda: net().detach() if rank else net()))
+    yield (
+        "detached",
+        error_of(
+            lambda: ts.LBFGS(net.params, **world).step(lambda: net().detach() if rank else net())
+        ),
+    )
 
     w, scaler = torch.full((2,), 1.0 + rank, requires_grad=True), torch.amp.GradScaler("cpu")
     optimizer = ts.SGD([w], lr=0.25, **world)
@@ -161,14 +204,18 @@ def scenarios(rank):
     w.data += rank
     optimizer.load_state_dict(optimizer.state_dict())
     optimizer.step(lambda: None)
-    optimizer.add_param_group({"params": [added := torch.full((1,), 3.0 + rank, requires_grad=True)]})
+    optimizer.add_param_group(
+        {"params": [added := torch.full((1,), 3.0 + rank, requires_grad=True)]}
+    )
     loaded = w.tolist()
     optimizer.step(lambda: None)
     yield "broadcasts", (loaded, added.item())
 
     from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 
-    sharded = torch.nn.Parameter(distribute_tensor(torch.zeros(4), init_device_mesh("cpu", (2,)), [Shard(0)]))
+    sharded = torch.nn.Parameter(
+        distribute_tensor(torch.zeros(4), init_device_mesh("cpu", (2,)), [Shard(0)])
+    )
     yield "sharded", error_of(lambda: ts.LBFGS([sharded]))
 
 

@@ -19,7 +19,9 @@ def curve(p, x, first, second):
 
 
 def net(p, x, first, second):
-    return F.linear(F.linear(x, p[f"weight{first}"], p[f"bias{first}"]).tanh(), p[f"weight{second}"]).sum(1)
+    return F.linear(
+        F.linear(x, p[f"weight{first}"], p[f"bias{first}"]).tanh(), p[f"weight{second}"]
+    ).sum(1)
 
 
 def wired_net(p, x, first, second):
@@ -46,14 +48,20 @@ def test_each_steps_jacobian_is_that_of_its_own_closure(seed):
     draw = random.Random(seed)
     torch.manual_seed(seed)
     shapes = {"pair": (2,), "weight": (3, 3), "bias": (3,)}
-    p = {f"{name}{k}": torch.randn(shape, requires_grad=True) for name, shape in shapes.items() for k in (0, 1)}
+    p = {
+        f"{name}{k}": torch.randn(shape, requires_grad=True)
+        for name, shape in shapes.items()
+        for k in (0, 1)
+    }
     optimizer = ts.LevenbergMarquardt(p.values())
     # Few enough kinds that each returns, with something else changed, while the last is still remembered.
     models = draw.sample([curve, net, wired_net, branching_net, lookup], 2)
     for _ in range(14):
         model = partial(draw.choice(models), first=draw.randrange(2), second=draw.randrange(2))
         rows = draw.choice([1, 24, 24, 24, 9])
-        order = draw.choice([torch.arange(rows), torch.randperm(rows), torch.randint(rows, (rows,))])
+        order = draw.choice(
+            [torch.arange(rows), torch.randperm(rows), torch.randint(rows, (rows,))]
+        )
         outputs = partial(arranged, model, torch.randn(rows, 3), order)
 
         def loss(outputs=outputs):
@@ -62,7 +70,9 @@ def test_each_steps_jacobian_is_that_of_its_own_closure(seed):
         with optimizer._running(loss, None) as loop:
             matrix = GaussNewtonMatrix(loop.objective, loop.objective.start(), 2**30)
             ours = torch.stack([matrix.product(unit) for unit in torch.eye(28)])
-        J = torch.cat([part.flatten(1) for part in torch.func.jacrev(outputs)(p).values()], 1).detach()
+        J = torch.cat(
+            [part.flatten(1) for part in torch.func.jacrev(outputs)(p).values()], 1
+        ).detach()
         torch.testing.assert_close(ours, J.T @ J)
         optimizer.step(loss)
 
@@ -70,7 +80,9 @@ def test_each_steps_jacobian_is_that_of_its_own_closure(seed):
 @pytest.mark.parametrize("method", [ts.LBFGS, ts.LevenbergMarquardt])
 def test_the_precision_of_an_earlier_closure_does_not_bind_a_later_one(method):
     problem = LeastSquares(torch.float32)
-    rough = torch.autocast("cpu")(lambda: (F.linear(problem.A, problem.w[None])[:, 0] - problem.b).square().mean())
+    rough = torch.autocast("cpu")(
+        lambda: (F.linear(problem.A, problem.w[None])[:, 0] - problem.b).square().mean()
+    )
     optimizer = method([problem.w])
     assert "bfloat16" in optimizer.minimize(rough).message
     assert optimizer.minimize(problem).converged
@@ -95,7 +107,8 @@ def test_factors_that_are_equal_by_chance_make_no_square(product):
     a, b = (SYMMETRIC.clone().requires_grad_() for _ in range(2))
     with pytest.raises(ValueError, match=r"Gauss-Newton curvature needs|sum of squares"):
         ts.LevenbergMarquardt([a, b]).covariance(
-            lambda: product(a, b).sum() + (a - 9).square().sum() + (b - 9).square().sum(), absolute_sigma=True
+            lambda: product(a, b).sum() + (a - 9).square().sum() + (b - 9).square().sum(),
+            absolute_sigma=True,
         )
 
 
@@ -129,7 +142,9 @@ def test_one_zero_among_a_vector_of_weights_and_under_a_root():
     problem = LeastSquares()
 
     def loss(weights):
-        return (torch.stack([problem(), problem.w.abs().sum()]) * torch.tensor(weights)).sum().sqrt()
+        return (
+            (torch.stack([problem(), problem.w.abs().sum()]) * torch.tensor(weights)).sum().sqrt()
+        )
 
     assert ts.LevenbergMarquardt([problem.w]).minimize(lambda: loss([1.0, 0.0])).converged
     problem.assert_solved()
@@ -137,7 +152,9 @@ def test_one_zero_among_a_vector_of_weights_and_under_a_root():
         gauss_newton_matrix([problem.w], lambda: loss([1.0, 1e-30]))
 
 
-@pytest.mark.parametrize("use", [lambda squares: squares[torch.arange(24) > 0], lambda squares: squares.cumsum(0)])
+@pytest.mark.parametrize(
+    "use", [lambda squares: squares[torch.arange(24) > 0], lambda squares: squares.cumsum(0)]
+)
 def test_a_part_that_also_counts_by_another_way_keeps_its_curvature(use):
     problem, products = LeastSquares(), []
     for extra in (lambda squares: 0.0 * squares.sum(), lambda squares: 0):

@@ -21,11 +21,24 @@ bounded = pytest.mark.parametrize("method", [method for method in EVERY if metho
 @pytest.mark.parametrize(("decay", "positive"), [(0.0, False), (0.1, True)])
 @pytest.mark.parametrize("scale", [1.0, 1e-12])
 def test_the_lasso_has_scikit_learns_exact_zeros(method, decay, positive, scale):
-    X, w, b = torch.randn(50, 8), torch.randn(8, requires_grad=True), torch.zeros((), requires_grad=True)
+    X, w, b = (
+        torch.randn(50, 8),
+        torch.randn(8, requires_grad=True),
+        torch.zeros((), requires_grad=True),
+    )
     y = X[:, :3] @ torch.tensor([2, -1, 0.5]) + 3 + torch.randn(50) / 3
-    penalised = {"params": [w], "l1": 0.1 * scale, "weight_decay": decay * scale, "lower": 0 if positive else None}
-    result = minimize(method, [penalised, {"params": [b]}], lambda: scale * (X @ w + b - y).square().mean() / 2)
-    peer = ElasticNet(0.1 + decay, l1_ratio=0.1 / (0.1 + decay), positive=positive, tol=1e-14).fit(X, y)
+    penalised = {
+        "params": [w],
+        "l1": 0.1 * scale,
+        "weight_decay": decay * scale,
+        "lower": 0 if positive else None,
+    }
+    result = minimize(
+        method, [penalised, {"params": [b]}], lambda: scale * (X @ w + b - y).square().mean() / 2
+    )
+    peer = ElasticNet(0.1 + decay, l1_ratio=0.1 / (0.1 + decay), positive=positive, tol=1e-14).fit(
+        X, y
+    )
     assert result.converged, result.message
     assert (w == 0).any()
     np.testing.assert_allclose([*w.tolist(), b.item()], [*peer.coef_, peer.intercept_], rtol=1e-8)
@@ -45,7 +58,9 @@ def test_the_closure_never_sees_a_point_outside_the_box(method, dtype):
     optimizer.step(loss)
     assert optimizer.minimize(loss).converged
     limits = lower, upper.nextafter(torch.tensor(np.inf))
-    expected = lsq_linear(problem.A.double().numpy(), problem.b.double().numpy(), limits, method="bvls", tol=1e-14).x
+    expected = lsq_linear(
+        problem.A.double().numpy(), problem.b.double().numpy(), limits, method="bvls", tol=1e-14
+    ).x
     problem.assert_solved(expected=torch.tensor(expected, dtype=dtype))
     assert problem.w[2] == 0.25
 
@@ -60,17 +75,27 @@ def test_crossed_bounds_are_an_error(method):
 def test_bounded_problems_reach_scipys_minimum(name):
     """In turn, a coordinate is cut short of its best value, bounded exactly there, or left free."""
     problem = PROBLEMS[name]
-    x, first = torch.tensor(problem.start, dtype=torch.float64, requires_grad=True), np.array(problem.start, float)
+    x, first = (
+        torch.tensor(problem.start, dtype=torch.float64, requires_grad=True),
+        np.array(problem.start, float),
+    )
     minimize(ts.LevenbergMarquardt, [x], lambda: problem.loss(x), max_iter=12)
     travel = x.detach().numpy() - first
     wall = first + travel * np.resize([0.8, 1, 1e3], len(first))
     lower, upper = np.where(travel < 0, wall, -np.inf), np.where(travel >= 0, wall, np.inf)
-    expected, _ = trace_scipy("L-BFGS-B", problem.loss, first, max_iter=200, bounds=list(zip(lower, upper)))
+    expected, _ = trace_scipy(
+        "L-BFGS-B", problem.loss, first, max_iter=200, bounds=list(zip(lower, upper))
+    )
     target = expected * (1 + 1e-8) + 1e-14
     for method in (ts.LBFGS, ts.LevenbergMarquardt):
         x.detach().copy_(torch.tensor(first))
         optimizer = method([x], lower=lower, upper=upper)
-        assert optimizer.minimize(lambda: problem.loss(x), callback=lambda row: row.loss <= target).loss <= target
+        assert (
+            optimizer.minimize(
+                lambda: problem.loss(x), callback=lambda row: row.loss <= target
+            ).loss
+            <= target
+        )
 
 
 def test_many_coordinates_of_which_few_are_bounded():

@@ -36,23 +36,36 @@ LOSSES = {
     "complex abs": lambda z, y, c: (((1 + 2j) * z - y).abs() ** 2).sum(),
     "complex conj": lambda z, y, c: ((r := (1 + 2j) * z - y) * r.conj()).real.sum(),
     "complex parts": lambda z, y, c: ((r := (1 + 2j) * z - y).real ** 2 + r.imag**2).sum(),
-    "stacked": lambda z, y, c: torch.stack([F.mse_loss(z[:9], y[:9]), 3 * (z - y)[9:].square().mean()]).sum(),
+    "stacked": lambda z, y, c: torch.stack(
+        [F.mse_loss(z[:9], y[:9]), 3 * (z - y)[9:].square().mean()]
+    ).sum(),
     "joined": lambda z, y, c: torch.cat([(z - y)[:, 0], 2 * z[:, 1]]).square().mean(),
     "masked": lambda z, y, c: (z - y).square()[y > 0].sum() + torch.where(y < 0, z**2, 0).sum(),
     "python sum": lambda z, y, c: sum(r**2 for r in (z - y)[:5].flatten()),
     "cross entropy": lambda z, y, c: F.cross_entropy(z, c),
-    "cross entropy options": lambda z, y, c: F.cross_entropy(z, c, y[0].abs(), ignore_index=1, label_smoothing=0.1),
+    "cross entropy options": lambda z, y, c: F.cross_entropy(
+        z, c, y[0].abs(), ignore_index=1, label_smoothing=0.1
+    ),
     "soft labels": lambda z, y, c: F.cross_entropy(z, y.softmax(1), reduction="sum"),
     "nll": lambda z, y, c: F.nll_loss(z.log_softmax(-1), c),
     "logsumexp": lambda z, y, c: (z.logsumexp(1) - z[torch.arange(30), c]).mean(),
-    "logits": lambda z, y, c: F.binary_cross_entropy_with_logits(z, (y > 0).double(), y.abs(), pos_weight=y[0].abs()),
+    "logits": lambda z, y, c: F.binary_cross_entropy_with_logits(
+        z, (y > 0).double(), y.abs(), pos_weight=y[0].abs()
+    ),
     "probabilities": lambda z, y, c: F.binary_cross_entropy(z.sigmoid(), (y > 0).double(), y.abs()),
     "log of softmax": lambda z, y, c: F.nll_loss(z.softmax(1).log(), c),
-    "log of chosen softmax": lambda z, y, c: -(z.softmax(-1)[torch.arange(30), c] + 1e-15).log().mean(),
+    "log of chosen softmax": lambda z, y, c: (
+        -(z.softmax(-1)[torch.arange(30), c] + 1e-15).log().mean()
+    ),
     "log of sigmoid": lambda z, y, c: -(y.sign() * z).sigmoid().log().sum(),
-    "written out": lambda z, y, c: -((y > 0) * (p := z.sigmoid()).log() + (y <= 0) * (1 - p).log()).mean(),
+    "written out": lambda z, y, c: (
+        -((y > 0) * (p := z.sigmoid()).log() + (y <= 0) * (1 - p).log()).mean()
+    ),
     "written out, guarded": lambda z, y, c: (
-        -((t := y.sigmoid()) * (p := z.sigmoid().clamp(1e-7, 1 - 1e-7)).log() + (1 - t) * (-p).log1p()).sum()
+        -(
+            (t := y.sigmoid()) * (p := z.sigmoid().clamp(1e-7, 1 - 1e-7)).log()
+            + (1 - t) * (-p).log1p()
+        ).sum()
     ),
     "softplus": lambda z, y, c: F.softplus(-y.sign() * z).sum(),
     "softplus less linear": lambda z, y, c: (F.softplus(z) - (y > 0) * z).sum(),
@@ -76,7 +89,12 @@ LOSSES = {
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_on_a_linear_model_the_step_is_newtons(name):
-    X, y, c, first = torch.randn(30, 4), torch.randn(30, 3), torch.randint(3, (30,)), torch.randn(4, 3) / 10
+    X, y, c, first = (
+        torch.randn(30, 4),
+        torch.randn(30, 3),
+        torch.randint(3, (30,)),
+        torch.randn(4, 3) / 10,
+    )
 
     def loss(w):
         return LOSSES[name](X @ w, y, c) + 0.01 * w[1:].square().sum() + 0.02 * w.norm() ** 2
@@ -84,7 +102,10 @@ def test_on_a_linear_model_the_step_is_newtons(name):
     hessian = torch.autograd.functional.hessian(lambda w: loss(w).sum(), first).view(12, 12)
     gradient = torch.autograd.functional.jacobian(loss, first).flatten()
     expected = first - torch.linalg.solve(hessian, gradient).view(4, 3)
-    for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 1e-3)):  # The data stay float64.
+    for dtype, tolerance in (
+        (torch.float64, 1e-7),
+        (torch.float32, 1e-3),
+    ):  # The data stay float64.
         w = first.to(dtype, copy=True).requires_grad_()
         minimize(ts.GaussNewton, [w], lambda w=w: loss(w.double()), max_iter=1, line_search_fn=None)
         torch.testing.assert_close(w.detach().double(), expected, atol=tolerance, rtol=tolerance)
@@ -111,19 +132,30 @@ def two_batches():
 
 
 def pinn(width=5, unknown=False):
-    model, inside, edge = mlp(2, width, width, 1), torch.randn(40, 2, requires_grad=True), torch.randn(17, 2)
+    model, inside, edge = (
+        mlp(2, width, width, 1),
+        torch.randn(40, 2, requires_grad=True),
+        torch.randn(17, 2),
+    )
     factor = torch.tensor(0.7, requires_grad=unknown)
 
     def residuals():
         (slope,) = torch.autograd.grad(model(inside).sum(), inside, create_graph=True)
-        bends = [torch.autograd.grad(slope[:, k].sum(), inside, create_graph=True)[0][:, k] for k in range(2)]
+        bends = [
+            torch.autograd.grad(slope[:, k].sum(), inside, create_graph=True)[0][:, k]
+            for k in range(2)
+        ]
         return [factor * sum(bends) - 1, model(edge)]
 
     return [*model.parameters(), *[factor] * unknown], residuals
 
 
 def matrix_vector():
-    X, w, b = torch.randn(30, 4), torch.randn(4, requires_grad=True), torch.zeros((), requires_grad=True)
+    X, w, b = (
+        torch.randn(30, 4),
+        torch.randn(4, requires_grad=True),
+        torch.zeros((), requires_grad=True),
+    )
     return [w, b], lambda: [(X @ w + b).tanh() - 1]
 
 
@@ -134,7 +166,9 @@ def curve():
 
 def convolutional():
     first, second = nn.Conv2d(2, 3, 3, stride=2, padding=1), nn.Conv2d(3, 2, 2, dilation=2)
-    return plain(nn.Sequential(first, nn.Tanh(), second, nn.Flatten(), nn.Linear(8, 2)), 12, 2, 8, 8)
+    return plain(
+        nn.Sequential(first, nn.Tanh(), second, nn.Flatten(), nn.Linear(8, 2)), 12, 2, 8, 8
+    )
 
 
 MODELS = {
@@ -162,7 +196,10 @@ MODELS = {
         lambda: plain(nn.Sequential(nn.Linear(2, 4), nn.LayerNorm(4), nn.Linear(4, 1)), 30, 2),
         "layers",
     ),
-    "batch norm": (lambda: plain(nn.Sequential(mlp(14, 2), nn.BatchNorm1d(2), mlp(2, 3, 1)), 50, 14), "layers+columns"),
+    "batch norm": (
+        lambda: plain(nn.Sequential(mlp(14, 2), nn.BatchNorm1d(2), mlp(2, 3, 1)), 50, 14),
+        "layers+columns",
+    ),
     "few rows": (lambda: plain(nn.GroupNorm(1, 6), 1, 6), "rows"),
 }
 
@@ -171,7 +208,10 @@ MODELS = {
 def test_samples_that_mix_are_noticed_whatever_the_residuals(level):
     layer, x = nn.Linear(2, 1), torch.randn(30, 2)
     result = minimize(
-        ts.GaussNewton, layer.parameters(), lambda: (layer(x) + layer(x).mean() - level).square().sum(), 1
+        ts.GaussNewton,
+        layer.parameters(),
+        lambda: (layer(x) + layer(x).mean() - level).square().sum(),
+        1,
     )
     assert result.loss < 1e-15
 
@@ -189,14 +229,22 @@ def fresh_memory_holds_nan():
 def test_any_model_gives_the_exact_damped_step(name, memory_limit):
     params, residuals = MODELS[name][0]()
     first, r = flat(params), torch.cat([part.flatten() for part in residuals()])
-    rows = (torch.autograd.grad(entry, params, retain_graph=True, materialize_grads=True) for entry in r)
+    rows = (
+        torch.autograd.grad(entry, params, retain_graph=True, materialize_grads=True) for entry in r
+    )
     J = torch.stack([flat(row) for row in rows])
     ridge, r = 0.5, r.detach()
     pull = J.T @ r + ridge * first
-    expected = (J.T @ torch.linalg.solve(J @ J.T + ridge * torch.eye(len(J)), J @ pull) - pull) / ridge
+    expected = (
+        J.T @ torch.linalg.solve(J @ J.T + ridge * torch.eye(len(J)), J @ pull) - pull
+    ) / ridge
     options = {"line_search_fn": None, "weight_decay": ridge, "memory_limit": memory_limit}
     result = minimize(
-        ts.GaussNewton, params, lambda: sum(part.square().sum() for part in residuals()) / 2, 1, **options
+        ts.GaussNewton,
+        params,
+        lambda: sum(part.square().sum() for part in residuals()) / 2,
+        1,
+        **options,
     )
     move = flat(params) - first
     if memory_limit:

@@ -14,8 +14,16 @@ from torch import nn
 import torchsecond as ts
 from tests.problems import flat, gauss_newton_matrix, minimize
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("error::UserWarning:torchsecond")]
-METHODS = [ts.GaussNewton, ts.LevenbergMarquardt, ts.FisherScoring, partial(ts.HessianFree, curvature="gauss_newton")]
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("error::UserWarning:torchsecond"),
+]
+METHODS = [
+    ts.GaussNewton,
+    ts.LevenbergMarquardt,
+    ts.FisherScoring,
+    partial(ts.HessianFree, curvature="gauss_newton"),
+]
 
 
 class Targets:
@@ -36,7 +44,9 @@ LOSSES = {
     "log cosh": lambda z, s, y: (z[:, 0] - y.real).cosh().log(),
     "log cosh, stable": lambda z, s, y: (r := z[:, 0] - y.real) + F.softplus(-2 * r),
     "welsch": lambda z, s, y: 1 - (-((z[:, 0] - y.real) ** 2) / 8).exp(),
-    "huber by where": lambda z, s, y: torch.where((r := (z[:, 0] - y.real).abs()) < 1, r**2 / 2, r - 0.5),
+    "huber by where": lambda z, s, y: torch.where(
+        (r := (z[:, 0] - y.real).abs()) < 1, r**2 / 2, r - 0.5
+    ),
     "fourth power": lambda z, s, y: (z[:, 0] - y.real) ** 4,
     "rmse": lambda z, s, y: F.mse_loss(z[:, 0], y.real).sqrt(),
     "norm": lambda z, s, y: (z[:, 0] - y.real).norm(),
@@ -46,17 +56,25 @@ LOSSES = {
     "binomial": lambda z, s, y: -D.Binomial(1, logits=z[:, 0]).log_prob(y.bit),
     "probit": lambda z, s, y: -D.Bernoulli(D.Normal(0.0, 1.0).cdf(z[:, 0])).log_prob(y.bit),
     "gamma": lambda z, s, y: -D.Gamma(2.0, (-z[:, 0]).exp()).log_prob(y.positive),
-    "gamma, fitted shape": lambda z, s, y: -D.Gamma(s.exp(), (s - z[:, 0]).exp()).log_prob(y.positive),
+    "gamma, fitted shape": lambda z, s, y: (
+        -D.Gamma(s.exp(), (s - z[:, 0]).exp()).log_prob(y.positive)
+    ),
     "beta": lambda z, s, y: (
-        -D.Beta(z[:, 0].sigmoid() * s.exp(), (1 - z[:, 0].sigmoid()) * s.exp()).log_prob(y.real.sigmoid())
+        -D.Beta(z[:, 0].sigmoid() * s.exp(), (1 - z[:, 0].sigmoid()) * s.exp()).log_prob(
+            y.real.sigmoid()
+        )
     ),
     "categorical": lambda z, s, y: -D.Categorical(z.softmax(1)).log_prob(y.label),
-    "focal": lambda z, s, y: (1 - (-(e := F.cross_entropy(z, y.label, reduction="none"))).exp()) ** 2 * e,
+    "focal": lambda z, s, y: (
+        (1 - (-(e := F.cross_entropy(z, y.label, reduction="none"))).exp()) ** 2 * e
+    ),
     "student": lambda z, s, y: -D.StudentT(4.0, z[:, 0], s.exp()).log_prob(y.real),
     "normal, fitted scale": lambda z, s, y: -D.Normal(z[:, 0], s.exp()).log_prob(y.real),
     "normal by hand": lambda z, s, y: ((z[:, 0] - y.real) / s.exp()).square().mean() / 2 + s,
     "normal, scale by row": lambda z, s, y: -D.Normal(z[:, 0], z[:, 1].exp()).log_prob(y.real),
-    "normal by hand, by row": lambda z, s, y: ((z[:, 0] - y.real) / z[:, 1].exp()) ** 2 / 2 + z[:, 1],
+    "normal by hand, by row": lambda z, s, y: (
+        ((z[:, 0] - y.real) / z[:, 1].exp()) ** 2 / 2 + z[:, 1]
+    ),
     "gaussian_nll_loss": lambda z, s, y: F.gaussian_nll_loss(z[:, 0], y.real, z[:, 1].exp()),
     "a node in two terms": lambda z, s, y: _two_terms((z[:, 0] - y.real).square()),
 }
@@ -71,14 +89,19 @@ def test_each_method_reaches_the_minimum_and_levenberg_marquardt_in_fewer_calls(
     y, results = Targets(X @ (torch.randn(6, 3) / scales[:, None]) / 3), []
     for method in (ts.LBFGS, *METHODS):
         w, s = torch.zeros(6, 3, requires_grad=True), torch.zeros((), requires_grad=True)
-        results.append(method([w, s]).minimize(lambda w=w, s=s: LOSSES[name](X @ w, s, y).mean(), max_iter=1000))
+        results.append(
+            method([w, s]).minimize(
+                lambda w=w, s=s: LOSSES[name](X @ w, s, y).mean(), max_iter=1000
+            )
+        )
     assert [result.loss for result in results] == pytest.approx([results[0].loss] * 5, abs=1e-9)
     assert all(result.converged for result in results), [result.message for result in results]
     assert results[2].evaluations < results[0].evaluations and results[2].curvature == "layers"
 
 
 @pytest.mark.parametrize(
-    ("name", "rho"), [("cauchy", torch.log1p), ("soft_l1", lambda q: (1 + q).sqrt()), ("arctan", torch.atan)]
+    ("name", "rho"),
+    [("cauchy", torch.log1p), ("soft_l1", lambda q: (1 + q).sqrt()), ("arctan", torch.atan)],
 )
 def test_robust_curves_match_scipy(name, rho):
     t = torch.linspace(0, 4, 30)
@@ -89,7 +112,11 @@ def test_robust_curves_match_scipy(name, rho):
     ).converged
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
     theirs = scipy.optimize.least_squares(
-        lambda p: p[0] * np.exp(-p[1] * t.numpy()) - y.numpy(), [2.5, 1], loss=name, f_scale=0.1, **tight
+        lambda p: p[0] * np.exp(-p[1] * t.numpy()) - y.numpy(),
+        [2.5, 1],
+        loss=name,
+        f_scale=0.1,
+        **tight,
     )
     assert p.tolist() == pytest.approx(theirs.x, rel=1e-6)
 
@@ -101,7 +128,13 @@ def _reweighted(rho):
 
 # Spellings of a loss of one row's outputs, and its curvature if that is not its Hessian.
 ROWS = [
-    ([lambda z, y: (z - y).square().sum(-1), lambda z, y: F.mse_loss(z, y, reduction="none").sum(-1)], None),
+    (
+        [
+            lambda z, y: (z - y).square().sum(-1),
+            lambda z, y: F.mse_loss(z, y, reduction="none").sum(-1),
+        ],
+        None,
+    ),
     (
         [
             lambda z, y: (z.exp() - y.abs() * z).sum(-1),
@@ -113,7 +146,11 @@ ROWS = [
     (
         [
             lambda z, y: (F.softplus(z) - y.sigmoid() * z).sum(-1),
-            lambda z, y: -(y.sigmoid() * z.sigmoid().log() + (1 - y.sigmoid()) * (-z).sigmoid().log()).sum(-1),
+            lambda z, y: (
+                -(y.sigmoid() * z.sigmoid().log() + (1 - y.sigmoid()) * (-z).sigmoid().log()).sum(
+                    -1
+                )
+            ),
             lambda z, y: F.binary_cross_entropy(z.sigmoid(), y.sigmoid(), reduction="none").sum(-1),
         ],
         None,
@@ -123,11 +160,19 @@ ROWS = [
             lambda z, y: -(y.softmax(-1) * z.log_softmax(-1)).sum(-1),
             lambda z, y: -(y.softmax(-1) * z.softmax(-1).log()).sum(-1),
             lambda z, y: z.exp().sum(-1).log() - (y.softmax(-1) * z).sum(-1),
-            lambda z, y: -(y.softmax(-1) * ((e := z.exp()) / e.sum(-1, keepdim=True)).log()).sum(-1),
+            lambda z, y: (
+                -(y.softmax(-1) * ((e := z.exp()) / e.sum(-1, keepdim=True)).log()).sum(-1)
+            ),
         ],
         None,
     ),
-    ([lambda z, y: (z - y).cosh().log().sum(-1), lambda z, y: torch.logaddexp(z - y, y - z).sum(-1)], None),
+    (
+        [
+            lambda z, y: (z - y).cosh().log().sum(-1),
+            lambda z, y: torch.logaddexp(z - y, y - z).sum(-1),
+        ],
+        None,
+    ),
     (
         [
             lambda z, y: (z - y.abs()).square().log1p().sum(-1),
@@ -138,16 +183,35 @@ ROWS = [
     ),
 ]
 MASKS = [lambda e, kept: e[kept], lambda e, kept: e * kept, lambda e, kept: torch.where(kept, e, 0)]
-REDUCTIONS = [torch.sum, torch.mean, lambda e: e @ torch.linspace(1, 2, len(e)), lambda e: (e.sum() + 99).sqrt()]
+REDUCTIONS = [
+    torch.sum,
+    torch.mean,
+    lambda e: e @ torch.linspace(1, 2, len(e)),
+    lambda e: (e.sum() + 99).sqrt(),
+]
 
 
 @pytest.mark.parametrize("seed", range(80))
 def test_a_random_loss_gives_the_matrix_built_by_torch_func(seed):
     draw = random.Random(seed)
-    (spellings, curvature), mask, reduction = ROWS[seed % len(ROWS)], draw.choice(MASKS), draw.choice(REDUCTIONS)
-    spelling, model = draw.choice(spellings), nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 3))
-    x, y, kept, named = torch.randn(24, 2), torch.randn(24, 3), torch.rand(24) < 0.7, dict(model.named_parameters())
-    matrix = gauss_newton_matrix(list(named.values()), lambda: reduction(mask(spelling(model(x), y), kept)))
+    (spellings, curvature), mask, reduction = (
+        ROWS[seed % len(ROWS)],
+        draw.choice(MASKS),
+        draw.choice(REDUCTIONS),
+    )
+    spelling, model = (
+        draw.choice(spellings),
+        nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 3)),
+    )
+    x, y, kept, named = (
+        torch.randn(24, 2),
+        torch.randn(24, 3),
+        torch.rand(24) < 0.7,
+        dict(model.named_parameters()),
+    )
+    matrix = gauss_newton_matrix(
+        list(named.values()), lambda: reduction(mask(spelling(model(x), y), kept))
+    )
     z = model(x).detach()
     weights = torch.func.grad(lambda e: reduction(mask(e, kept)))(spelling(z, y))
     blocks = torch.vmap(curvature or torch.func.hessian(spellings[0]))(z, y)
@@ -165,9 +229,17 @@ FULL = torch.eye(3, dtype=torch.float64) + 0.3
     ("loss", "words", "mended"),
     [
         (lambda r: r.abs().sum(), "`abs`.*huber_loss", lambda r: F.huber_loss(r, torch.zeros(3))),
-        (lambda r: r @ FULL @ r, "`dot`.*L.T @ r", lambda r: (torch.linalg.cholesky(FULL).T @ r).square().sum()),
+        (
+            lambda r: r @ FULL @ r,
+            "`dot`.*L.T @ r",
+            lambda r: (torch.linalg.cholesky(FULL).T @ r).square().sum(),
+        ),
         (lambda r: torch.logdet(FULL + r.square().diag()), "`linalg_slogdet` has no rows", None),
-        (lambda r: torch.linalg.cholesky(FULL + r.square().diag()).diagonal().log().sum(), "cholesky.*no rows", None),
+        (
+            lambda r: torch.linalg.cholesky(FULL + r.square().diag()).diagonal().log().sum(),
+            "cholesky.*no rows",
+            None,
+        ),
         (lambda r: r.var() + r.mean() ** 2, "`var` has no rows", None),
     ],
 )
@@ -176,7 +248,9 @@ def test_what_has_no_rows_or_no_curvature_is_refused_with_advice_that_works(loss
     with pytest.raises(ValueError, match=f"{words}.*Newton or HessianFree"):
         minimize(ts.LevenbergMarquardt, [w], lambda: loss(w - 3))
     assert w.tolist() == [2, 2.5, 2.2]
-    result = minimize(ts.LevenbergMarquardt if mended else ts.Newton, [w], lambda: (mended or loss)(w - 3))
+    result = minimize(
+        ts.LevenbergMarquardt if mended else ts.Newton, [w], lambda: (mended or loss)(w - 3)
+    )
     assert result.converged and w.tolist() == pytest.approx([3, 3, 3])
 
 
@@ -195,10 +269,18 @@ MASKED = {
 @pytest.mark.parametrize("style", MASKED)
 def test_standard_errors_however_a_mask_is_written(style):
     x, p = torch.arange(20.0), torch.zeros(2, requires_grad=True)
-    y, kept = (2 * x + torch.randn(20)) * (x > 0), (x < 5) | (x > 11)  # The row at the origin is data.
-    optimizer, loss = ts.LevenbergMarquardt([p]), lambda: MASKED[style](p[0] * x + p[1] * x**2, y, kept)
+    y, kept = (
+        (2 * x + torch.randn(20)) * (x > 0),
+        (x < 5) | (x > 11),
+    )  # The row at the origin is data.
+    optimizer, loss = (
+        ts.LevenbergMarquardt([p]),
+        lambda: MASKED[style](p[0] * x + p[1] * x**2, y, kept),
+    )
     optimizer.minimize(loss)
-    _, expected = scipy.optimize.curve_fit(lambda x, a, b: a * x + b * x**2, x[kept].numpy(), y[kept].numpy())
+    _, expected = scipy.optimize.curve_fit(
+        lambda x, a, b: a * x + b * x**2, x[kept].numpy(), y[kept].numpy()
+    )
     np.testing.assert_allclose(optimizer.covariance(loss), expected, rtol=1e-5)
 
 
@@ -226,7 +308,11 @@ def test_a_nan_second_derivative_in_a_tail_is_named_and_harmless():
     X, signs = torch.tensor([[1.0], [2], [-1], [900]]), torch.tensor([1.0, 1, 1, 1])
     w, twin = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
     with pytest.warns(UserWarning, match="not finite in some rows") as caught:
-        result = minimize(ts.LevenbergMarquardt, [w], lambda: torch.logaddexp(torch.zeros(()), -signs * (X @ w)).sum())
+        result = minimize(
+            ts.LevenbergMarquardt,
+            [w],
+            lambda: torch.logaddexp(torch.zeros(()), -signs * (X @ w)).sum(),
+        )
     minimize(ts.LBFGS, [twin], lambda: F.softplus(-signs * (X @ twin)).sum())
     assert len(caught) == 1 and result.converged and w.item() == pytest.approx(twin.item())
 
@@ -251,7 +337,10 @@ def _hooks(w, loss):
 @pytest.mark.parametrize("edit", [_edits_data, _writes_first, _hooks])
 def test_a_changed_gradient_is_noticed(edit, start):
     X, y = torch.randn(30, 3), torch.randn(30)
-    for method, steps in ((partial(ts.Newton, line_search_fn=None), 1), (ts.LevenbergMarquardt, None)):
+    for method, steps in (
+        (partial(ts.Newton, line_search_fn=None), 1),
+        (ts.LevenbergMarquardt, None),
+    ):
         w = torch.full((3,), start, requires_grad=True)
 
         def closure(w=w):
@@ -261,12 +350,17 @@ def test_a_changed_gradient_is_noticed(edit, start):
         with pytest.warns(UserWarning, match=r"\.grad|gradients") as caught:
             method([w]).minimize(closure, max_iter=steps)
         assert len(caught) == 1
-        torch.testing.assert_close(w.detach(), torch.linalg.solve(X.T @ X + 20 * torch.eye(3), X.T @ y))
+        torch.testing.assert_close(
+            w.detach(), torch.linalg.solve(X.T @ X + 20 * torch.eye(3), X.T @ y)
+        )
 
 
 @pytest.mark.parametrize("kind", ["weight_norm", "cdist", "power of zero"])
 def test_a_newton_step_is_right_where_torchs_double_backward_is_not(kind):
-    X, w = torch.rand(20, 3) * (torch.arange(20) > 0)[:, None], (1 + torch.rand(2, 3)).requires_grad_()
+    X, w = (
+        torch.rand(20, 3) * (torch.arange(20) > 0)[:, None],
+        (1 + torch.rand(2, 3)).requires_grad_(),
+    )
     theirs, plain = {
         "weight_norm": (
             lambda w: X @ torch._weight_norm(w[:1], w[1:, :1], 0).T,
@@ -276,8 +370,14 @@ def test_a_newton_step_is_right_where_torchs_double_backward_is_not(kind):
         "power of zero": (lambda w: (X * w[0]) ** w[1], lambda w: (X[1:] * w[0]) ** w[1]),
     }[kind]
     first = w.detach().clone()
-    hessian = torch.func.hessian(lambda w: plain(w).square().sum())(first).view(6, 6) + 500 * torch.eye(6)
-    expected = torch.linalg.solve(hessian, -torch.func.grad(lambda w: plain(w).square().sum())(first).flatten())
+    hessian = torch.func.hessian(lambda w: plain(w).square().sum())(first).view(
+        6, 6
+    ) + 500 * torch.eye(6)
+    expected = torch.linalg.solve(
+        hessian, -torch.func.grad(lambda w: plain(w).square().sum())(first).flatten()
+    )
     with pytest.warns(UserWarning, match="finite differences"):
-        minimize(ts.Newton, [w], lambda: theirs(w).square().sum(), 1, line_search_fn=None, damping=500.0)
+        minimize(
+            ts.Newton, [w], lambda: theirs(w).square().sum(), 1, line_search_fn=None, damping=500.0
+        )
     torch.testing.assert_close(flat([w - first]), expected, rtol=1e-5, atol=1e-8)

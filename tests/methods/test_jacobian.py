@@ -15,13 +15,19 @@ import torchsecond as ts
 from benchmarks.problems.architectures import ARCHITECTURES, Custom, bundle, pose_graph, stack
 from tests.problems import flat, gauss_newton_matrix, minimize
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("error::UserWarning:torchsecond")]
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("error::UserWarning:torchsecond"),
+]
 
 
 def by_rows(params, residuals):
     r = residuals().flatten()
     return torch.stack(
-        [flat(torch.autograd.grad(entry, params, retain_graph=True, materialize_grads=True)) for entry in r]
+        [
+            flat(torch.autograd.grad(entry, params, retain_graph=True, materialize_grads=True))
+            for entry in r
+        ]
     )
 
 
@@ -51,12 +57,17 @@ PARTS = [
     lambda: nn.Conv1d(3, 3, 3, padding=1),
     lambda: parametrizations.weight_norm(nn.Linear(4, 4)),
     lambda: Custom(lambda m, x: torch.lerp(x, x.sin(), m.a), a=torch.rand(3, 1)),
-    lambda: Custom(lambda m, x: x + m.table(torch.arange(x.numel() // 4).view(-1, 3) % 5), table=nn.Embedding(5, 4)),
+    lambda: Custom(
+        lambda m, x: x + m.table(torch.arange(x.numel() // 4).view(-1, 3) % 5),
+        table=nn.Embedding(5, 4),
+    ),
     lambda: Custom(lambda m, x: torch.einsum("nti,toi->nto", x, m.w), w=torch.randn(3, 4, 4)),
     lambda: Custom(lambda m, x: (x @ m.w).tanh() @ m.w.T, w=torch.randn(4, 2)),
     lambda: Custom(lambda m, x: x @ (m.a @ m.b), a=torch.randn(4, 2), b=torch.randn(2, 4)),
     lambda: Custom(lambda m, x: m.cell(x)[0], cell=nn.GRU(4, 4, batch_first=True)),
-    lambda: Custom(lambda m, x: m.heads(x, x, x)[0], heads=nn.MultiheadAttention(4, 2, batch_first=True)),
+    lambda: Custom(
+        lambda m, x: m.heads(x, x, x)[0], heads=nn.MultiheadAttention(4, 2, batch_first=True)
+    ),
     lambda: Custom(lambda m, x: x - x.mean(0) * m.a, a=torch.rand(4)),  # Mixes the samples.
 ]
 ARRANGEMENTS = [
@@ -75,12 +86,20 @@ def test_random_models_against_jacrev(seed):
     draw = random.Random(seed)
     torch.manual_seed(seed)
     model = nn.Sequential(*(draw.choice(PARTS)() for _ in range(3)))
-    x, arrange, named = torch.randn(30, 3, 4), draw.choice(ARRANGEMENTS), dict(model.named_parameters())
+    x, arrange, named = (
+        torch.randn(30, 3, 4),
+        draw.choice(ARRANGEMENTS),
+        dict(model.named_parameters()),
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No rule gives|There is a performance")
         J, _ = stored(list(named.values()), lambda: arrange(model(x)) - 1)
-        parts = torch.func.jacrev(lambda p: arrange(torch.func.functional_call(model, p, x)).flatten())(named)
-    torch.testing.assert_close(J, torch.cat([part.reshape(len(J), -1) for part in parts.values()], 1).detach())
+        parts = torch.func.jacrev(
+            lambda p: arrange(torch.func.functional_call(model, p, x)).flatten()
+        )(named)
+    torch.testing.assert_close(
+        J, torch.cat([part.reshape(len(J), -1) for part in parts.values()], 1).detach()
+    )
 
 
 @pytest.mark.parametrize("build", [lambda: pose_graph(120), lambda: bundle(90)])
@@ -91,14 +110,26 @@ def test_indexed_parameters_give_sparse_rows_and_an_exact_step(build):
     assert path == "sparse"
     torch.testing.assert_close(J.T @ J, expected.T @ expected)
     pull = expected.T @ residuals().detach().flatten() + first / 2
-    minimize(ts.GaussNewton, params, lambda: residuals().square().sum() / 2, 1, line_search_fn=None, weight_decay=0.5)
-    torch.testing.assert_close(flat(params), first - torch.linalg.solve(J.T @ J + torch.eye(len(first)) / 2, pull))
+    minimize(
+        ts.GaussNewton,
+        params,
+        lambda: residuals().square().sum() / 2,
+        1,
+        line_search_fn=None,
+        weight_decay=0.5,
+    )
+    torch.testing.assert_close(
+        flat(params), first - torch.linalg.solve(J.T @ J + torch.eye(len(first)) / 2, pull)
+    )
 
 
 def test_a_loop_over_samples_and_a_shuffle_of_entries_keep_the_fast_path():
     model, x, order = stack(8, outputs=3), torch.randn(40, 2), torch.randperm(120)
     expected = by_rows(params := list(model.parameters()), lambda: model(x))
-    for residuals in (lambda: torch.stack([model(row) for row in x]), lambda: model(x).flatten()[order]):
+    for residuals in (
+        lambda: torch.stack([model(row) for row in x]),
+        lambda: model(x).flatten()[order],
+    ):
         J, path = stored(params, residuals)
         assert path == "layers"
         torch.testing.assert_close(J, expected)
@@ -125,9 +156,19 @@ def test_each_batch_may_arrange_its_rows_anew():
 
 
 def test_a_slow_path_is_named_once():
-    model, x = nn.Sequential(nn.Linear(19, 6), nn.BatchNorm1d(6), nn.Tanh(), nn.Linear(6, 1)), torch.randn(150, 19)
-    with pytest.warns(UserWarning, match="`native_batch_norm`.*120 backward passes.*layer norm") as caught:
-        result = minimize(ts.LevenbergMarquardt, model.parameters(), lambda: F.mse_loss(model(x), x[:, :1] ** 2), 3)
+    model, x = (
+        nn.Sequential(nn.Linear(19, 6), nn.BatchNorm1d(6), nn.Tanh(), nn.Linear(6, 1)),
+        torch.randn(150, 19),
+    )
+    with pytest.warns(
+        UserWarning, match="`native_batch_norm`.*120 backward passes.*layer norm"
+    ) as caught:
+        result = minimize(
+            ts.LevenbergMarquardt,
+            model.parameters(),
+            lambda: F.mse_loss(model(x), x[:, :1] ** 2),
+            3,
+        )
     assert len(caught) == 1 and result.curvature == "layers+columns"
 
 
@@ -151,7 +192,9 @@ def one_trajectory(steps):
     return slope, residuals
 
 
-@pytest.mark.parametrize("build", [one_sequence(nn.GRU), one_sequence(nn.LSTM), one_sequence(nn.RNN), one_trajectory])
+@pytest.mark.parametrize(
+    "build", [one_sequence(nn.GRU), one_sequence(nn.LSTM), one_sequence(nn.RNN), one_trajectory]
+)
 def test_one_long_recurrence_is_exact_after_few_passes(build):
     (model, residuals), passes = build(45), []
 
@@ -165,9 +208,14 @@ def test_one_long_recurrence_is_exact_after_few_passes(build):
 
 
 def test_a_weight_from_a_deep_formula_keeps_the_fast_path():
-    maker, code, x = nn.Sequential(*(nn.Linear(6, 6) for _ in range(8))), torch.randn(6), torch.randn(200, 2)
+    maker, code, x = (
+        nn.Sequential(*(nn.Linear(6, 6) for _ in range(8))),
+        torch.randn(6),
+        torch.randn(200, 2),
+    )
     J, path = stored(
-        params := list(maker.parameters()), residuals := lambda: (x @ maker(code).view(2, 3)).tanh().sum(1)
+        params := list(maker.parameters()),
+        residuals := lambda: (x @ maker(code).view(2, 3)).tanh().sum(1),
     )
     assert path == "layers"
     torch.testing.assert_close(J, by_rows(params, residuals))
@@ -210,7 +258,9 @@ def test_tf32_and_autocast_keep_the_fast_path():
     def ten_bits(func, args):
         if "convolution" in str(func):
             return [
-                a if getattr(a, "ndim", 0) < 3 else (a.contiguous().view(torch.int32) & -8192).view(a.dtype)
+                a
+                if getattr(a, "ndim", 0) < 3
+                else (a.contiguous().view(torch.int32) & -8192).view(a.dtype)
                 for a in args
             ]
 
@@ -249,15 +299,23 @@ def test_wrong_batched_passes_are_noticed():
     X, centres = torch.randn(20, 2), torch.randn(3, 2, requires_grad=True)
     with warnings.catch_warnings(action="ignore"):
         J, _ = stored([centres], lambda: (-torch.cdist(X, centres).square()).exp().sum(1))
-    torch.testing.assert_close(J, by_rows([centres], lambda: (-(X[:, None] - centres).square().sum(2)).exp().sum(1)))
+    torch.testing.assert_close(
+        J, by_rows([centres], lambda: (-(X[:, None] - centres).square().sum(2)).exp().sum(1))
+    )
 
 
 def test_a_large_column_hides_no_fault_in_a_small_one(monkeypatch):
     from torchsecond.graph.sites import Product
 
     torch.set_default_dtype(torch.float32)
-    X, w, right = torch.randn(200, 2) * torch.tensor([1e6, 1e-3]), torch.ones(2, requires_grad=True), Product.inputs
-    monkeypatch.setattr(Product, "inputs", lambda site, graph: right(site, graph) * torch.tensor([1, 1.5]))
+    X, w, right = (
+        torch.randn(200, 2) * torch.tensor([1e6, 1e-3]),
+        torch.ones(2, requires_grad=True),
+        Product.inputs,
+    )
+    monkeypatch.setattr(
+        Product, "inputs", lambda site, graph: right(site, graph) * torch.tensor([1, 1.5])
+    )
     with pytest.warns(UserWarning, match="disagrees") as caught:
         J, path = stored([w], lambda: X @ w)
     assert len(caught) == 1 and path == "columns" and torch.allclose(J, X)

@@ -27,7 +27,9 @@ X, Y = torch.tensor([[1, 2, 4, 5, 7], [3, 7, 12, 13, 20]], dtype=torch.float64)
 )
 def test_an_exponential_through_five_points(method, options):
     theta = torch.ones(2, requires_grad=True)
-    result = minimize(method, [theta], lambda: F.mse_loss(theta[0] * (theta[1] * X).exp(), Y), **options)
+    result = minimize(
+        method, [theta], lambda: F.mse_loss(theta[0] * (theta[1] * X).exp(), Y), **options
+    )
     assert result.converged and theta.tolist() == pytest.approx([4.1358095, 0.2284441], abs=1e-7)
 
 
@@ -41,9 +43,17 @@ def test_the_covariance_is_curve_fits(absolute):
     optimizer = ts.LevenbergMarquardt([theta])
     result = optimizer.minimize(chi_square)
     _, expected = scipy.optimize.curve_fit(
-        lambda x, a, b: a * np.exp(b * x), X.numpy(), Y.numpy(), [4, 0.2], sigma.numpy(), absolute, ftol=1e-15
+        lambda x, a, b: a * np.exp(b * x),
+        X.numpy(),
+        Y.numpy(),
+        [4, 0.2],
+        sigma.numpy(),
+        absolute,
+        ftol=1e-15,
     )
-    np.testing.assert_allclose(optimizer.covariance(chi_square, absolute_sigma=absolute), expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        optimizer.covariance(chi_square, absolute_sigma=absolute), expected, rtol=1e-5
+    )
     assert optimizer.result is result
 
 
@@ -65,7 +75,9 @@ def test_geodesic_acceleration_shortens_a_curved_valley():
     for geodesic in (False, True, None):
         x = torch.tensor([-1.2, 1], requires_grad=True)
         counts.append(
-            minimize(ts.LevenbergMarquardt, [x], lambda x=x: rosenbrock(x, 1e6), geodesic=geodesic).iterations
+            minimize(
+                ts.LevenbergMarquardt, [x], lambda x=x: rosenbrock(x, 1e6), geodesic=geodesic
+            ).iterations
         )
         assert x.tolist() == pytest.approx([1, 1])
     assert max(counts[1:]) < counts[0] / 2
@@ -75,7 +87,10 @@ def test_geodesic_acceleration_shortens_a_curved_valley():
 def test_no_uphill_step_is_kept(dtype):
     net = SmallNet(dtype)
     losses = [
-        record.loss for record in minimize(ts.LevenbergMarquardt, net.params, net, 120, weight_decay=1e-3).history
+        record.loss
+        for record in minimize(
+            ts.LevenbergMarquardt, net.params, net, 120, weight_decay=1e-3
+        ).history
     ]
     assert losses == sorted(losses, reverse=True)
 
@@ -86,24 +101,33 @@ def test_a_closure_may_reuse_a_buffer_between_trials():
     def loss():
         return (buffer.fill_(1e3) * (x[1] - x[0] ** 2)) ** 2 + (1 - x[0]) ** 2
 
-    assert minimize(ts.LevenbergMarquardt, [x], loss).converged and x.tolist() == pytest.approx([1, 1])
+    assert minimize(ts.LevenbergMarquardt, [x], loss).converged and x.tolist() == pytest.approx(
+        [1, 1]
+    )
 
 
 def test_only_accepted_trials_pay_for_a_backward_pass():
     x, passes = torch.tensor([-1.2, 1], requires_grad=True), []
 
     def loss():
-        (value := rosenbrock(x, 1e10)).grad_fn.register_prehook(lambda _: passes.append(value.item()))
+        (value := rosenbrock(x, 1e10)).grad_fn.register_prehook(
+            lambda _: passes.append(value.item())
+        )
         return value
 
     result = minimize(ts.LevenbergMarquardt, [x], loss, 30)
-    assert result.evaluations > 2 * result.iterations and set(passes) == {record.loss for record in result.history}
+    assert result.evaluations > 2 * result.iterations and set(passes) == {
+        record.loss for record in result.history
+    }
 
 
 @pytest.mark.parametrize("shape", [(700, 520), (110, 300)])
 def test_a_step_does_not_square_the_condition_of_a_large_jacobian(shape):
     left, _, right = torch.linalg.svd(torch.randn(shape), full_matrices=False)
-    A, w = left * torch.logspace(0, -10, min(shape)) @ right, torch.zeros(shape[1], requires_grad=True)
+    A, w = (
+        left * torch.logspace(0, -10, min(shape)) @ right,
+        torch.zeros(shape[1], requires_grad=True),
+    )
     y = A @ (right.T @ torch.randn(min(shape)))
     assert minimize(ts.LevenbergMarquardt, [w], lambda: (A @ w - y).square().sum(), 25).loss < 1e-21
 
@@ -127,18 +151,29 @@ def test_hubers_loss_with_outliers():
 
 def two_steps(method, loss, **options):
     data = sm.datasets.spector.load_pandas()
-    design, labels = torch.tensor(sm.add_constant(data.exog).to_numpy()), torch.tensor(data.endog.to_numpy())
+    design, labels = (
+        torch.tensor(sm.add_constant(data.exog).to_numpy()),
+        torch.tensor(data.endog.to_numpy()),
+    )
     w = torch.zeros(4, requires_grad=True)
     minimize(method, [w], lambda: loss(design @ w, labels), max_iter=2, **options)
     return w.detach()
 
 
 def test_fisher_scoring_is_newton_for_logit_and_irls_for_probit():
-    torch.testing.assert_close(*(two_steps(method, ts.losses.logistic) for method in (ts.FisherScoring, ts.Newton)))
-    scored, newton = (two_steps(method, ts.losses.probit) for method in (ts.FisherScoring, ts.Newton))
+    torch.testing.assert_close(
+        *(two_steps(method, ts.losses.logistic) for method in (ts.FisherScoring, ts.Newton))
+    )
+    scored, newton = (
+        two_steps(method, ts.losses.probit) for method in (ts.FisherScoring, ts.Newton)
+    )
     assert (scored - newton).abs().max() > 0.01
     data = sm.datasets.spector.load_pandas()
-    model = sm.GLM(data.endog, sm.add_constant(data.exog), sm.families.Binomial(sm.families.links.Probit()))
+    model = sm.GLM(
+        data.endog, sm.add_constant(data.exog), sm.families.Binomial(sm.families.links.Probit())
+    )
     np.testing.assert_allclose(scored, model.fit(start_params=np.zeros(4), maxiter=2).params)
     # At zero the two curvatures agree, so switching after one iteration gives Newton's iterates.
-    torch.testing.assert_close(two_steps(ts.FisherScoring, ts.losses.probit, newton_after=1), newton)
+    torch.testing.assert_close(
+        two_steps(ts.FisherScoring, ts.losses.probit, newton_after=1), newton
+    )

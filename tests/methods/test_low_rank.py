@@ -23,17 +23,23 @@ pytestmark = pytest.mark.usefixtures("float64")
 @pytest.fixture
 def eager(monkeypatch):
     """The low-rank system on problems that are small enough for a test, where its overhead would rule it out."""
-    monkeypatch.setattr("torchsecond.curvature.systems.costs.is_low_rank_worth_trying", lambda *_: True)
+    monkeypatch.setattr(
+        "torchsecond.curvature.systems.costs.is_low_rank_worth_trying", lambda *_: True
+    )
 
 
 def matrix_of(params, loss, memory_limit=2**30, **options):
     with ts.LevenbergMarquardt(params, **options)._running(loss, None) as loop:
-        return GaussNewtonMatrix(loop.objective, loop.objective.start(), memory_limit, state=SolverState())
+        return GaussNewtonMatrix(
+            loop.objective, loop.objective.start(), memory_limit, state=SolverState()
+        )
 
 
 def dense_matrix(net, loss_of_outputs):
     """The Gauss-Newton matrix, from torch's own Jacobian of the net and Hessian product of the loss."""
-    names, weights = zip(*((name, tensor.detach()) for name, tensor in net.model.named_parameters()))
+    names, weights = zip(
+        *((name, tensor.detach()) for name, tensor in net.model.named_parameters())
+    )
 
     def outputs(*weights):
         return torch.func.functional_call(net.model, dict(zip(names, weights)), net.x)
@@ -88,9 +94,19 @@ def test_the_step_is_nearly_the_dense_one(eager, monkeypatch, share, loss, first
 
 def test_the_step_honours_uneven_damping_fixed_coordinates_and_penalties(eager):
     net = WideNet(width=24, rows=2000)
-    matrix = matrix_of(net.params, lambda: net() + 1e-4 * net.params[2].square().sum(), weight_decay=1e-5)
+    matrix = matrix_of(
+        net.params, lambda: net() + 1e-4 * net.params[2].square().sum(), weight_decay=1e-5
+    )
     truth = dense_matrix(net, lambda z: F.mse_loss(z, net.y))
-    penalty = flat([torch.full_like(tensor, 2e-4 * (index == 2)) for index, tensor in enumerate(net.params)]) + 1e-5
+    penalty = (
+        flat(
+            [
+                torch.full_like(tensor, 2e-4 * (index == 2))
+                for index, tensor in enumerate(net.params)
+            ]
+        )
+        + 1e-5
+    )
     damping = 1e-5 * (1 + 9 * torch.rand_like(penalty))
     free = torch.rand_like(penalty) > 0.2
     step = matrix.solver(damping, free)()
@@ -116,7 +132,9 @@ def test_a_wide_net_takes_low_rank_steps_unasked_and_leaves_the_random_stream_al
     optimizer = ts.LevenbergMarquardt(net.params)
     stream = torch.get_rng_state()
     result = optimizer.minimize(net, max_iter=25)
-    assert low_rank_searches(optimizer) >= 25 and result.loss < 1e-8 and result.curvature == "layers"
+    assert (
+        low_rank_searches(optimizer) >= 25 and result.loss < 1e-8 and result.curvature == "layers"
+    )
     assert torch.equal(stream, torch.get_rng_state())
 
 
@@ -124,7 +142,9 @@ def test_a_problem_of_full_rank_is_seldom_searched(eager):
     X, w = torch.randn(900, 400), torch.zeros(400, requires_grad=True)
     y = torch.bernoulli((X[:, 0] - X[:, 1]).sigmoid())
     optimizer = ts.LevenbergMarquardt([w], weight_decay=1.0)
-    result = optimizer.minimize(lambda: F.binary_cross_entropy_with_logits(X @ w, y, reduction="sum"))
+    result = optimizer.minimize(
+        lambda: F.binary_cross_entropy_with_logits(X @ w, y, reduction="sum")
+    )
     assert result.converged and (X.T @ ((X @ w).sigmoid() - y) + w).abs().max() < 1e-6
     assert 1 <= low_rank_searches(optimizer) <= 2 < result.iterations
 
@@ -145,7 +165,9 @@ def test_convergence_and_the_covariance_do_not_overlook_weak_directions(eager):
     torch.testing.assert_close(w.detach(), torch.linalg.lstsq(X, y).solution, rtol=0, atol=1e-6)
     inverse = torch.linalg.pinv(X)
     expected = inverse @ inverse.T * loss().item() / (rows - columns)
-    torch.testing.assert_close(optimizer.covariance(loss), expected, rtol=0, atol=1e-5 * float(expected.max()))
+    torch.testing.assert_close(
+        optimizer.covariance(loss), expected, rtol=0, atol=1e-5 * float(expected.max())
+    )
 
 
 def test_bounds_hold(eager):
@@ -207,7 +229,10 @@ def test_compression_restricts_the_jacobian_and_loses_little_of_it():
     scale = torch.ones_like(matrix.point.x)
     compressed = CompressedJacobian(stored, scale, tolerance, torch.float64, matrix.objective.ranks)
     rows, vector = compressed.select(torch.arange(200)), torch.randn(compressed.size)
-    assert compressed.size < len(scale) * 0.8 and dense.square().sum() - rows.square().sum() <= tolerance
+    assert (
+        compressed.size < len(scale) * 0.8
+        and dense.square().sum() - rows.square().sum() <= tolerance
+    )
     torch.testing.assert_close(rows @ vector, dense @ compressed.expand(vector))
     torch.testing.assert_close(compressed.compress(compressed.expand(vector)), vector)
 

@@ -20,7 +20,14 @@ class Stream:
 
     def __init__(self, outputs=1, dtype=torch.float32, dropout=0.0, classes=False):
         torch.manual_seed(1)
-        layers = nn.Linear(5, 24), nn.Tanh(), nn.Dropout(dropout), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, outputs)
+        layers = (
+            nn.Linear(5, 24),
+            nn.Tanh(),
+            nn.Dropout(dropout),
+            nn.Linear(24, 24),
+            nn.Tanh(),
+            nn.Linear(24, outputs),
+        )
         self.model = nn.Sequential(*layers).to(dtype)
         self.x = (2 * torch.rand(2000, 5) - 1).to(dtype)
         self.y = (self.x @ torch.randn(5, outputs).to(dtype)).sin() * self.x[:, :1].cos()
@@ -50,7 +57,9 @@ def remembered(optimizer):
 
 def jacobian(function, params):
     values = function().flatten()
-    return torch.stack([flat(torch.autograd.grad(value, params, retain_graph=True)) for value in values])
+    return torch.stack(
+        [flat(torch.autograd.grad(value, params, retain_graph=True)) for value in values]
+    )
 
 
 @pytest.mark.parametrize("decay", [0.0, 0.01])
@@ -58,7 +67,11 @@ def jacobian(function, params):
 def test_the_step_solves_the_damped_problem_about_the_last_velocity(decay, size):
     stream = Stream(dtype=torch.float64)
     optimizer = stream.train(3, size, momentum=0.7, lr=0.4, weight_decay=decay)
-    x, damping, last = flat(stream.params), remembered(optimizer)["damping"], remembered(optimizer)["last_move"]
+    x, damping, last = (
+        flat(stream.params),
+        remembered(optimizer)["damping"],
+        remembered(optimizer)["last_move"],
+    )
     J = jacobian(lambda: stream.model(stream.x[:size]), stream.params) * (2 / size) ** 0.5
     gradient = flat(torch.autograd.grad(stream.loss(slice(size)), stream.params))
     optimizer.step(lambda: stream.loss(slice(size)))
@@ -79,15 +92,21 @@ def test_weight_decay_leads_near_the_minimum_of_the_penalised_loss():
     for rows in torch.randint(3000, (400, 16)):
         optimizer.step(lambda rows=rows: F.mse_loss(X[rows] @ w, y[rows]))
     ridge = torch.linalg.solve(X.T @ X / 1500 + 1e-3 * torch.eye(100), X.T @ y / 1500)
-    assert optimizer.averaged_parameters()[0].norm().item() == pytest.approx(ridge.norm().item(), rel=0.15)
+    assert optimizer.averaged_parameters()[0].norm().item() == pytest.approx(
+        ridge.norm().item(), rel=0.15
+    )
 
 
 def convolutional():
-    return nn.Sequential(nn.Unflatten(1, (1, 4, 4)), nn.Conv2d(1, 3, 3), nn.Tanh(), nn.Flatten(), nn.Linear(12, 5))
+    return nn.Sequential(
+        nn.Unflatten(1, (1, 4, 4)), nn.Conv2d(1, 3, 3), nn.Tanh(), nn.Flatten(), nn.Linear(12, 5)
+    )
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("build", [lambda: nn.Sequential(nn.Linear(16, 4), nn.Tanh(), nn.Linear(4, 5)), convolutional])
+@pytest.mark.parametrize(
+    "build", [lambda: nn.Sequential(nn.Linear(16, 4), nn.Tanh(), nn.Linear(4, 5)), convolutional]
+)
 @pytest.mark.parametrize("kind", ["squares", "classes", "confident classes"])
 def test_a_merged_row_is_a_samples_gradient_over_the_length_of_its_residuals(build, kind):
     model, x, labels = build(), torch.randn(14, 16), torch.arange(14) % 5
@@ -111,8 +130,12 @@ def test_a_merged_row_is_a_samples_gradient_over_the_length_of_its_residuals(bui
 
 def test_a_class_that_is_thought_impossible_still_gives_the_gradient():
     layer, x = nn.Linear(3, 4), 1e4 * torch.randn(9, 3)
-    with ts.GaussNewton(layer.parameters())._running(lambda: F.cross_entropy(layer(x), x.argmax(1)), None) as loop:
-        model = GaussNewtonMatrix(loop.objective, loop.objective.start(), 2**30, merge_above=0).model
+    with ts.GaussNewton(layer.parameters())._running(
+        lambda: F.cross_entropy(layer(x), x.argmax(1)), None
+    ) as loop:
+        model = GaussNewtonMatrix(
+            loop.objective, loop.objective.start(), 2**30, merge_above=0
+        ).model
     torch.testing.assert_close(model.pull(model.residual), model.gradient, rtol=1e-4, atol=1e-4)
 
 
@@ -143,10 +166,15 @@ def test_momentum_is_chosen_and_ends_far_lower():
 )
 def test_batches_of_any_size_train_and_no_step_raises_its_own_loss(options, build):
     stream = Stream(**build)
-    optimizer, first = ts.LevenbergMarquardt(stream.params, momentum=0.9, **options), stream.loss().item()
+    optimizer, first = (
+        ts.LevenbergMarquardt(stream.params, momentum=0.9, **options),
+        stream.loss().item(),
+    )
     for epoch in range(2):
         for size in [64] * 25 + [7, 1]:
-            optimizer.step(next(stream.closures(1, size, seed=torch.randint(10**6, ()).item() + epoch)))
+            optimizer.step(
+                next(stream.closures(1, size, seed=torch.randint(10**6, ()).item() + epoch))
+            )
             assert optimizer.result.loss <= optimizer.result.history[0].loss
             assert flat(stream.params).abs().max() <= options.get("upper", 1e3)
     stream.model.eval()
@@ -228,14 +256,21 @@ def test_an_objective_that_changes_a_little_keeps_its_accuracy(change):
     errors = []
     for momentum in (None, 0):
         torch.manual_seed(0)
-        net = nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 1))
-        optimizer, grid = ts.LevenbergMarquardt(net.parameters(), momentum=momentum), torch.linspace(0, 1, 100)[:, None]
+        net = nn.Sequential(
+            nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 1)
+        )
+        optimizer, grid = (
+            ts.LevenbergMarquardt(net.parameters(), momentum=momentum),
+            torch.linspace(0, 1, 100)[:, None],
+        )
         for step in range(70):
             x = (grid.clone() if change == "weights" else torch.rand(100, 1)).requires_grad_()
 
             def loss(net=net, x=x, weight=2 + torch.tensor(step).sin()):  # noqa: B008
                 (slope,) = torch.autograd.grad(net(x).sum(), x, create_graph=True)
-                return (slope - 3 * (3 * x).cos()).square().mean() + weight * net(torch.zeros(1, 1)).square().sum()
+                return (slope - 3 * (3 * x).cos()).square().mean() + weight * net(
+                    torch.zeros(1, 1)
+                ).square().sum()
 
             optimizer.step(loss)
         errors.append((net(grid) - (3 * grid).sin()).abs().max().item())
@@ -252,7 +287,9 @@ def test_a_batch_that_cannot_be_improved_is_reported_and_passed_over():
     stream = Stream()
     optimizer = stream.train(30, momentum=0.9)
     x, damping = flat(stream.params), remembered(optimizer)["damping"]
-    optimizer.step(lambda: stream.loss(slice(9)) * (1 if torch.equal(flat(stream.params), x) else torch.nan))
+    optimizer.step(
+        lambda: stream.loss(slice(9)) * (1 if torch.equal(flat(stream.params), x) else torch.nan)
+    )
     assert optimizer.result.status is ts.Status.STALLED and "next batch" in optimizer.result.message
     assert torch.equal(flat(stream.params), x) and remembered(optimizer)["damping"] <= 2 * damping
     optimizer.step(next(stream.closures(1, seed=3)))

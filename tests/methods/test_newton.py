@@ -32,7 +32,11 @@ def branin(x):
         (ts.Newton, {"line_search_fn": None, "damping": 1.0}, [1, -2]),
         (ts.DiagonalNewton, {}, [0, 0]),
         (ts.DiagonalNewton, {"diagonal": "estimate"}, [0, 0]),
-        (ts.DiagonalNewton, {"diagonal": torch.tensor([4.0, 4.0]), "line_search_fn": None}, [1.5, -3]),
+        (
+            ts.DiagonalNewton,
+            {"diagonal": torch.tensor([4.0, 4.0]), "line_search_fn": None},
+            [1.5, -3],
+        ),
         (ts.DiagonalNewton, {"diagonal": lambda: torch.tensor([2.0, 1.0])}, [0, 0]),
         (ts.HessianFree, {"preconditioner": "diagonal"}, [0, 0]),
         (ts.HessianFree, {"preconditioner": lambda v: v / torch.tensor([2.0, 1.0])}, [0, 0]),
@@ -51,7 +55,9 @@ def test_one_iteration_on_a_quadratic(method, options, expected):
 def test_quadratic_convergence(loss, first, best, trust_region):
     x, errors = start(*first), []
     optimizer = ts.Newton([x], trust_region=trust_region)
-    optimizer.minimize(lambda: loss(x), callback=lambda _: errors.append(math.dist(x.tolist(), best)))
+    optimizer.minimize(
+        lambda: loss(x), callback=lambda _: errors.append(math.dist(x.tolist(), best))
+    )
     close = [(before, after) for before, after in pairwise(errors) if 1e-8 < before < 1e-2]
     assert close and all(after <= 100 * before**2 for before, after in close)
     assert errors[-1] < 1e-14
@@ -60,9 +66,14 @@ def test_quadratic_convergence(loss, first, best, trust_region):
 @pytest.mark.parametrize("correlation", [0, 0.99])
 def test_logistic_regression_in_about_ten_iterations(correlation):
     index = torch.arange(11.0)
-    X = torch.randn(500, 11) @ torch.linalg.cholesky(correlation ** (index - index[:, None]).abs()).T
+    X = (
+        torch.randn(500, 11)
+        @ torch.linalg.cholesky(correlation ** (index - index[:, None]).abs()).T
+    )
     y, theta = torch.bernoulli((X @ (index - 5)).sigmoid()), torch.zeros(11, requires_grad=True)
-    minimize(ts.Newton, [theta], lambda: F.binary_cross_entropy_with_logits(X @ theta, y), max_iter=11)
+    minimize(
+        ts.Newton, [theta], lambda: F.binary_cross_entropy_with_logits(X @ theta, y), max_iter=11
+    )
     estimate = sm.GLM(y.numpy(), X.numpy(), sm.families.Binomial()).fit(tol=1e-14).params
     np.testing.assert_allclose(theta.detach(), estimate, rtol=0, atol=1e-8)
 
@@ -72,14 +83,21 @@ def test_logistic_regression_in_about_ten_iterations(correlation):
 @pytest.mark.parametrize(("sign", "first"), [(1, (0, 0)), (1, (1, 0)), (-1, (0, 0))])
 def test_saddles_and_maxima_are_left(method, trust_region, sign, first):
     x = start(*first)
-    result = minimize(method, [x], lambda: (x**4).sum() / 2 + sign * x[0] ** 2 - x[1] ** 2, trust_region=trust_region)
+    result = minimize(
+        method,
+        [x],
+        lambda: (x**4).sum() / 2 + sign * x[0] ** 2 - x[1] ** 2,
+        trust_region=trust_region,
+    )
     assert result.converged and result.loss == pytest.approx(-0.5 if sign > 0 else -1)
 
 
 @pytest.mark.parametrize("method", [ts.Newton, ts.HessianFree, ts.DiagonalNewton, ts.SR1])
 def test_zero_and_negative_curvature(method):
     x, linear = start(0.1), start(9)
-    result = minimize(method, [x, linear], lambda: x.cos().sum() + F.huber_loss(linear, torch.zeros(1)))
+    result = minimize(
+        method, [x, linear], lambda: x.cos().sum() + F.huber_loss(linear, torch.zeros(1))
+    )
     assert result.converged and result.loss == pytest.approx(-1)
 
 
@@ -116,10 +134,16 @@ def test_a_false_hessian_is_never_used(method, exp):
 
 
 def test_fused_attention_falls_back():
-    query, keys = torch.randn(1, 1, 2, 8, dtype=torch.float32, requires_grad=True), torch.randn(1, 1, 5, 8).float()
+    query, keys = (
+        torch.randn(1, 1, 2, 8, dtype=torch.float32, requires_grad=True),
+        torch.randn(1, 1, 5, 8).float(),
+    )
     with pytest.warns(UserWarning, match="finite differences"):
         result = minimize(
-            ts.HessianFree, [query], lambda: F.scaled_dot_product_attention(query, keys, keys).square().sum(), 8
+            ts.HessianFree,
+            [query],
+            lambda: F.scaled_dot_product_attention(query, keys, keys).square().sum(),
+            8,
         )
     assert result.loss < result.history[0].loss / 1.5
 
@@ -127,19 +151,33 @@ def test_fused_attention_falls_back():
 def test_products_are_counted_and_cost_no_closure_calls():
     problem = LeastSquares()
     result = minimize(ts.HessianFree, [problem.w], problem, max_iter=3, max_cg_iter=1)
-    assert (result.products, result.evaluations, result.curvature) == (5, 4, "autograd")  # Two are along the last step.
+    assert (result.products, result.evaluations, result.curvature) == (
+        5,
+        4,
+        "autograd",
+    )  # Two are along the last step.
 
 
 def test_an_estimated_diagonal_scales_a_large_problem():
     scales, x = torch.logspace(0, 6, 300), torch.zeros(300, requires_grad=True)
-    result = minimize(ts.DiagonalNewton, [x], lambda: (scales * (x - 1) ** 2).sum() + 0.1 * x.diff().square().sum(), 25)
+    result = minimize(
+        ts.DiagonalNewton,
+        [x],
+        lambda: (scales * (x - 1) ** 2).sum() + 0.1 * x.diff().square().sum(),
+        25,
+    )
     assert (x - 1).abs().max() < 1e-6 and result.products <= 4 * 25
 
 
-@pytest.mark.parametrize(("rows", "columns", "products"), [(5000, 10, 10), (50, 30, 30), (5000, 30, 4), (5000, 123, 4)])
+@pytest.mark.parametrize(
+    ("rows", "columns", "products"), [(5000, 10, 10), (50, 30, 30), (5000, 30, 4), (5000, 123, 4)]
+)
 def test_the_diagonal_is_exact_only_where_that_is_cheap(rows, columns, products):
     X, w = torch.randn(rows, columns), torch.zeros(columns, requires_grad=True)
-    assert minimize(ts.DiagonalNewton, [w], lambda: F.softplus(X @ w).sum(), max_iter=1).products == products
+    assert (
+        minimize(ts.DiagonalNewton, [w], lambda: F.softplus(X @ w).sum(), max_iter=1).products
+        == products
+    )
 
 
 @pytest.mark.parametrize("method", [ts.Newton, ts.HessianFree, ts.LevenbergMarquardt])

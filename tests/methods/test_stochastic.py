@@ -4,12 +4,18 @@ import math
 import pytest
 import torch
 from torch import nn
-from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 import torchsecond as ts
 from tests.problems import SmallNet, flat
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:Sparse invariant")]
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("ignore:Sparse invariant"),
+]
 
 
 def train(optimizer, loss, steps=8):
@@ -26,7 +32,10 @@ torchs_settings = pytest.mark.parametrize(
         ("SGD", {"lr": 0.1, "momentum": 0.9, "dampening": 0.1, "weight_decay": 0.01}),
         ("SGD", {"lr": 0.1, "momentum": 0.9, "nesterov": True}),
         ("Adagrad", {}),
-        ("Adagrad", {"lr": 0.1, "lr_decay": 0.1, "weight_decay": 0.01, "initial_accumulator_value": 0.5}),
+        (
+            "Adagrad",
+            {"lr": 0.1, "lr_decay": 0.1, "weight_decay": 0.01, "initial_accumulator_value": 0.5},
+        ),
     ],
 )
 
@@ -38,14 +47,21 @@ def test_torchs_iterates(name, options):
         net = SmallNet(torch.float32)
         table = nn.Embedding(9, 2, sparse="weight_decay" not in options)
         optimizer = getattr(library, name)([*net.params, table.weight], **options)
-        train(optimizer, lambda step, net=net, table=table: net() + table(torch.tensor([step, 2])).square().sum())
+        train(
+            optimizer,
+            lambda step, net=net, table=table: (
+                net() + table(torch.tensor([step, 2])).square().sum()
+            ),
+        )
         ends.append(flat([*net.params, table.weight]))
     assert torch.equal(*ends)
 
 
 @torchs_settings
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
-@pytest.mark.parametrize("shapes", [[(), (0,), (7, 3)], [(5,), (9001,), (1031, 1033), ()]], ids=["small", "large"])
+@pytest.mark.parametrize(
+    "shapes", [[(), (0,), (7, 3)], [(5,), (9001,), (1031, 1033), ()]], ids=["small", "large"]
+)
 def test_torchs_iterates_on_dense_tensors_of_any_size(name, options, dtype, shapes):
     ends = []
     for library in (ts, torch.optim):
@@ -77,7 +93,9 @@ def test_the_rate_of_projected_averaged_sgd():
     """E f(w̄) − f* ≤ 3Rb/√k, for f(w) = E|w − z|₁/√n with subgradients of norm b = 1, in a ball of radius R."""
     radius, points = 2.0, 0.4 + torch.randn(101, 4) / 5
     w, gaps = torch.full((4,), -1.0, requires_grad=True), []
-    optimizer = ts.SGD([w], lr=radius * math.sqrt(2), lr_decay="inverse_sqrt", average=True, radius=radius)
+    optimizer = ts.SGD(
+        [w], lr=radius * math.sqrt(2), lr_decay="inverse_sqrt", average=True, radius=radius
+    )
     least = (points - points.median(0).values).abs().sum(1).mean() / 2
     for _ in range(400):
         optimizer.step(lambda: (w - points[torch.randint(101, ())]).abs().sum() / 2)
@@ -90,8 +108,12 @@ def test_lazy_updates_touch_only_their_rows_and_catch_up():
     lazy = nn.Embedding(20, 2, sparse=True)
     eager, before = copy.deepcopy(lazy), lazy.weight.detach().clone()
     for table in (eager, lazy):
-        optimizer = ts.SGD(table.parameters(), lr=0.1, weight_decay=0.3, lr_decay="inverse", lazy=table is lazy)
-        train(optimizer, lambda step, table=table: step * table(torch.tensor([step % 3, 5, 5])).sum())
+        optimizer = ts.SGD(
+            table.parameters(), lr=0.1, weight_decay=0.3, lr_decay="inverse", lazy=table is lazy
+        )
+        train(
+            optimizer, lambda step, table=table: step * table(torch.tensor([step % 3, 5, 5])).sum()
+        )
     assert torch.equal(lazy.weight[6:], before[6:])
     optimizer.flush()
     torch.testing.assert_close(lazy.weight, eager.weight)
@@ -102,7 +124,10 @@ def test_lazy_updates_touch_only_their_rows_and_catch_up():
 @pytest.mark.parametrize("size", [2, 10_000])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 def test_a_gradient_that_is_not_finite_changes_nothing(method, value, size, dtype):
-    first, second = torch.ones(2, requires_grad=True), torch.ones(size, dtype=dtype, requires_grad=True)
+    first, second = (
+        torch.ones(2, requires_grad=True),
+        torch.ones(size, dtype=dtype, requires_grad=True),
+    )
     optimizer = method([{"params": [first]}, {"params": [second], "lr": 0.5}])
     with pytest.raises(ValueError, match="parameter 1 is not finite"):
         train(optimizer, lambda _: first.sum() + value * second[-1])

@@ -65,7 +65,9 @@ class _Kernel:
 
         views = {id(leaf): memory.host_view(leaf) for leaf in leaves}
         host_args = _mapped(lambda leaf: views[id(leaf)], args)
-        host_kwargs = {key: _mapped(lambda leaf: views[id(leaf)], value) for key, value in kwargs.items()}
+        host_kwargs = {
+            key: _mapped(lambda leaf: views[id(leaf)], value) for key, value in kwargs.items()
+        }
         result = self._host_kernel(args)(*rules.with_tf32_factors(name, host_args), **host_kwargs)
         rules.blur_if_unordered(name, result)
 
@@ -73,7 +75,10 @@ class _Kernel:
             for tensor in filter(memory.is_on_device, leaves):
                 memory.follow(tensor, views[id(tensor)])
         given = {id(views[id(leaf)]): leaf for leaf in leaves if isinstance(leaf, torch.Tensor)}
-        return _mapped(lambda value: given[id(value)] if id(value) in given else memory.device_view(value), result)
+        return _mapped(
+            lambda value: given[id(value)] if id(value) in given else memory.device_view(value),
+            result,
+        )
 
     def _host_kernel(self, args):
         if self._name in fused.KERNELS:
@@ -105,16 +110,24 @@ def _register_kernels(library):
     for full_name in torch._C._dispatch_get_all_op_names():
         namespace, _, rest = full_name.partition("::")
         name, _, overload = rest.partition(".")
-        is_composite = has_kernel(full_name, "CompositeImplicitAutograd") and name not in fused.KERNELS
+        is_composite = (
+            has_kernel(full_name, "CompositeImplicitAutograd") and name not in fused.KERNELS
+        )
         if namespace != "aten" or is_composite:
             continue
         operation = getattr(getattr(torch.ops.aten, name), overload or "default")
-        for backend, views in (("CPU", _DENSE_VIEWS), ("SparseCPU", _SPARSE_VIEWS), ("SparseCsrCPU", _SPARSE_VIEWS)):
+        for backend, views in (
+            ("CPU", _DENSE_VIEWS),
+            ("SparseCPU", _SPARSE_VIEWS),
+            ("SparseCsrCPU", _SPARSE_VIEWS),
+        ):
             is_whole = backend == "CPU" and (name in _WHOLE or name.startswith("_foreach"))
             if not is_whole and not has_kernel(full_name, backend):
                 continue
             is_view = name in views and rest != "set_"  # Without arguments, that one allocates.
-            kernel = partial(memory.run_kernel_of, backend, operation) if is_view else _Kernel(operation)
+            kernel = (
+                partial(memory.run_kernel_of, backend, operation) if is_view else _Kernel(operation)
+            )
             library.impl(operation, kernel, backend.replace("CPU", "PrivateUse1"))
 
 
@@ -132,7 +145,9 @@ def _route_storages_through_host():
     storages = torch.UntypedStorage
     clone = storages.clone
     cpu = storages.cpu
-    storages.clone = lambda self: memory.device_storage(clone(self.host)) if hasattr(self, "host") else clone(self)
+    storages.clone = lambda self: (
+        memory.device_storage(clone(self.host)) if hasattr(self, "host") else clone(self)
+    )
     storages.cpu = lambda self: clone(self.host) if hasattr(self, "host") else cpu(self)
 
     def load(storage, location):

@@ -20,7 +20,9 @@ def run_kernel_of(backend, operation, *args, **kwargs):
 
 
 def device_storage(host_storage):
-    storage = torch._C._construct_storage_from_data_pointer(host_storage.data_ptr(), DEVICE, host_storage.nbytes())
+    storage = torch._C._construct_storage_from_data_pointer(
+        host_storage.data_ptr(), DEVICE, host_storage.nbytes()
+    )
     storage.host = host_storage  # It owns the memory.
     return storage
 
@@ -40,7 +42,9 @@ def host_view(value):
     if value.layout is not torch.strided:
         return _sparse_view(value, host_view, HOST)
     view = torch.empty(0, dtype=value.dtype, device=HOST)
-    view.set_(_host_storage(value.untyped_storage()), value.storage_offset(), value.shape, value.stride())
+    view.set_(
+        _host_storage(value.untyped_storage()), value.storage_offset(), value.shape, value.stride()
+    )
     torch._C._set_conj(view, value.is_conj())
     torch._C._set_neg(view, value.is_neg())
     return view
@@ -59,14 +63,20 @@ def follow(tensor, view):
     """Bring a device tensor up to date after an operation in place may have resized its host view."""
     if tensor.layout is not torch.strided:
         torch._C.TensorBase.data.__set__(tensor, device_view(view))
-    elif (tensor.data_ptr(), tensor.shape, tensor.stride()) != (view.data_ptr(), view.shape, view.stride()):
+    elif (tensor.data_ptr(), tensor.shape, tensor.stride()) != (
+        view.data_ptr(),
+        view.shape,
+        view.stride(),
+    ):
         _point_at(tensor, view)
 
 
 def _point_at(tensor, view):
     storage = device_storage(view.untyped_storage())
     set_storage = aten.set_.source_Storage_storage_offset
-    return run_kernel_of("CPU", set_storage, tensor, storage, view.storage_offset(), view.shape, view.stride())
+    return run_kernel_of(
+        "CPU", set_storage, tensor, storage, view.storage_offset(), view.shape, view.stride()
+    )
 
 
 def _sparse_view(sparse, view_of, device):
@@ -75,7 +85,9 @@ def _sparse_view(sparse, view_of, device):
         sizes = sparse.sparse_dim(), sparse.dense_dim(), sparse.shape
         parts = view_of(sparse._indices()), view_of(sparse._values())
         is_coalesced = sparse.is_coalesced()
-        return aten._sparse_coo_tensor_with_dims_and_tensors(*sizes, *parts, **options, is_coalesced=is_coalesced)
+        return aten._sparse_coo_tensor_with_dims_and_tensors(
+            *sizes, *parts, **options, is_coalesced=is_coalesced
+        )
     if sparse.layout is torch.sparse_csr:
         parts = sparse.crow_indices(), sparse.col_indices(), sparse.values()
     else:

@@ -13,7 +13,14 @@ HostGenerator = torch.Generator
 
 _INDEXING = {"index", "_index_put_impl_"}
 # Besides the pointwise operations, these take a host tensor of no dimensions.
-_TAKING_HOST_SCALARS = {"fill_", "masked_fill_", "index_fill_", "_index_put_impl_", "_foreach_add_", "_foreach_mul_"}
+_TAKING_HOST_SCALARS = {
+    "fill_",
+    "masked_fill_",
+    "index_fill_",
+    "_index_put_impl_",
+    "_foreach_add_",
+    "_foreach_mul_",
+}
 _PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm", "baddbmm_", "addmv", "addmv_", "dot"}
 _WAITING = {
     "_coalesce",
@@ -67,7 +74,9 @@ def check_call(operation, name, args, kwargs, leaves):
         if any(leaf is index for index in indices):
             count("uploads", name)
         elif not _is_allowed_host_scalar(leaf, operation, name, args, kwargs):
-            raise RuntimeError(f"Expected all tensors to be on the same device, but {operation} got {NAME}:0 and cpu")
+            raise RuntimeError(
+                f"Expected all tensors to be on the same device, but {operation} got {NAME}:0 and cpu"
+            )
 
     _check_support(name, args, kwargs)
     has_mask = any(is_on_device(index) and index.dtype is torch.bool for index in indices)
@@ -85,7 +94,9 @@ def _check_support(name, args, kwargs):
     if name in _PRODUCTS and not (args[0].is_floating_point() or args[0].is_complex()):
         raise RuntimeError(f"{name} is not implemented on CUDA for {args[0].dtype}")
     if name == "linalg_lstsq" and kwargs.get("driver") not in (None, "gels"):
-        raise RuntimeError("torch.linalg.lstsq: `driver` other than `gels` is not supported on CUDA")
+        raise RuntimeError(
+            "torch.linalg.lstsq: `driver` other than `gels` is not supported on CUDA"
+        )
     if name == "binary_cross_entropy":
         probabilities = host_view(args[0])
         if not ((probabilities >= 0) & (probabilities <= 1)).all():
@@ -97,7 +108,10 @@ def with_tf32_factors(name, args):
     places = [
         place
         for place, arg in enumerate(args)
-        if isinstance(arg, torch.Tensor) and arg.dtype is torch.float32 and arg.ndim > 1 and arg.layout is torch.strided
+        if isinstance(arg, torch.Tensor)
+        and arg.dtype is torch.float32
+        and arg.ndim > 1
+        and arg.layout is torch.strided
     ]
     if name in _PRODUCTS:
         places = places[-2:]
@@ -105,7 +119,9 @@ def with_tf32_factors(name, args):
         rounds = not is_thin and torch.backends.cuda.matmul.fp32_precision == "tf32"
     else:
         cudnn = torch.backends.cudnn
-        rounds = name.startswith("convolution") and cudnn.enabled and cudnn.conv.fp32_precision == "tf32"
+        rounds = (
+            name.startswith("convolution") and cudnn.enabled and cudnn.conv.fp32_precision == "tf32"
+        )
     if not rounds:
         return args
     return [_rounded_to_tf32(arg) if place in places else arg for place, arg in enumerate(args)]

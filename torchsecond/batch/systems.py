@@ -57,7 +57,9 @@ class DenseSystems:
         drops_flat: give no part of x along a direction without curvature, in place of a huge one.
     """
 
-    def __init__(self, matrices: Tensor, free: Tensor, error: float, least_sizes: Tensor, drops_flat: bool) -> None:
+    def __init__(
+        self, matrices: Tensor, free: Tensor, error: float, least_sizes: Tensor, drops_flat: bool
+    ) -> None:
         matrices = matrices.nan_to_num(0, 0, 0)
         self.diagonal = matrices.diagonal(0, 1, 2).abs()
         units = _units(torch.maximum(self.diagonal, least_sizes), free)
@@ -132,7 +134,9 @@ class IterativeSystems:
             curvature = dot(direction, image)
             is_bent = is_going & ~(curvature > 0)
             rounding = torch.finfo(units.dtype).eps ** 0.5 * dot(direction, direction)
-            downhill = torch.where((is_bent & (curvature < -rounding))[:, None], direction, downhill)
+            downhill = torch.where(
+                (is_bent & (curvature < -rounding))[:, None], direction, downhill
+            )
             if iteration == 0:
                 x = direction * is_bent[:, None]
             is_going = is_going & ~is_bent

@@ -41,16 +41,29 @@ def snapshot(value: Any) -> Any:
 
 def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """A copy. The dtype changes first, as the device may lack the old one."""
-    dtype = dtype.to_complex() if tensor.is_complex() else dtype if tensor.is_floating_point() else tensor.dtype
+    dtype = (
+        dtype.to_complex()
+        if tensor.is_complex()
+        else dtype
+        if tensor.is_floating_point()
+        else tensor.dtype
+    )
     return tensor.detach().to(dtype).to(device, copy=True)
 
 
 def loaded(saved: dict[str, Any], owner: Tensor | None, parameters: list[Tensor]) -> dict[str, Any]:
     """A parameter's state, or the optimizer's, on their device and in their working precision."""
-    owners = [owner] if owner is not None else [tensor for tensor in parameters if tensor.requires_grad] or parameters
-    convert = partial(cast, device=owners[0].device, dtype=working_dtype(*(tensor.dtype for tensor in owners)))
+    owners = (
+        [owner]
+        if owner is not None
+        else [tensor for tensor in parameters if tensor.requires_grad] or parameters
+    )
+    convert = partial(
+        cast, device=owners[0].device, dtype=working_dtype(*(tensor.dtype for tensor in owners))
+    )
     return {
-        name: map_tensors(value, Tensor.clone if name in _KEPT_AS_SAVED else convert) for name, value in saved.items()
+        name: map_tensors(value, Tensor.clone if name in _KEPT_AS_SAVED else convert)
+        for name, value in saved.items()
     }
 
 
@@ -63,16 +76,22 @@ def snapshot_of_state(state: dict[Any, Any]) -> dict[Any, Any]:
     return {key: snapshot(value) if is_ours(key, value) else value for key, value in state.items()}
 
 
-def labelled(state_dict: dict[str, Any], method: str, parameters: list[Tensor], has_function: bool) -> dict[str, Any]:
+def labelled(
+    state_dict: dict[str, Any], method: str, parameters: list[Tensor], has_function: bool
+) -> dict[str, Any]:
     """A snapshot of torch's state_dict, with what `check_loadable` needs."""
     saved = {name: snapshot(part) for name, part in state_dict.items() if name != "state"}
     state = snapshot_of_state(state_dict["state"])
     sizes = [tensor.numel() for tensor in parameters]
-    state.setdefault(KEY, {}).update(format=FORMAT, method=method, sizes=sizes, has_function=has_function)
+    state.setdefault(KEY, {}).update(
+        format=FORMAT, method=method, sizes=sizes, has_function=has_function
+    )
     return {"state": state} | saved
 
 
-def place_loaded(state: dict[Any, Any], state_dict: dict[str, Any], parameters: list[Tensor]) -> None:
+def place_loaded(
+    state: dict[Any, Any], state_dict: dict[str, Any], parameters: list[Tensor]
+) -> None:
     """Load our entries again. torch has cast 16-bit parameters' state to 16 bits, or kept the caller's own tensors."""
     indices = [index for group in state_dict["param_groups"] for index in group["params"]]
     owners = dict(zip(indices, parameters))
@@ -81,11 +100,15 @@ def place_loaded(state: dict[Any, Any], state_dict: dict[str, Any], parameters: 
             state[owners.get(key, key)] = loaded(saved, owners.get(key), parameters)
 
 
-def warn_if_function_differs(state_dict: dict[str, Any], method: str, option: str, has_function: bool) -> None:
+def warn_if_function_differs(
+    state_dict: dict[str, Any], method: str, option: str, has_function: bool
+) -> None:
     """A state_dict cannot hold a user's function, but it knows whether there was one."""
     had_function = state_dict["state"][KEY].get("has_function", has_function)
     if had_function and not has_function:
-        message = f"This state_dict was saved with a {option} of your own. Pass it to {method} again."
+        message = (
+            f"This state_dict was saved with a {option} of your own. Pass it to {method} again."
+        )
     elif has_function and not had_function:
         message = f"This state_dict was saved without the {option} that this {method} has, so the steps may differ."
     else:
@@ -97,7 +120,10 @@ def refuse_distributed_checkpoint(method: str) -> None:
     """That package files all state under parameters' names, and would fail on ours with a bare KeyError."""
     frame: Any = inspect.currentframe()
     for _ in range(_CALLERS):
-        if frame is not None and frame.f_globals.get("__name__") == "torch.distributed.checkpoint.state_dict":
+        if (
+            frame is not None
+            and frame.f_globals.get("__name__") == "torch.distributed.checkpoint.state_dict"
+        ):
             raise TypeError(
                 f"torch.distributed.checkpoint cannot hold {method}'s state, which spans all parameters and is the "
                 "same on every rank. Save optimizer.state_dict() with torch.save on one rank."
@@ -108,13 +134,17 @@ def refuse_distributed_checkpoint(method: str) -> None:
 def check_loadable(state_dict: dict[str, Any], method: str, sizes: list[int]) -> None:
     saved = state_dict.get("state", {}).get(KEY)
     if saved is None:
-        raise ValueError(f"This state_dict was not saved by torchsecond. Load the model only, and make a new {method}.")
+        raise ValueError(
+            f"This state_dict was not saved by torchsecond. Load the model only, and make a new {method}."
+        )
     if saved["format"] > FORMAT:
         raise ValueError(
             f"This state_dict has format {saved['format']}; this release reads up to {FORMAT}. Upgrade torchsecond."
         )
     if saved["method"] != method:
-        raise ValueError(f"This state_dict was saved by {saved['method']}, not {method}. Load it into that class.")
+        raise ValueError(
+            f"This state_dict was saved by {saved['method']}, not {method}. Load it into that class."
+        )
     if saved["sizes"] != sizes:
         raise ValueError(
             f"This state_dict is for parameters of sizes {saved['sizes']}, but this optimizer's are {sizes}. "

@@ -9,7 +9,9 @@ from torchsecond.core.options import COMMON_RULES, plain
 from torchsecond.objective.penalties import NEUTRAL
 
 
-def follow_edits(state: dict[str, Any], groups: Sequence[Mapping[str, Any]], names: Iterable[str]) -> None:
+def follow_edits(
+    state: dict[str, Any], groups: Sequence[Mapping[str, Any]], names: Iterable[str]
+) -> None:
     """Any edit reopens the last verdict. An edit of a name, a flag or a size also drops what the method has learnt.
 
     An option that stays a float keeps that, as schedulers change such options at every step.

@@ -7,7 +7,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchsecond.core.options import COMMON_DEFAULTS, COMMON_RULES, Rule, check_agreement, check_dense_size, check_group
+from torchsecond.core.options import (
+    COMMON_DEFAULTS,
+    COMMON_RULES,
+    Rule,
+    check_agreement,
+    check_dense_size,
+    check_group,
+)
 from torchsecond.objective.parameters import refuse_own_update_rule, refuse_sharded
 
 _UNWATCHED = ("params", "lr")
@@ -27,7 +34,9 @@ class CheckedGroups(torch.optim.Optimizer):
     """For a method that keeps an n × n matrix, the one to name when that is too large."""
     _function_option: ClassVar[str] = "preconditioner"
     """The option that may be a function of the user's."""
-    _known_options: ClassVar[frozenset[str]] = frozenset({*COMMON_DEFAULTS, "process_group", "preconditioner"})
+    _known_options: ClassVar[frozenset[str]] = frozenset(
+        {*COMMON_DEFAULTS, "process_group", "preconditioner"}
+    )
 
     _function: Any
     """The user's function for that option, or None."""
@@ -43,7 +52,9 @@ class CheckedGroups(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. Options that must agree default to the present ones, not the constructor's."""
         if self._built and isinstance(param_group, dict):
-            param_group = {name: self.param_groups[0][name] for name in self._shared_options()} | param_group
+            param_group = {
+                name: self.param_groups[0][name] for name in self._shared_options()
+            } | param_group
         super().add_param_group(param_group)
         try:
             for tensor in self.param_groups[-1]["params"]:
@@ -51,7 +62,10 @@ class CheckedGroups(torch.optim.Optimizer):
                 refuse_own_update_rule(tensor)
             self._check_groups(self.param_groups[-1:])
             trainable = {id(p): p for p in self._all_parameters() if p.requires_grad}.values()
-            self._check_size(sum(p.numel() for p in trainable), max((p.element_size() for p in trainable), default=0))
+            self._check_size(
+                sum(p.numel() for p in trainable),
+                max((p.element_size() for p in trainable), default=0),
+            )
         except ValueError:
             self.param_groups.pop()
             raise
@@ -75,7 +89,12 @@ class CheckedGroups(torch.optim.Optimizer):
 
     def _check_changed_groups(self) -> None:
         """A full check costs as much as a small step, so it waits for a change. Schedulers change `lr` each step."""
-        values = [value for group in self.param_groups for name, value in group.items() if name not in _UNWATCHED]
+        values = [
+            value
+            for group in self.param_groups
+            for name, value in group.items()
+            if name not in _UNWATCHED
+        ]
         rates = [group["lr"] for group in self.param_groups]
         if not _identical(values, self._checked):
             self._check_groups()
@@ -84,12 +103,20 @@ class CheckedGroups(torch.optim.Optimizer):
             for group in self.param_groups:
                 self._rules["lr"].check("lr", group["lr"])
                 self._check_combination(group)
-            check_agreement(self._name, self.param_groups, () if "lr" in self._per_group else ("lr",))
+            check_agreement(
+                self._name, self.param_groups, () if "lr" in self._per_group else ("lr",)
+            )
             self._checked_rates = _if_immutable(rates)
 
     def _check_size(self, size: int, itemsize: int) -> None:
         if self._instead_of_dense is not None:
-            check_dense_size(self._name, size, itemsize, self.param_groups[0]["memory_limit"], self._instead_of_dense)
+            check_dense_size(
+                self._name,
+                size,
+                itemsize,
+                self.param_groups[0]["memory_limit"],
+                self._instead_of_dense,
+            )
 
 
 def _identical(values: Sequence[Any], others: Sequence[Any]) -> bool:

@@ -43,12 +43,18 @@ class LineSearchOptimizer(Optimizer):
     def _check_combination(self, group: dict[str, Any]) -> None:
         search = group["line_search_fn"]
         if group.get("trust_region") and search != "strong_wolfe":
-            raise ValueError("trust_region=True takes the place of the line search. Leave line_search_fn unset.")
+            raise ValueError(
+                "trust_region=True takes the place of the line search. Leave line_search_fn unset."
+            )
         for name, searches in _USED_BY.items():
             if group[name] is not None and group.get("trust_region"):
-                raise ValueError(f"{name} has no effect with trust_region=True. Remove one of them.")
+                raise ValueError(
+                    f"{name} has no effect with trust_region=True. Remove one of them."
+                )
             if group[name] is not None and search not in searches:
-                raise ValueError(f"{name} has no effect with line_search_fn={search!r}. It needs one of {searches}.")
+                raise ValueError(
+                    f"{name} has no effect with line_search_fn={search!r}. It needs one of {searches}."
+                )
         c1, c2 = (group[name] or self._search_defaults[name] for name in ("c1", "c2"))
         if search == "strong_wolfe" and c1 >= c2:
             raise ValueError(f"The Wolfe conditions need c1 < c2, but c1={c1} and c2={c2}.")

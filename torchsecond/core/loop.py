@@ -85,7 +85,9 @@ class Loop:
     def iterate(self, max_iter: int, callback: Callback | None, is_step: bool) -> Result:
         """With `is_step`, the call ends early if long searches show a fault in the closure."""
         self.run.is_single_iteration = max_iter == 1
-        self.objective.callers_precision.closure_needs_digits = _NEEDS_DIGITS in self.run.memory.of_optimizer
+        self.objective.callers_precision.closure_needs_digits = (
+            _NEEDS_DIGITS in self.run.memory.of_optimizer
+        )
         self.point = self.objective.start()
         try:
             self._record(0.0)
@@ -127,7 +129,9 @@ class Loop:
 
     def _descend(self, max_iter: int, callback: Callback | None, is_step: bool) -> Stop:
         while True:
-            stop = self.progress.verdict or plain_verdict(self.objective, self.progress, self.point, self.run.options)
+            stop = self.progress.verdict or plain_verdict(
+                self.objective, self.progress, self.point, self.run.options
+            )
             way_down = None if stop is None else self._way_down(stop)
             if stop is not None and way_down is None:
                 return stop
@@ -180,7 +184,9 @@ class Loop:
 
     def _next_step(self) -> Outcome:
         try:
-            with self.objective.patient_for(self.progress.patience(self.objective, self.run.options), self.point.loss):
+            with self.objective.patient_for(
+                self.progress.patience(self.objective, self.run.options), self.point.loss
+            ):
                 step = self.method._advance(self.run, self.point)
         except PatienceSpent:
             self.progress.has_ended = True
@@ -193,7 +199,10 @@ class Loop:
     def _was_held_back_by_tf32(self) -> bool:
         """Before a verdict, run the closure without TF32 from now on. If that changes it, start afresh from here."""
         objective = self.objective
-        if objective.traits.coarsest is not torch.float32 or not objective.callers_precision.may_round_closure:
+        if (
+            objective.traits.coarsest is not torch.float32
+            or not objective.callers_precision.may_round_closure
+        ):
             return False
         objective.callers_precision.closure_needs_digits = True
         self.run.memory.of_optimizer[_NEEDS_DIGITS] = True
@@ -214,11 +223,20 @@ class Loop:
         if self.objective.ranks.any(self.objective.traits.is_outdated):
             epsilon = self.objective.epsilon
             self.objective.renew_traits(self.point)
-            if self.objective.epsilon < epsilon:  # Progress ended at the rounding of an earlier closure.
+            if (
+                self.objective.epsilon < epsilon
+            ):  # Progress ended at the rounding of an earlier closure.
                 self.progress.has_ended = False
                 return None
         model_gain = partial(self.method._gain_in_model, self.run, self.point)
-        judge = Judge(self.objective, self.progress, self.point, self.run.options, model_gain, self.method._never_rises)
+        judge = Judge(
+            self.objective,
+            self.progress,
+            self.point,
+            self.run.options,
+            model_gain,
+            self.method._never_rises,
+        )
         products = self.objective.products
         try:
             step, stop = judge.decide()
@@ -266,4 +284,6 @@ class Loop:
         return self.objective.ranks.any(wish)
 
     def _out_of_budget(self, status: Status, budget: int | None) -> Stop:
-        return messages.out_of_budget(status, budget, self.point, self.run.options["tolerance_grad"])
+        return messages.out_of_budget(
+            status, budget, self.point, self.run.options["tolerance_grad"]
+        )

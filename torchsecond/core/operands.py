@@ -35,7 +35,9 @@ class Operands:
             if (gradient := parameter.grad) is not None:
                 self.parameters.append(parameter)
                 self.gradients.append(gradient)
-                if gradient.layout is not torch.strided or not (parameter.is_cpu and parameter.dtype in _FULL_REALS):
+                if gradient.layout is not torch.strided or not (
+                    parameter.is_cpu and parameter.dtype in _FULL_REALS
+                ):
                     self.plain = False
                 if gradient.numel() >= _SMALL:
                     self.all_small = False
@@ -62,7 +64,9 @@ class Operands:
 def _by_size(columns: tuple[list[Tensor], ...]) -> Iterator[tuple[list[Tensor], ...]]:
     sizes = [tensor.numel() for tensor in columns[0]]
     if min(sizes) < _SMALL:
-        yield tuple([tensor for tensor, size in zip(column, sizes) if size < _SMALL] for column in columns)
+        yield tuple(
+            [tensor for tensor, size in zip(column, sizes) if size < _SMALL] for column in columns
+        )
     for size, tensors in zip(sizes, zip(*columns)):
         if size > _PIECE:
             for pieces in zip(*(tensor.chunk(-(-size // _PIECE)) for tensor in tensors)):
@@ -77,7 +81,9 @@ def gradients_sum_finitely(groups: list[Operands]) -> bool:
     elsewhere: dict[torch.device, list[Tensor]] = {}
     for operands in groups:
         if operands.plain:
-            on_cpu += operands.gradients if operands.all_small else map(_shortened, operands.gradients)
+            on_cpu += (
+                operands.gradients if operands.all_small else map(_shortened, operands.gradients)
+            )
             continue
         for gradient in operands.gradients:
             elsewhere.setdefault(gradient.device, []).append(_shortened(stored_entries(gradient)))

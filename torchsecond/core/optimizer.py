@@ -51,12 +51,18 @@ class Optimizer(CheckedGroups):
             Optimizer._methods[cls._name] = cls
 
     def __init__(
-        self, params: Params, options: dict[str, Any], common: Mapping[str, Any], function: Any = None
+        self,
+        params: Params,
+        options: dict[str, Any],
+        common: Mapping[str, Any],
+        function: Any = None,
     ) -> None:
         """`function` is a user's preconditioner or the like, which a state_dict cannot hold."""
         defaults = dict.fromkeys(self._rules) | COMMON_DEFAULTS | options
         if unknown := sorted(common.keys() - defaults.keys() - {"process_group"}):
-            raise ValueError(f"{self._name} has no option {unknown[0]}. Its options are {', '.join(defaults)}.")
+            raise ValueError(
+                f"{self._name} has no option {unknown[0]}. Its options are {', '.join(defaults)}."
+            )
         defaults.update(common)
         self._ranks = Ranks(defaults.pop("process_group", None))
         self._function = function
@@ -97,7 +103,9 @@ class Optimizer(CheckedGroups):
             18.0
         """
         options = self.param_groups[0]
-        result, first_loss = self._iterate(closure, options["max_iter"], options["max_eval"], None, is_step=True)
+        result, first_loss = self._iterate(
+            closure, options["max_iter"], options["max_eval"], None, is_step=True
+        )
         if result.status is Status.SEARCH_FAILED:  # A loop of steps never reads the status.
             self._traits.has_shown_fault = True
             self._traits.warn_once("search failed", result.message)
@@ -136,13 +144,20 @@ class Optimizer(CheckedGroups):
         iterations = max_iter if max_iter is not None else max_eval or _MINIMIZE_MAX_ITER
         with ExitStack() as stack:
             if progress:
-                callback = _showing(stack.enter_context(tqdm(total=max_iter, desc=self._name)), callback)
+                callback = _showing(
+                    stack.enter_context(tqdm(total=max_iter, desc=self._name)), callback
+                )
             max_eval = max_eval or self.param_groups[0]["max_eval"]
             result, _ = self._iterate(closure, iterations, max_eval, callback, is_step=False)
         return result
 
     def _iterate(
-        self, closure: Closure | None, max_iter: int, max_eval: int | None, callback: Callback | None, is_step: bool
+        self,
+        closure: Closure | None,
+        max_iter: int,
+        max_eval: int | None,
+        callback: Callback | None,
+        is_step: bool,
     ) -> tuple[Result, Any]:
         """The result, and the closure's first loss."""
         try:
@@ -150,7 +165,10 @@ class Optimizer(CheckedGroups):
                 self.result = loop.iterate(plain(max_iter), callback, is_step)
             return self.result, loop.objective.first_loss
         except GradientOnFrozen as found:
-            self._spanning_state()["by_hand"] = [*self._spanning_state().get("by_hand", ()), *found.positions]
+            self._spanning_state()["by_hand"] = [
+                *self._spanning_state().get("by_hand", ()),
+                *found.positions,
+            ]
         return self._iterate(closure, max_iter, max_eval, callback, is_step)
 
     @contextmanager
@@ -164,7 +182,9 @@ class Optimizer(CheckedGroups):
                 finally:
                     state["progress"] = vars(loop.progress)
 
-    def _prepare(self, closure: Closure | None, max_eval: int | None) -> tuple[Loop, dict[str, Any]]:
+    def _prepare(
+        self, closure: Closure | None, max_eval: int | None
+    ) -> tuple[Loop, dict[str, Any]]:
         if closure is None or not callable(closure):
             raise TypeError(
                 f"{self._name} needs a closure that returns the loss, as it evaluates it several times: call "
@@ -191,13 +211,17 @@ class Optimizer(CheckedGroups):
 
     def _maximizes(self) -> bool:
         if len(signs := {group.get("maximize", False) for group in self.param_groups}) > 1:
-            raise ValueError("A run to convergence has one loss, so maximize must agree across groups. Use step().")
+            raise ValueError(
+                "A run to convergence has one loss, so maximize must agree across groups. Use step()."
+            )
         return signs.pop()
 
     def _spanning_state(self) -> dict[str, Any]:
         """The state that spans all parameters."""
         states: dict[Any, Any] = self.state
-        states[checkpoint.KEY] = migrations.migrated_state(states.get(checkpoint.KEY, {}), self._name)
+        states[checkpoint.KEY] = migrations.migrated_state(
+            states.get(checkpoint.KEY, {}), self._name
+        )
         return states[checkpoint.KEY]
 
     def _flat_parameters(self) -> FlatParameters:
@@ -209,11 +233,19 @@ class Optimizer(CheckedGroups):
         state = self._spanning_state()
         place = [str(parameters.device), str(parameters.dtype), str(parameters.coarsest)]
         if state.get("layout") != parameters.layout:
-            state.update(layout=parameters.layout, curvature={}, of_objective={}, of_optimizer={}, progress={})
+            state.update(
+                layout=parameters.layout,
+                curvature={},
+                of_objective={},
+                of_optimizer={},
+                progress={},
+            )
             self._traits = ClosureTraits()
         elif state["place"] != place:
             state.update(
-                checkpoint.map_tensors(state, lambda old: checkpoint.cast(old, parameters.device, parameters.dtype))
+                checkpoint.map_tensors(
+                    state, lambda old: checkpoint.cast(old, parameters.device, parameters.dtype)
+                )
             )
             self._traits = ClosureTraits()
         state["place"] = place
@@ -226,7 +258,9 @@ class Optimizer(CheckedGroups):
             return super().state_dict()
 
     def _label(self: Any, state_dict: dict[str, Any]) -> dict[str, Any]:
-        return checkpoint.labelled(state_dict, self._name, self._all_parameters(), self._function is not None)
+        return checkpoint.labelled(
+            state_dict, self._name, self._all_parameters(), self._function is not None
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Our own work is done in hooks, after the user's pre-hooks and before their post-hooks."""
@@ -234,9 +268,13 @@ class Optimizer(CheckedGroups):
         given: dict[str, Any] = {}
 
         def check(_: Any, state_dict: dict[str, Any]) -> None:
-            checkpoint.check_loadable(state_dict, self._name, [tensor.numel() for tensor in parameters])
+            checkpoint.check_loadable(
+                state_dict, self._name, [tensor.numel() for tensor in parameters]
+            )
             has_function = self._function is not None
-            checkpoint.warn_if_function_differs(state_dict, self._name, self._function_option, has_function)
+            checkpoint.warn_if_function_differs(
+                state_dict, self._name, self._function_option, has_function
+            )
             given.update(state_dict)
 
         def place(_: Any) -> None:
@@ -251,7 +289,10 @@ class Optimizer(CheckedGroups):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         state["state"] = defaultdict(dict, checkpoint.snapshot_of_state(self.state))
-        return state | {name: getattr(self, name) for name in ("_ranks", "_function", "_traits", "_built", "result")}
+        return state | {
+            name: getattr(self, name)
+            for name in ("_ranks", "_function", "_traits", "_built", "result")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """torch calls this for a pickle and for a state_dict alike."""
@@ -262,7 +303,9 @@ class Optimizer(CheckedGroups):
 
 def _showing(bar: tqdm, callback: Callback | None) -> Callback:
     def show(record: Record) -> Any:
-        bar.set_postfix(loss=f"{record.loss:.6g}", grad_norm=f"{record.grad_norm:.2e}", refresh=False)
+        bar.set_postfix(
+            loss=f"{record.loss:.6g}", grad_norm=f"{record.grad_norm:.2e}", refresh=False
+        )
         bar.update()
         return callback is not None and callback(record)
 

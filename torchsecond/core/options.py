@@ -96,7 +96,10 @@ def one_of(*choices: Any) -> Rule:
 
 
 def at_least(least: int) -> Rule:
-    return Rule(lambda value: isinstance(plain(value), int) and plain(value) >= least, f"an integer >= {least}")
+    return Rule(
+        lambda value: isinstance(plain(value), int) and plain(value) >= least,
+        f"an integer >= {least}",
+    )
 
 
 def budget(least: int) -> Rule:
@@ -186,7 +189,9 @@ def checked_operator(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor],
     def apply(vector: Tensor) -> Tensor:
         result = function(vector.clone())
         if not isinstance(result, Tensor) or result.shape != vector.shape:
-            raise ValueError(f"The preconditioner must map a flat tensor of {len(vector)} entries to another.")
+            raise ValueError(
+                f"The preconditioner must map a flat tensor of {len(vector)} entries to another."
+            )
         return result.detach().to(vector)
 
     return apply

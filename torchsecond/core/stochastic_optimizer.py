@@ -23,10 +23,18 @@ TORCH_RULES = {
     "maximize": FLAG,
     "foreach": FLAG.or_none(),
     "fused": FLAG.or_none(),
-    "differentiable": Rule(lambda value: value is False, "False, as autograd cannot follow these steps"),
+    "differentiable": Rule(
+        lambda value: value is False, "False, as autograd cannot follow these steps"
+    ),
     "check_finite": FLAG.or_none(),
 }
-TORCH_DEFAULTS = {"maximize": False, "foreach": None, "fused": None, "differentiable": False, "check_finite": None}
+TORCH_DEFAULTS = {
+    "maximize": False,
+    "foreach": None,
+    "fused": None,
+    "differentiable": False,
+    "check_finite": None,
+}
 
 
 class StochasticOptimizer(Optimizer):
@@ -49,13 +57,19 @@ class StochasticOptimizer(Optimizer):
 
     def _check_combination(self, group: dict[str, Any]) -> None:
         if not isinstance(group["weight_decay"], numbers.Real):
-            raise ValueError(f"{self._name} takes weight_decay as one number per group. Use more groups.")
+            raise ValueError(
+                f"{self._name} takes weight_decay as one number per group. Use more groups."
+            )
         if group["fused"] and group["foreach"]:
-            raise ValueError("fused=True and foreach=True are two kernels for one step. Choose one.")
+            raise ValueError(
+                "fused=True and foreach=True are two kernels for one step. Choose one."
+            )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._has_broadcast = False  # Perhaps only the first rank has loaded the model that goes with this state.
+        self._has_broadcast = (
+            False  # Perhaps only the first rank has loaded the model that goes with this state.
+        )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -79,7 +93,11 @@ class StochasticOptimizer(Optimizer):
         With `max_iter` or a tolerance set, run the loop that `minimize` runs instead.
         """
         options = self.param_groups[0]
-        if options["max_iter"] != 1 or options["tolerance_grad"] is not None or options["tolerance_change"] is not None:
+        if (
+            options["max_iter"] != 1
+            or options["tolerance_grad"] is not None
+            or options["tolerance_change"] is not None
+        ):
             return super().step(closure)
         self.result = None
         if closure is None and self._ranks.group is None:
@@ -160,12 +178,16 @@ class StochasticOptimizer(Optimizer):
         """A float32 copy that gathers steps too small for 16 bits, and follows the user's edits."""
         state = self.state[parameter]
         master = state.get("master", parameter)
-        state["master"] = torch.where(master.to(parameter.dtype) == parameter, master, parameter).float()
+        state["master"] = torch.where(
+            master.to(parameter.dtype) == parameter, master, parameter
+        ).float()
         return state["master"]
 
 
 def _clamp(group: dict[str, Any], parameters: list[Tensor], values: Iterable[Tensor]) -> None:
-    for parameter, value in zip(parameters, values) if is_set(group, "lower") or is_set(group, "upper") else ():
+    for parameter, value in (
+        zip(parameters, values) if is_set(group, "lower") or is_set(group, "upper") else ()
+    ):
         if parameter.requires_grad:
             value.clamp_(bound(group, "lower", parameter), bound(group, "upper", parameter))
 

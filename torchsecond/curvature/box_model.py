@@ -46,7 +46,8 @@ class BoxModel:
         room = (torch.where(move > 0, upper, lower) - cauchy) / move
         truncated = cauchy + move * room.masked_fill(move == 0, 1).min().clamp(0, 1)
         after_projection, after_truncation, at_cauchy = (
-            self.gradient @ step + step @ self._product(step) / 2 for step in (projected, truncated, cauchy)
+            self.gradient @ step + step @ self._product(step) / 2
+            for step in (projected, truncated, cauchy)
         )
         # Projection fixes many coordinates at once, but may undo the decrease.
         cautious = torch.where(after_truncation <= at_cauchy, truncated, cauchy)
@@ -72,7 +73,9 @@ class BoxModel:
         heading = still_moving(columns * direction[stopping], self.basis @ endless)
         stopped = torch.nn.functional.pad(columns * walls[stopping], (1, 0)).cumsum(1)
         weights = self._middle_solve(heading)
-        curvature = torch.maximum(speed - (weights * heading).sum(0), torch.finfo(speed.dtype).eps * speed)
+        curvature = torch.maximum(
+            speed - (weights * heading).sum(0), torch.finfo(speed.dtype).eps * speed
+        )
         minimisers = ((speed + (weights * stopped).sum(0)) / curvature).nan_to_num(0)
         starts = torch.cat([times.new_zeros(1), times])
         ends = torch.cat([times, times.new_full((1,), math.inf)])

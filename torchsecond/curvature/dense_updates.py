@@ -25,7 +25,9 @@ def _self_scaling(scaling: str | None, b: float, h: float, size: int) -> tuple[f
     return (1 - theta) / sigma, tau
 
 
-def broyden_update(inverse: Tensor, step: Tensor, change: Tensor, modelled: float, scaling: str | None) -> None:
+def broyden_update(
+    inverse: Tensor, step: Tensor, change: Tensor, modelled: float, scaling: str | None
+) -> None:
     """Update the inverse Hessian with the pair (s, y), given sᵀBs. Skips a pair without positive curvature."""
     image = inverse @ change
     measured, weighted = read(step @ change, change @ image)
@@ -35,7 +37,9 @@ def broyden_update(inverse: Tensor, step: Tensor, change: Tensor, modelled: floa
     image /= math.sqrt(weighted)
     scaled_step = step / math.sqrt(measured)
     rows = torch.stack([image, scaled_step * math.sqrt(weighted / measured) - image, scaled_step])
-    inverse.addmm_(torch.stack([rows[0] / -tau, rows[1] * (phi / tau), rows[2]]).mT, rows, beta=1 / tau)
+    inverse.addmm_(
+        torch.stack([rows[0] / -tau, rows[1] * (phi / tau), rows[2]]).mT, rows, beta=1 / tau
+    )
 
 
 def symmetric_rank_one_update(matrix: Tensor, step: Tensor, change: Tensor) -> None:

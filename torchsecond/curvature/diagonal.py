@@ -32,7 +32,9 @@ def safe_diagonal(diagonal: Tensor, point: Point) -> Tensor:
     return torch.where(diagonal > 0, diagonal, diagonal.max().clamp_min(point.grad_norm or 1))
 
 
-def estimate_diagonal(product: Callable[[Tensor], Tensor], like: Tensor, state: DiagonalEstimate) -> Tensor:
+def estimate_diagonal(
+    product: Callable[[Tensor], Tensor], like: Tensor, state: DiagonalEstimate
+) -> Tensor:
     """Hutchinson's estimate, averaged over recent iterations in `state`.
 
     The probes are scaled by the last estimate, so each entry's error is relative to that entry. No
@@ -40,12 +42,16 @@ def estimate_diagonal(product: Callable[[Tensor], Tensor], like: Tensor, state: 
     """
     previous = state.diagonal
     scale = (
-        torch.ones_like(like) if previous is None else torch.where(previous > 0, previous.max() / previous, 1).sqrt()
+        torch.ones_like(like)
+        if previous is None
+        else torch.where(previous > 0, previous.max() / previous, 1).sqrt()
     )
     probes = [random_like(like, state.draws + index).sign() * scale for index in range(_PROBES)]
     samples = torch.stack([product(probe) / probe for probe in probes])
     mean = samples.mean(0)
     estimate = torch.maximum(mean.abs(), (samples - mean).abs().mean(0) / 2).nan_to_num(0, 0)
     state.draws += _PROBES
-    state.diagonal = estimate if previous is None else torch.lerp(previous, estimate, _UPDATE_WEIGHT)
+    state.diagonal = (
+        estimate if previous is None else torch.lerp(previous, estimate, _UPDATE_WEIGHT)
+    )
     return state.diagonal

@@ -73,7 +73,11 @@ class GaussNewtonMatrix:
         self.point = point
         ranks = objective.ranks
         tape = objective.tape(point)
-        if tape is None or not tape.roots or not all(tensor.requires_grad for tensor in tape.parameters):
+        if (
+            tape is None
+            or not tape.roots
+            or not all(tensor.requires_grad for tensor in tape.parameters)
+        ):
             raise ValueError(
                 "Gauss-Newton curvature is read from the loss's autograd graph, but this closure writes .grad "
                 "some other way. Call loss.backward(), or use Newton, HessianFree or LBFGS."
@@ -92,19 +96,31 @@ class GaussNewtonMatrix:
         residual = torch.cat([point.x[:0], *(term.residual.flatten() for term in terms)])
 
         has_penalties = bool(penalties) or objective.penalties.decay is not None
-        terms_carry_slope = self.loss.is_plain and all(assumptions.holds(term.carries_slope) for term in terms)
+        terms_carry_slope = self.loss.is_plain and all(
+            assumptions.holds(term.carries_slope) for term in terms
+        )
         has_remainder = has_penalties or not terms_carry_slope or tape.handles_gradients
-        self.remainder_is_penalty = has_penalties and terms_carry_slope and not tape.handles_gradients
+        self.remainder_is_penalty = (
+            has_penalties and terms_carry_slope and not tape.handles_gradients
+        )
         gives_gradient = not has_remainder and ranks.count == 1
-        stored = store_jacobian(self._exact, memory_limit, residual if gives_gradient else None, assumptions)
+        stored = store_jacobian(
+            self._exact, memory_limit, residual if gives_gradient else None, assumptions
+        )
         jacobian = stored or self._exact
 
         self.is_whole = not ranks.any(tape.handles_gradients) or self._matches_closure(tape)
         self.ridge = self._curvature_of(penalties)
-        self._uniform_ridge = None if ranks.any(bool(penalties)) else objective.penalties.uniform_decay
-        self.model: Linearisation[Any] = Linearisation(objective, jacobian, residual, point.gradient, has_remainder)
+        self._uniform_ridge = (
+            None if ranks.any(bool(penalties)) else objective.penalties.uniform_decay
+        )
+        self.model: Linearisation[Any] = Linearisation(
+            objective, jacobian, residual, point.gradient, has_remainder
+        )
         self._state = state or SolverState()
-        self._system = choose_system(self.model, memory_limit, self._state, may_approximate=state is not None)
+        self._system = choose_system(
+            self.model, memory_limit, self._state, may_approximate=state is not None
+        )
         self._read_residual = None
         if self.loss.squares is not None:
             self._read_residual = ResidualReader(self.loss, tape.roots, point.x)
@@ -123,7 +139,9 @@ class GaussNewtonMatrix:
     def path(self) -> str:
         """How J is held and solved with, for `Result.curvature`."""
         jacobian = self.model.jacobian
-        if isinstance(jacobian, StoredJacobian) and (jacobian.sparse or not self._system.is_iterative):
+        if isinstance(jacobian, StoredJacobian) and (
+            jacobian.sparse or not self._system.is_iterative
+        ):
             return jacobian.path
         return "matrix-free"
 
@@ -155,17 +173,25 @@ class GaussNewtonMatrix:
             image = self.model.jacobian.times(move)
         squares = self.objective.ranks.mean(image @ image)
         mean_gradient = torch.addcmul(self.point.gradient, self.ridge, move, value=0.5)
-        return self.objective.reader.later(torch.add(mean_gradient @ move, squares, alpha=0.5), combine=operator.neg)
+        return self.objective.reader.later(
+            torch.add(mean_gradient @ move, squares, alpha=0.5), combine=operator.neg
+        )
 
     @cached_property
     def typical_curvature(self) -> float:
         """The Rayleigh quotient of the gradient; or, where that is zero, what would give a unit step."""
         direction = self.point.subgradient / self.point.grad_norm
-        return self.curvature_along(direction) / float(direction @ direction) or self.point.grad_norm
+        return (
+            self.curvature_along(direction) / float(direction @ direction) or self.point.grad_norm
+        )
 
     def diagonal(self) -> Tensor:
         known = self._system.diagonal()
-        return estimate_diagonal(self.product, self.point.x, self._state) if known is None else known + self.ridge
+        return (
+            estimate_diagonal(self.product, self.point.x, self._state)
+            if known is None
+            else known + self.ridge
+        )
 
     def rough_diagonal(self) -> Tensor:
         """Near that of JᵀJ, and far cheaper than `diagonal` where J is stored."""
@@ -181,18 +207,27 @@ class GaussNewtonMatrix:
             return None
         return (self.point.subgradient == self.point.gradient) & (box.lower < box.upper)
 
-    def solver(self, damping: Tensor | float, free: Tensor | None = None, rough: bool = False) -> Solver | None:
+    def solver(
+        self, damping: Tensor | float, free: Tensor | None = None, rough: bool = False
+    ) -> Solver | None:
         """Factor G + diag(damping) on the `free` coordinates. None if it needs more damping.
 
         A number stands for the same damping in every coordinate. With `rough`, two digits of the solutions are enough.
         """
         system = self._system
         ridge = self._uniform_ridge
-        if isinstance(system, KernelSystem) and free is None and ridge is not None and isinstance(damping, float):
+        if (
+            isinstance(system, KernelSystem)
+            and free is None
+            and ridge is not None
+            and isinstance(damping, float)
+        ):
             return system.factor_uniform(ridge + damping)
         return system.factor(self.ridge + damping, free, rough)
 
-    def step_from(self, solver: Solver, offset: Tensor, image: Tensor, remainder_share: float) -> Tensor:
+    def step_from(
+        self, solver: Solver, offset: Tensor, image: Tensor, remainder_share: float
+    ) -> Tensor:
         """The damped step that this point's model takes from x + offset.
 
         Args:
@@ -218,7 +253,9 @@ class GaussNewtonMatrix:
 
     @property
     def has_plain_residuals(self) -> bool:
-        return self.merged_outputs == 1 and not self.objective.ranks.any(self._read_residual is None)
+        return self.merged_outputs == 1 and not self.objective.ranks.any(
+            self._read_residual is None
+        )
 
     def _residual_in(self, tape: Tape | None) -> Tensor | None:
         """Of another call, unmerged. None unless the loss is a sum of squares with the same form, on all ranks."""
@@ -245,7 +282,9 @@ class GaussNewtonMatrix:
             return None
         if self.model.has_remainder or self.objective.ranks.count > 1:
             pull = pull + self.ridge * (end.x - self.point.x) + share * self.model.remainder
-        return solver(pull, residual if share == 1 else residual - (1 - share) * self.model.residual)
+        return solver(
+            pull, residual if share == 1 else residual - (1 - share) * self.model.residual
+        )
 
     def gain(self) -> float:
         """What a step with next to no damping should take off the loss."""
@@ -253,6 +292,8 @@ class GaussNewtonMatrix:
         free = self.free_coordinates()
         diagonal = self.diagonal()
         for share in (1, 100, 10_000):
-            if solver := self.solver(share * epsilon * torch.where(diagonal > 0, diagonal, 1), free):
+            if solver := self.solver(
+                share * epsilon * torch.where(diagonal > 0, diagonal, 1), free
+            ):
                 return -float(solver() @ point.subgradient) / 2
         return 0.0

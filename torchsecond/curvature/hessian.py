@@ -25,7 +25,9 @@ Result = TypeVar("Result")
 def _is_polynomial(node: nodes.Node) -> bool:
     """Whether its second derivative is only sums and products, with nothing for autograd to get wrong."""
     role = nodes.role(node)
-    return role in nodes.ALWAYS_LINEAR | nodes.PRODUCTS | {Role.LEAF, Role.AFFINE} or is_square(node)
+    return role in nodes.ALWAYS_LINEAR | nodes.PRODUCTS | {Role.LEAF, Role.AFFINE} or is_square(
+        node
+    )
 
 
 def hessian_recording(notes: dict[str, Any]) -> Recording | None:
@@ -62,13 +64,22 @@ class Hessian:
         return self.objective.epsilon ** (1 / 3 if self._pullback is None else 1 / 2)
 
     def _differentiate(self, tape: Tape | None) -> None:
-        objective, parameters, ranks, x = self.objective, self.objective.parameters, self.objective.ranks, self.point.x
+        objective, parameters, ranks, x = (
+            self.objective,
+            self.objective.parameters,
+            self.objective.ranks,
+            self.point.x,
+        )
         if ranks.any(tape is None) or tape is None:
             return self._fall_back("a compiled backward pass can run only once")
         if ranks.any(not tape.roots):
             return self._fall_back("the closure writes .grad itself")
         objective.move_to(self.point)
-        if (gradients := self._on_all_ranks(lambda: tape.gradients(parameters.tensors, create_graph=True))) is None:
+        if (
+            gradients := self._on_all_ranks(
+                lambda: tape.gradients(parameters.tensors, create_graph=True)
+            )
+        ) is None:
             return None
         if objective.maximize:
             with torch.enable_grad():
@@ -118,10 +129,16 @@ class Hessian:
                 return
             measured, forward = self._differences(vector, length)
             rounding = (
-                100 * objective.epsilon * largest((point.gradient.abs() + scale) * self._sizes) / self._sizes / length
+                100
+                * objective.epsilon
+                * largest((point.gradient.abs() + scale) * self._sizes)
+                / self._sizes
+                / length
             )
             allowed = (
-                10 * objective.epsilon ** (1 / 3) * (scale + measured.abs()) + rounding + (forward - measured).abs()
+                10 * objective.epsilon ** (1 / 3) * (scale + measured.abs())
+                + rounding
+                + (forward - measured).abs()
             )
             if not ((claimed - measured).abs() > allowed).any():
                 objective.traits.remember(("hessian", self._kind), True)
@@ -149,7 +166,9 @@ class Hessian:
         objective, parameters = self.objective, self.objective.parameters
         if (pullback := self._pullback) is not None:
             objective.move_to(self.point)
-            if (parts := self._on_all_ranks(lambda: pullback(parameters.split(vectors)))) is not None:
+            if (
+                parts := self._on_all_ranks(lambda: pullback(parameters.split(vectors)))
+            ) is not None:
                 images, decay = (
                     objective.ranks.mean(parameters.flatten(parts, vectors.shape[:-1])),
                     objective.penalties.decay,
@@ -159,7 +178,11 @@ class Hessian:
                 if self._is_finite:
                     return images if decay is None else images.addcmul_(vectors, decay)
                 self._fall_back("they are NaN or infinite")
-        return self._difference(vectors) if vectors.ndim == 1 else torch.stack([*map(self._difference, vectors)])
+        return (
+            self._difference(vectors)
+            if vectors.ndim == 1
+            else torch.stack([*map(self._difference, vectors)])
+        )
 
     @cached_property
     def _sizes(self) -> Tensor:
@@ -176,9 +199,14 @@ class Hessian:
     def _differences(self, vector: Tensor, step: float) -> tuple[Tensor, Tensor]:
         """The central difference of gradients, and the forward one."""
         for _ in range(4):
-            ahead, behind = (self.objective.evaluate(self.point.x + h * vector, record=False) for h in (step, -step))
+            ahead, behind = (
+                self.objective.evaluate(self.point.x + h * vector, record=False)
+                for h in (step, -step)
+            )
             if ahead.finite and behind.finite:
-                return (ahead.gradient - behind.gradient) / (2 * step), (ahead.gradient - self.point.gradient) / step
+                return (ahead.gradient - behind.gradient) / (2 * step), (
+                    ahead.gradient - self.point.gradient
+                ) / step
             step /= 32
         return (torch.full_like(vector, math.nan),) * 2
 
@@ -192,19 +220,25 @@ class Hessian:
                 key,
                 not (
                     (together - singly).abs()
-                    > self.objective.agreement * singly.abs().sum(0) + self.objective.epsilon * singly.abs().max()
+                    > self.objective.agreement * singly.abs().sum(0)
+                    + self.objective.epsilon * singly.abs().max()
                 ).any(),
             )
         if not traits.findings[key] and self._notes is not None:
             traits.warn_once(
-                "batches", "Batched second derivatives from autograd are wrong here. Taking them one by one."
+                "batches",
+                "Batched second derivatives from autograd are wrong here. Taking them one by one.",
             )
         return traits.findings[key]
 
     @cached_property
     def _sound_batch(self) -> int:
         # A few single products cost less than the check on a batch.
-        return self._batch if self._pullback is not None and len(self.point.x) > 4 and self._batches_agree() else 1
+        return (
+            self._batch
+            if self._pullback is not None and len(self.point.x) > 4 and self._batches_agree()
+            else 1
+        )
 
     def _row_blocks(self) -> Iterator[tuple[int, Tensor]]:
         x, batch = self.point.x, self._sound_batch

@@ -43,7 +43,11 @@ class LimitedMemory:
     def _small_factors(self) -> tuple[Tensor, Tensor]:
         """T and D, for the pairs in use."""
         inverse, diagonal, count = self.state["T"], self.state["D"], self.count
-        return (inverse, diagonal) if count == self.capacity else (inverse[:count, :count], diagonal[:count])
+        return (
+            (inverse, diagonal)
+            if count == self.capacity
+            else (inverse[:count, :count], diagonal[:count])
+        )
 
     def project(self, vector: Tensor) -> Tensor:
         """Sv: one of the four passes of `solve`, which callers may already have made."""
@@ -58,7 +62,9 @@ class LimitedMemory:
         correction = (diagonal * weights).addmv_(changes, result, alpha=-1)
         return result.addmv_(steps.t(), inverse.t().mv(correction), beta=sign, alpha=sign)
 
-    def update(self, step: Tensor, change: Tensor, size: float, cross: Tensor | None = None) -> int | None:
+    def update(
+        self, step: Tensor, change: Tensor, size: float, cross: Tensor | None = None
+    ) -> int | None:
         """Add the pair (s, y) if its curvature is positive. Returns the slot that it took.
 
         Args:
@@ -69,20 +75,28 @@ class LimitedMemory:
         limits, unit = torch.finfo(step.dtype), 1.0
         if not limits.tiny**0.25 < size < limits.max**0.25:
             change /= (unit := binary_scale(size))
-        curvature, change_square, step_square = read(step.dot(change), change.dot(change), step.dot(step))
+        curvature, change_square, step_square = read(
+            step.dot(change), change.dot(change), step.dot(step)
+        )
         least = max(limits.eps * math.sqrt(change_square * step_square), limits.tiny / limits.eps)
         if not (least < curvature < math.inf and change_square > 0):
             return None
         state = self.state
         if self.count == 0:
             state.update(S=step.new_empty(0, len(step)), Y=step.new_empty(0, len(step)), added=0)
-            state.update(T=step.new_zeros(self.capacity, self.capacity), D=step.new_zeros(self.capacity))
+            state.update(
+                T=step.new_zeros(self.capacity, self.capacity), D=step.new_zeros(self.capacity)
+            )
         slot = state["added"] % self.capacity
         # The oldest pair is first in the triangle, so dropping it leaves the rest of the inverse as it is.
         row = state["T"][slot].zero_()
         if self.count:
             column = self._small_factors()[0].mv(self.project(change) if cross is None else cross)
-            torch.mul(column, -1 / curvature / (1 if cross is None else unit), out=state["T"][: self.count, slot])
+            torch.mul(
+                column,
+                -1 / curvature / (1 if cross is None else unit),
+                out=state["T"][: self.count, slot],
+            )
         row[slot].fill_(1 / curvature)
         if slot == self.count:
             self.count += 1
@@ -108,6 +122,9 @@ class LimitedMemory:
         cross = steps @ changes.mT
         lower = cross.tril(-1)
         middle = torch.cat(
-            [torch.cat([-cross.diagonal().diag(), lower.mT], 1), torch.cat([lower, steps @ steps.mT], 1)]
+            [
+                torch.cat([-cross.diagonal().diag(), lower.mT], 1),
+                torch.cat([lower, steps @ steps.mT], 1),
+            ]
         )
         return torch.cat([changes, steps]), middle

@@ -27,7 +27,10 @@ class Graph:
 
     def extend(self, roots: Sequence[GradientEdge]) -> None:
         for node in nodes.walk((root.node for root in roots), known=self.inputs):
-            inputs = [GradientEdge(*edge) if edge[0] in self.inputs else None for edge in node.next_functions]
+            inputs = [
+                GradientEdge(*edge) if edge[0] in self.inputs else None
+                for edge in node.next_functions
+            ]
             role = nodes.role(node)
             self.hides_a_part |= role is Role.CHECKPOINT
             if role is Role.LEAF and id(node.variable) in self._indices:
@@ -39,11 +42,18 @@ class Graph:
     @property
     def signature(self) -> int:
         """Equal for graphs that join the same operations and the same parameters in the same way."""
-        return hash(tuple((type(node), self.leaves.get(node), self.places(self.inputs[node])) for node in self.order))
+        return hash(
+            tuple(
+                (type(node), self.leaves.get(node), self.places(self.inputs[node]))
+                for node in self.order
+            )
+        )
 
     def places(self, edges: Iterable[GradientEdge | None]) -> tuple[tuple[int, int] | None, ...]:
         """Where these edges lie, in terms that hold for any graph of the same signature."""
-        return tuple(None if edge is None else (self.positions[edge.node], edge.output_nr) for edge in edges)
+        return tuple(
+            None if edge is None else (self.positions[edge.node], edge.output_nr) for edge in edges
+        )
 
     def live_inputs(self, node: Node) -> list[GradientEdge]:
         return [edge for edge in self.inputs.get(node, ()) if edge is not None]
@@ -54,7 +64,9 @@ class Graph:
         seen = set(tops)
         while pending:
             yield (node := pending.pop())
-            fresh = dict.fromkeys(edge.node for edge in self.live_inputs(node) if edge.node not in seen)
+            fresh = dict.fromkeys(
+                edge.node for edge in self.live_inputs(node) if edge.node not in seen
+            )
             seen.update(fresh)
             pending += fresh
 
@@ -75,7 +87,9 @@ class Graph:
         edge = GradientEdge(node, 0)
         seed = self.parameters[0].new_ones(nodes.shape(edge), dtype=nodes.dtype(edge))
         with torch.enable_grad():
-            slopes = torch.autograd.grad([edge], self.live_inputs(node), [seed], create_graph=True, allow_unused=True)
+            slopes = torch.autograd.grad(
+                [edge], self.live_inputs(node), [seed], create_graph=True, allow_unused=True
+            )
         return not any(slope is not None and slope.requires_grad for slope in slopes)
 
     def is_shift(self, node: Node) -> bool:

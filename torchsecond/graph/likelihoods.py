@@ -22,13 +22,20 @@ def likelihood_input(graph: Graph, node: Node) -> GradientEdge | None:
 
 
 def read_likelihood(
-    node: Node, edge: GradientEdge, weight: Tensor, dtype: torch.dtype, expected: bool, assumptions: Assumptions
+    node: Node,
+    edge: GradientEdge,
+    weight: Tensor,
+    dtype: torch.dtype,
+    expected: bool,
+    assumptions: Assumptions,
 ) -> Term | None:
     """The node's term, given the loss's gradient in its output. None if a weight has the wrong sign."""
     note, role = annotation_of(node), nodes.role(node)
     observed = note is not None and not expected
     with torch.enable_grad():
-        (slope,) = torch.autograd.grad([GradientEdge(node, 0)], [edge], [weight], True, create_graph=observed)
+        (slope,) = torch.autograd.grad(
+            [GradientEdge(node, 0)], [edge], [weight], True, create_graph=observed
+        )
     if note is not None:
         curvature = (note.information(note.output.detach()) * weight).sum_to_size(slope.shape)
         if observed:
@@ -40,7 +47,10 @@ def read_likelihood(
         curvature = weight * (1 if scale is None else scale) / (p * (1 - p)).clamp_min(1e-12)
         curvature = curvature / (p.numel() if nodes.takes_mean(node) else 1)
     else:
-        dims, result = tuple(nodes.saved_dims(node, slope.ndim)), nodes.saved(node, "result").detach()
+        dims, result = (
+            tuple(nodes.saved_dims(node, slope.ndim)),
+            nodes.saved(node, "result").detach(),
+        )
         if role is Role.LOG_SOFTMAX:
             p, total = result.exp(), -weight.sum(dims, keepdim=True)
         else:

@@ -21,7 +21,9 @@ from torchsecond.graph.squares import is_reweighted_square, is_square
 MOST_SHARED = 16
 # How far below a node to look for a square or a likelihood, or for what the node has in common with others.
 _LOOK_AHEAD = 6
-_ROW_BY_ROW = nodes.ENTRYWISE | nodes.VIEWS | {Role.SOFTMAX, Role.LOG_SOFTMAX, Role.LOGSUMEXP, Role.OVERWRITE}
+_ROW_BY_ROW = (
+    nodes.ENTRYWISE | nodes.VIEWS | {Role.SOFTMAX, Role.LOG_SOFTMAX, Role.LOGSUMEXP, Role.OVERWRITE}
+)
 _ROW_BY_ROW |= {Role.EXPAND, Role.SUM, Role.MSE, Role.HUBER, Role.BCE}
 
 
@@ -61,7 +63,12 @@ class LossCut:
     """
 
     def __init__(
-        self, graph: Graph, roots: list[GradientEdge], passed_over: set[Node], shallow: bool, weightless: set[Node]
+        self,
+        graph: Graph,
+        roots: list[GradientEdge],
+        passed_over: set[Node],
+        shallow: bool,
+        weightless: set[Node],
     ) -> None:
         self.graph, self._passed_over, self._shallow = graph, passed_over, shallow
         self._weightless = weightless
@@ -135,8 +142,12 @@ class LossCut:
 
     def _visit_first_function(self, node: Node, inputs: list[GradientEdge]) -> None:
         role, is_scalar = nodes.role(node), nodes.size(GradientEdge(node, 0)) == 1
-        is_form = role is Role.MATMUL and (nodes.output_shape(node)[-2:] == (1, 1) or node in self._passed_over)
-        custom = nodes.is_custom(node) and all(nodes.shape(edge) == nodes.output_shape(node) for edge in inputs)
+        is_form = role is Role.MATMUL and (
+            nodes.output_shape(node)[-2:] == (1, 1) or node in self._passed_over
+        )
+        custom = nodes.is_custom(node) and all(
+            nodes.shape(edge) == nodes.output_shape(node) for edge in inputs
+        )
         if is_scalar and role in nodes.ENTRYWISE and all(nodes.size(edge) == 1 for edge in inputs):
             for edge in inputs:
                 self._reach(edge, _Above.SCALARS)
@@ -145,7 +156,9 @@ class LossCut:
         elif is_scalar or role is Role.FACTORISATION:
             refuse(f"`{nodes.operation(node)}` has no rows")
         else:
-            self.linear_ends.append(node)  # An output of the model, which adds no curvature this way.
+            self.linear_ends.append(
+                node
+            )  # An output of the model, which adds no curvature this way.
 
     def _visit_row_function(self, node: Node, numbers: set[int]) -> None:
         if node not in self._model and not self._shallow and self._belongs_to_loss(node):
@@ -175,7 +188,11 @@ class LossCut:
     def _belongs_to_loss(self, node: Node) -> bool:
         """A function of one output does. One of several is the model's last step, unless the loss uses them too."""
         role, below = nodes.role(node), self._row_inputs(node)
-        if role is Role.EXPAND or self._bends_one_output(node) or self._leads_to_named(node, _LOOK_AHEAD):
+        if (
+            role is Role.EXPAND
+            or self._bends_one_output(node)
+            or self._leads_to_named(node, _LOOK_AHEAD)
+        ):
             return True
         families = [self._family(edge.node) for edge in below]
         others = {member for other in self._pending for member in self._family(other)}
@@ -196,27 +213,39 @@ class LossCut:
     def _is_square(self, node: Node) -> bool:
         if node in self._passed_over:
             return False
-        undoes_root = nodes.role(node) is Role.POWER and nodes.role(node.next_functions[0][0]) is Role.SQRT
+        undoes_root = (
+            nodes.role(node) is Role.POWER and nodes.role(node.next_functions[0][0]) is Role.SQRT
+        )
         return (is_square(node) and not undoes_root) or is_reweighted_square(node)
 
     def _is_named(self, node: Node) -> bool:
-        return self._is_square(node) or (node not in self._passed_over and bool(likelihood_input(self.graph, node)))
+        return self._is_square(node) or (
+            node not in self._passed_over and bool(likelihood_input(self.graph, node))
+        )
 
     def _leads_to_named(self, node: Node, depth: int) -> bool:
         below = [edge.node for edge in self._row_inputs(node)] if depth else []
-        return any(self._is_named(other) or self._leads_to_named(other, depth - 1) for other in below)
+        return any(
+            self._is_named(other) or self._leads_to_named(other, depth - 1) for other in below
+        )
 
     def _family(self, node: Node, depth: int = _LOOK_AHEAD) -> set[Node]:
         """The node, and those from which it is computed row by row."""
-        return {node}.union(*(self._family(edge.node, depth - 1) for edge in self._row_inputs(node) if depth))
+        return {node}.union(
+            *(self._family(edge.node, depth - 1) for edge in self._row_inputs(node) if depth)
+        )
 
     def _row_inputs(self, node: Node) -> list[GradientEdge]:
         """The inputs whose rows are the node's rows."""
         role, shape = nodes.role(node), nodes.output_shape(node)
         if role not in _ROW_BY_ROW and not nodes.is_gather_along_dimension(node):
             return []
-        inputs = [] if node in self.squares or node in self.likelihoods else self.graph.live_inputs(node)
-        return [edge for edge in inputs if role is Role.RESHAPE or nodes.shape(edge)[:1] == shape[:1]]
+        inputs = (
+            [] if node in self.squares or node in self.likelihoods else self.graph.live_inputs(node)
+        )
+        return [
+            edge for edge in inputs if role is Role.RESHAPE or nodes.shape(edge)[:1] == shape[:1]
+        ]
 
     @staticmethod
     def _is_broadcast(edge: GradientEdge, node: Node) -> bool:
@@ -232,7 +261,11 @@ class LossCut:
     def squares_with_a_fitted_scale(self) -> list[Node]:
         """Those like ((y − μ)/σ)², with σ in another term too. Read as squares, they give half of σ's curvature."""
         rest = set().union(*map(self._family, [*self.inside, *self.linear_ends])) - {*self.squares}
-        ratios = [(square, edge.node) for square in self.squares for edge in self.graph.live_inputs(square)]
+        ratios = [
+            (square, edge.node)
+            for square in self.squares
+            for edge in self.graph.live_inputs(square)
+        ]
         return [
             square
             for square, ratio in ratios

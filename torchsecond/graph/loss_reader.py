@@ -37,7 +37,11 @@ class Loss(NamedTuple):
 
 
 def read_loss(
-    tape: Tape, like: Tensor, expected: bool, warn: Callable[[str, str], None], assumptions: Assumptions
+    tape: Tape,
+    like: Tensor,
+    expected: bool,
+    warn: Callable[[str, str], None],
+    assumptions: Assumptions,
 ) -> Loss:
     """The terms, in the dtype of `like`. With `expected`, named likelihoods give their Fisher information."""
     roots = [get_gradient_edge(root) for root in tape.roots]
@@ -45,7 +49,9 @@ def read_loss(
     if graph.hides_a_part:
         refuse("a reentrant checkpoint hides its graph", "Pass use_reentrant=False")
     for shallow in (False, True):
-        cut, weights, found = _cut_with_fit_weights(tape, graph, roots, shallow, like, expected, assumptions)
+        cut, weights, found = _cut_with_fit_weights(
+            tape, graph, roots, shallow, like, expected, assumptions
+        )
         if cut.outputs:
             assumptions.verify()
         try:
@@ -58,7 +64,11 @@ def read_loss(
         found.append(shared_term(tape, sorted(cut.shared), found, like))
     if not (cut.named or cut.inside or cut.shared or cut.has_empty_part):
         bent = [node for node in cut.linear_ends if not graph.is_linear(node)]
-        refuse(f"it only sums the result of `{nodes.operation(bent[0])}`" if bent else "it is linear in the parameters")
+        refuse(
+            f"it only sums the result of `{nodes.operation(bent[0])}`"
+            if bent
+            else "it is linear in the parameters"
+        )
     graph.extend([edge for term in found for edge in term.edges])
     only_squares = cut.is_plain and not cut.likelihoods and all(map(is_square, cut.squares))
     return Loss(graph, found, weights if only_squares else None, cut.is_plain)
@@ -84,7 +94,10 @@ def _cut_with_fit_weights(
         if cut.squares and cut.likelihoods and not cut.is_plain:
             # A square above a likelihood, as in the focal loss, adds to that likelihood's weight.
             weights |= _weights_at(tape, cut.likelihoods)
-        terms = {node: _named_term(cut, node, weight, like, expected, assumptions) for node, weight in weights.items()}
+        terms = {
+            node: _named_term(cut, node, weight, like, expected, assumptions)
+            for node, weight in weights.items()
+        }
         unfit = [node for node, term in terms.items() if term is None]
         if not (unfit := unfit or ([] if cut.is_plain else cut.squares_with_a_fitted_scale())):
             return cut, weights, [term for term in terms.values() if term is not None]
@@ -92,25 +105,38 @@ def _cut_with_fit_weights(
 
 
 def _weights_at(tape: Tape, found: Iterable[Node]) -> dict[Node, Tensor]:
-    return {edge.node: weight for edge, weight in _weights(tape, [GradientEdge(node, 0) for node in found])}
+    return {
+        edge.node: weight
+        for edge, weight in _weights(tape, [GradientEdge(node, 0) for node in found])
+    }
 
 
 def _weights(tape: Tape, edges: list[GradientEdge]) -> list[tuple[GradientEdge, Tensor]]:
     weights = tape.gradients(edges) if edges else []
-    return [(edge, nodes.plain(w)) for edge, w in zip(edges, weights) if w is not None and w.numel()]
+    return [
+        (edge, nodes.plain(w)) for edge, w in zip(edges, weights) if w is not None and w.numel()
+    ]
 
 
 def _named_term(
     cut: LossCut, node: Node, weight: Tensor, like: Tensor, expected: bool, assumptions: Assumptions
 ) -> Term | None:
     if node in cut.likelihoods:
-        return read_likelihood(node, cut.likelihoods[node], weight, like.dtype, expected, assumptions)
+        return read_likelihood(
+            node, cut.likelihoods[node], weight, like.dtype, expected, assumptions
+        )
     if nodes.role(node) is nodes.Role.POWER and weight.is_complex():
         refuse("it squares a complex number", "Use r.abs() ** 2")
-    return read_square(node, weight).term(like.dtype) if is_fit_weight(node, weight, assumptions) else None
+    return (
+        read_square(node, weight).term(like.dtype)
+        if is_fit_weight(node, weight, assumptions)
+        else None
+    )
 
 
-def _general_terms(tape: Tape, cut: LossCut, like: Tensor, warn: Callable[[str, str], None]) -> list[Term]:
+def _general_terms(
+    tape: Tape, cut: LossCut, like: Tensor, warn: Callable[[str, str], None]
+) -> list[Term]:
     with stopping_at([*cut.stops, *cut.tops]):
         reader = RowCurvature(cut, _weights(tape, cut.tops), like)
     try:
@@ -119,7 +145,9 @@ def _general_terms(tape: Tape, cut: LossCut, like: Tensor, warn: Callable[[str, 
     except RuntimeError as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise
-        refuse(f"autograd has no second derivative of it ({str(error).splitlines()[0].rstrip('.')})")
+        refuse(
+            f"autograd has no second derivative of it ({str(error).splitlines()[0].rstrip('.')})"
+        )
     if reader.met_nan:
         warn(
             "curvature",

@@ -96,9 +96,27 @@ _MEAN_REDUCTION = 1
 VIEWS = frozenset({Role.RESHAPE, Role.TRANSPOSE, Role.SELECT})
 PRODUCTS = frozenset({Role.MULTIPLY, Role.INNER_PRODUCT, Role.MATMUL})
 ENTRYWISE = frozenset(
-    {Role.ADD, Role.MASK, Role.DIVIDE, Role.MULTIPLY, Role.POWER, Role.SQRT, Role.ABS, Role.KINK, Role.ENTRYWISE}
+    {
+        Role.ADD,
+        Role.MASK,
+        Role.DIVIDE,
+        Role.MULTIPLY,
+        Role.POWER,
+        Role.SQRT,
+        Role.ABS,
+        Role.KINK,
+        Role.ENTRYWISE,
+    }
 )
-ALWAYS_LINEAR = VIEWS | {Role.GATHER, Role.EXPAND, Role.JOIN, Role.ADD, Role.MASK, Role.SUM, Role.LINEAR}
+ALWAYS_LINEAR = VIEWS | {
+    Role.GATHER,
+    Role.EXPAND,
+    Role.JOIN,
+    Role.ADD,
+    Role.MASK,
+    Role.SUM,
+    Role.LINEAR,
+}
 
 
 @cache
@@ -140,7 +158,11 @@ def is_view(node: Node) -> bool:
 
 def only_moves_entries(node: Node) -> bool:
     """Whether the node is a view, a broadcast or a complex conjugate."""
-    return is_view(node) or role(node) is Role.EXPAND or _stem(node.__class__) in ("Conj", "ConjPhysical")
+    return (
+        is_view(node)
+        or role(node) is Role.EXPAND
+        or _stem(node.__class__) in ("Conj", "ConjPhysical")
+    )
 
 
 def conjugates_first_factor(node: Node) -> bool:

@@ -30,14 +30,21 @@ class Prober:
         self._tolerance = min(math.sqrt(self._limits.eps), 0.01)
 
     def _sizes(self, seeds: Tensor) -> list[Tensor | None]:
-        return [None if m is None else m.abs().sum(-1, dtype=seeds.dtype) for m in self._apply(seeds)]
+        return [
+            None if m is None else m.abs().sum(-1, dtype=seeds.dtype) for m in self._apply(seeds)
+        ]
 
     def sharing(self) -> list[float]:
         """For each matrix, about how many owners a row has, by the fewer rows that either of two inputs reaches."""
         size = len(self._index)
-        one, other = (self._sizes(self._seeds * (self._index == place)) for place in (size // 3, 2 * size // 3))
+        one, other = (
+            self._sizes(self._seeds * (self._index == place))
+            for place in (size // 3, 2 * size // 3)
+        )
         counts = [
-            (0, 1) if a is None or b is None else (min(int((a > 0).sum()), int((b > 0).sum())), len(a))
+            (0, 1)
+            if a is None or b is None
+            else (min(int((a > 0).sum()), int((b > 0).sum())), len(a))
             for a, b in zip(one, other)
         ]
         return [reached * size / max(rows, 1) for reached, rows in counts]
@@ -46,37 +53,56 @@ class Prober:
         """For each row, its owner's place within the colour: −1 for none, and −2 for several."""
         seeds, places = self._seeds * (self._index % colours == colour), self._index // colours
         plain = self._sizes(seeds)
-        faint = self._limits.tiny / self._limits.eps * 2.0 ** (self._base // 2) if self._base > 4 else 0
-        found = [None if size is None else torch.zeros_like(size, dtype=torch.int64) for size in plain]
+        faint = (
+            self._limits.tiny / self._limits.eps * 2.0 ** (self._base // 2) if self._base > 4 else 0
+        )
+        found = [
+            None if size is None else torch.zeros_like(size, dtype=torch.int64) for size in plain
+        ]
         mixed = [None if size is None else ~size.isfinite() for size in plain]
         last = (len(self._index) - 1 - colour) // colours
         for unit in takewhile(lambda unit: unit <= last, (self._base**power for power in count())):
             digits = places // unit % self._base - self._base // 2
             scaled = self._sizes(seeds * torch.exp2(digits.to(seeds.dtype)))
             for before, after, owner, several in zip(plain, scaled, found, mixed):
-                if before is not None and after is not None and owner is not None and several is not None:
+                if (
+                    before is not None
+                    and after is not None
+                    and owner is not None
+                    and several is not None
+                ):
                     digit = (after / before).log2_().nan_to_num_(0, 0, 0).round_()
                     several |= ~((after - before * digit.exp2()).abs() <= self._tolerance * after)
                     owner += (digit.long() + self._base // 2) * unit
         return [
-            owner.masked_fill_(several | (owner > last) | (owner < 0), -2).masked_fill_(size <= faint, -1)
+            owner.masked_fill_(several | (owner > last) | (owner < 0), -2).masked_fill_(
+                size <= faint, -1
+            )
             if size is not None and owner is not None and several is not None
             else None
             for size, owner, several in zip(plain, found, mixed)
         ]
 
-    def colouring(self, least: int, most: int, hints: Sequence[int] = ()) -> tuple[list[Tensor | None], set[int]]:
+    def colouring(
+        self, least: int, most: int, hints: Sequence[int] = ()
+    ) -> tuple[list[Tensor | None], set[int]]:
         """Each matrix's owners as (colours, rows), in few colours; or else the matrices that never came apart."""
         size, failing = len(self._index), set[int]()
         for colours in _candidates(least, min(most, size), hints):
             found = []
             for colour in range(colours):
                 found.append(self.owners(colour, colours))
-                failing = {k for k, owner in enumerate(found[-1]) if owner is not None and bool((owner == -2).any())}
+                failing = {
+                    k
+                    for k, owner in enumerate(found[-1])
+                    if owner is not None and bool((owner == -2).any())
+                }
                 if failing:
                     break
             else:
-                return [None if each[0] is None else torch.stack(each) for each in zip(*found)], set()  # type: ignore[arg-type]
+                return [
+                    None if each[0] is None else torch.stack(each) for each in zip(*found)
+                ], set()  # type: ignore[arg-type]
         return [], failing
 
 

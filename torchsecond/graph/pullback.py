@@ -53,13 +53,21 @@ class Pullback:
     An output that is None or constant is passed over, and an input that nothing reaches gives None.
     """
 
-    def __init__(self, outputs: Sequence[Any], inputs: Sequence[Any], can_batch: bool = True) -> None:
-        self._live = [i for i, out in enumerate(outputs) if out is not None and getattr(out, "requires_grad", True)]
+    def __init__(
+        self, outputs: Sequence[Any], inputs: Sequence[Any], can_batch: bool = True
+    ) -> None:
+        self._live = [
+            i
+            for i, out in enumerate(outputs)
+            if out is not None and getattr(out, "requires_grad", True)
+        ]
         self._outputs = [_dense(outputs[index]) for index in self._live]
         self._inputs = inputs
         self.can_batch = can_batch
 
-    def __call__(self, cotangents: Sequence[Tensor], create_graph: bool = False) -> Sequence[Tensor | None]:
+    def __call__(
+        self, cotangents: Sequence[Tensor], create_graph: bool = False
+    ) -> Sequence[Tensor | None]:
         """One product, or a batch of them if the cotangents have an extra leading dimension."""
         if not (self._live and self._inputs):
             return [None] * len(self._inputs)
@@ -67,25 +75,42 @@ class Pullback:
         if seeds[0].ndim == len(nodes.shape(self._outputs[0])):
             return self._once(seeds, create_graph)
         if len(seeds[0]) == 1:
-            return [None if part is None else _dense(part)[None] for part in self._once([seed[0] for seed in seeds])]
+            return [
+                None if part is None else _dense(part)[None]
+                for part in self._once([seed[0] for seed in seeds])
+            ]
         if self.can_batch and len(seeds[0]) > _FEW_PASSES:
             try:
                 return self._batched(seeds)
-            except RuntimeError:  # Sparse operations and custom functions may have no batching rule.
+            except (
+                RuntimeError
+            ):  # Sparse operations and custom functions may have no batching rule.
                 self.can_batch = False
         results = zip(*(self._once(single) for single in zip(*seeds)))
-        return [None if parts[0] is None else torch.stack([_dense(part) for part in parts]) for parts in results]
+        return [
+            None if parts[0] is None else torch.stack([_dense(part) for part in parts])
+            for parts in results
+        ]
 
     def _once(self, seeds: Sequence[Tensor], create_graph: bool = False) -> Sequence[Tensor | None]:
         with unhooked(self._inputs):
             results = torch.autograd.grad(
-                self._outputs, self._inputs, seeds, retain_graph=True, create_graph=create_graph, allow_unused=True
+                self._outputs,
+                self._inputs,
+                seeds,
+                retain_graph=True,
+                create_graph=create_graph,
+                allow_unused=True,
             )
         return [*map(nodes.plain, results)]
 
     def _batched(self, seeds: Sequence[Tensor]) -> Sequence[Tensor | None]:
         def reached(*single: Tensor) -> dict[int, Tensor]:
-            return {index: result for index, result in enumerate(self._once(single)) if result is not None}
+            return {
+                index: result
+                for index, result in enumerate(self._once(single))
+                if result is not None
+            }
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
@@ -96,9 +121,14 @@ class Pullback:
 class Pushforward(Pullback):
     """Maps changes in `inputs` to those at `edges`: a backward pass is linear in its seeds, so this is its backward."""
 
-    def __init__(self, edges: Sequence[GradientEdge], inputs: Sequence[Tensor], can_batch: bool = True) -> None:
+    def __init__(
+        self, edges: Sequence[GradientEdge], inputs: Sequence[Tensor], can_batch: bool = True
+    ) -> None:
         device = inputs[0].device
-        self.seeds = [torch.zeros(nodes.shape(e), dtype=nodes.dtype(e), device=device).requires_grad_() for e in edges]
+        self.seeds = [
+            torch.zeros(nodes.shape(e), dtype=nodes.dtype(e), device=device).requires_grad_()
+            for e in edges
+        ]
         with torch.enable_grad():
             self.gradients = Pullback(edges, inputs)(self.seeds, create_graph=True)
         super().__init__(self.gradients, self.seeds, can_batch)

@@ -44,7 +44,9 @@ def _lstm_step(input_gates: Tensor, state: State, weights: _Weights) -> State:
 def _gru_step(input_gates: Tensor, state: State, weights: _Weights) -> State:
     (hidden,) = state
     input_reset, input_update, input_new = input_gates.chunk(3, -1)
-    hidden_reset, hidden_update, hidden_new = F.linear(hidden, weights.hidden_weight, weights.hidden_bias).chunk(3, -1)
+    hidden_reset, hidden_update, hidden_new = F.linear(
+        hidden, weights.hidden_weight, weights.hidden_bias
+    ).chunk(3, -1)
     reset = (input_reset + hidden_reset).sigmoid()
     update = (input_update + hidden_update).sigmoid()
     candidate = (input_new + reset * hidden_new).tanh()
@@ -52,13 +54,23 @@ def _gru_step(input_gates: Tensor, state: State, weights: _Weights) -> State:
 
 
 def lstm_cell(
-    input: Tensor, hx: State, w_ih: Tensor, w_hh: Tensor, b_ih: Tensor | None = None, b_hh: Tensor | None = None
+    input: Tensor,
+    hx: State,
+    w_ih: Tensor,
+    w_hh: Tensor,
+    b_ih: Tensor | None = None,
+    b_hh: Tensor | None = None,
 ) -> State:
     return _lstm_step(F.linear(input, w_ih, b_ih), hx, _Weights(w_ih, w_hh, b_ih, b_hh))
 
 
 def gru_cell(
-    input: Tensor, hx: Tensor, w_ih: Tensor, w_hh: Tensor, b_ih: Tensor | None = None, b_hh: Tensor | None = None
+    input: Tensor,
+    hx: Tensor,
+    w_ih: Tensor,
+    w_hh: Tensor,
+    b_ih: Tensor | None = None,
+    b_hh: Tensor | None = None,
 ) -> Tensor:
     return _gru_step(F.linear(input, w_ih, b_ih), (hx,), _Weights(w_ih, w_hh, b_ih, b_hh))[0]
 
@@ -111,7 +123,9 @@ def _packed_layers(
             place = layer * directions + direction
             weights = _weights_from(parameters[place * count : (place + 1) * count], has_biases)
             state = tuple(part[place] for part in initial_parts)
-            output, final = _one_direction(cell, rows, batch_sizes, state, weights, backwards=direction == 1)
+            output, final = _one_direction(
+                cell, rows, batch_sizes, state, weights, backwards=direction == 1
+            )
             outputs.append(output)
             finals.append(final)
         rows = torch.cat(outputs, -1) if is_bidirectional else outputs[0]
@@ -126,7 +140,12 @@ def _weights_from(parameters: Sequence[Tensor], has_biases: bool) -> _Weights:
 
 
 def _one_direction(
-    cell: Cell, rows: Tensor, batch_sizes: list[int], state: State, weights: _Weights, backwards: bool
+    cell: Cell,
+    rows: Tensor,
+    batch_sizes: list[int],
+    state: State,
+    weights: _Weights,
+    backwards: bool,
 ) -> tuple[Tensor, State]:
     """The packed outputs, and the final state. A sequence that has no such step keeps its state."""
     steps = F.linear(rows, weights.input_weight, weights.input_bias).split(batch_sizes)

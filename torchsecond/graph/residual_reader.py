@@ -38,6 +38,8 @@ class ResidualReader:
         for ours, theirs in pending:
             if ours in self._loss.graph.inputs and ours not in twins and type(ours) is type(theirs):
                 twins[ours] = theirs
-                below = () if ours in self._squares else zip(ours.next_functions, theirs.next_functions)  # type: ignore[union-attr]
+                below = (
+                    () if ours in self._squares else zip(ours.next_functions, theirs.next_functions)
+                )  # type: ignore[union-attr]
                 pending += [(one, other) for (one, _), (other, _) in below]
         return twins

@@ -32,7 +32,9 @@ def are_same_function(
         other_probe = other_probe.mT
     first, probe = _beneath_views(first, probe)
     second, other_probe = _beneath_views(second, other_probe)
-    return torch.equal(probe, other_probe) and _are_same_operations(nodes.key(first), nodes.key(second))
+    return torch.equal(probe, other_probe) and _are_same_operations(
+        nodes.key(first), nodes.key(second)
+    )
 
 
 def _beneath_views(edge: GradientEdge, probe: Tensor) -> tuple[GradientEdge, Tensor]:

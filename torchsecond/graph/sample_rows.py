@@ -30,7 +30,9 @@ def one_row_per_sample(term: Term) -> Term:
         slope = term.slope
         # The true class may have a probability of zero. A floor on its curvature lets the residual carry its slope.
         limits = torch.finfo(slope.dtype)
-        curvature = torch.maximum(term.root.square(), limits.eps * slope.abs()).clamp_min_(limits.tiny)
+        curvature = torch.maximum(term.root.square(), limits.eps * slope.abs()).clamp_min_(
+            limits.tiny
+        )
         residuals = slope / curvature.sqrt_()
         carries_slope: Tensor | bool = True
     else:
@@ -52,7 +54,9 @@ def loss_across_errors(terms: list[Term], residuals: Tensor) -> Tensor:
     total = residuals.new_zeros(())
     for term, part in zip(terms, residuals.split([term.residual.numel() for term in terms])):
         if outputs_to_merge(term) > 1:
-            directions = torch.nn.functional.normalize(term.residual.flatten(1), eps=torch.finfo(part.dtype).tiny)
+            directions = torch.nn.functional.normalize(
+                term.residual.flatten(1), eps=torch.finfo(part.dtype).tiny
+            )
             errors = part.view(directions.shape)
             across = errors - directions * (errors * directions).sum(1, keepdim=True)
             total += across.square().sum() / 2

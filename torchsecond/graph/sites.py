@@ -73,7 +73,9 @@ class Broadcast(Operand):
                 parts = [nodes.plain(listed(node(gradient))[self.slot]) for gradient in gradients]
             gradients = parts[0][None] if len(parts) == 1 else torch.stack(parts)
         kept = [dim for dim in range(-len(shape), 0) if shape[dim] > 1]
-        return gradients.movedim(kept, list(range(-len(kept), 0))).reshape(len(gradients), -1, math.prod(shape))
+        return gradients.movedim(kept, list(range(-len(kept), 0))).reshape(
+            len(gradients), -1, math.prod(shape)
+        )
 
 
 class Product(Operand):
@@ -89,10 +91,16 @@ class Product(Operand):
 
     def rows(self, graph: Graph, gradients: Tensor) -> Tensor:
         alpha = nodes.saved_alpha(graph.order[self.position])
-        return self._by_row(graph, gradients if alpha == 1 else alpha * gradients, gradients.ndim - 1)
+        return self._by_row(
+            graph, gradients if alpha == 1 else alpha * gradients, gradients.ndim - 1
+        )
 
     def inputs(self, graph: Graph) -> Tensor:
-        other = nodes.saved_factor(graph.order[self.position], not self._is_second(graph)).detach().to_dense()
+        other = (
+            nodes.saved_factor(graph.order[self.position], not self._is_second(graph))
+            .detach()
+            .to_dense()
+        )
         return self._by_row(graph, other, other.ndim)
 
     def layout(self, graph: Graph) -> tuple[int, bool]:
@@ -118,7 +126,9 @@ class Convolution(Operand):
     def _by_row(self, graph: Graph, images: Tensor, as_patches: bool) -> Tensor:
         node, last = graph.order[self.position], images.ndim - 1
         if as_patches:
-            images = torch.nn.functional.pad(images, [p for p in reversed(nodes.saved(node, "padding")) for _ in "lr"])
+            images = torch.nn.functional.pad(
+                images, [p for p in reversed(nodes.saved(node, "padding")) for _ in "lr"]
+            )
             kernel = nodes.shape(self.weight(graph))[2:]
             spacing = zip(kernel, nodes.saved(node, "stride"), nodes.saved(node, "dilation"))
             for dim, (size, stride, dilation) in enumerate(spacing, 2):
@@ -132,7 +142,9 @@ class Sites(NamedTuple):
     """The weights that meet the data by no rule, each with the operation to blame."""
 
 
-def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site], given_up: Container[int]) -> Sites:
+def find_sites(
+    graph: Graph, outputs: list[GradientEdge], passed_over: set[Site], given_up: Container[int]
+) -> Sites:
     """The lowest site on each way from a parameter to the outputs. Parameters that are given up count as data."""
     sites = Sites([], {})
     wanted = set(graph.beneath(edge.node for edge in outputs))
@@ -141,15 +153,23 @@ def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site]
     def add_entries(edge: GradientEdge, consumer: Node) -> None:
         site = Site(graph.positions[edge.node], edge.output_nr)
         if site in passed_over or nodes.dtype(edge).is_complex:
-            sites.unruled[edge.node] = strange_operation(graph, [edge.node]) or nodes.operation(consumer)
+            sites.unruled[edge.node] = strange_operation(graph, [edge.node]) or nodes.operation(
+                consumer
+            )
         elif site not in sites.found:
             sites.found.append(site)
 
     for position, node in enumerate(graph.order):
         inputs = {slot: edge for slot, edge in enumerate(graph.inputs[node]) if edge is not None}
-        if node not in wanted or not (slots := [slot for slot, edge in inputs.items() if edge.node in weights]):
+        if node not in wanted or not (
+            slots := [slot for slot, edge in inputs.items() if edge.node in weights]
+        ):
             continue
-        ruled = {slot: site for slot in slots if (site := _rule(graph, position, slot)) and site not in passed_over}
+        ruled = {
+            slot: site
+            for slot in slots
+            if (site := _rule(graph, position, slot)) and site not in passed_over
+        }
         sites.found.extend(ruled.values())
         if not ruled and len(slots) == len(inputs):
             weights.add(node)
@@ -160,10 +180,14 @@ def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site]
         if edge.node in weights:
             add_entries(edge, edge.node)
     # The gradient at a weight that also feeds another site holds that site's share too.
-    in_weights = [site for site in sites.found if type(site) is Site and site.edge(graph).node in weights]
+    in_weights = [
+        site for site in sites.found if type(site) is Site and site.edge(graph).node in weights
+    ]
     if in_weights:
         below = [edge.node for site in sites.found for edge in _feeding(graph, site)]
-        fed = {site.position for site in in_weights} & {graph.positions[node] for node in graph.beneath(below)}
+        fed = {site.position for site in in_weights} & {
+            graph.positions[node] for node in graph.beneath(below)
+        }
         if doubled := {site for site in in_weights if site.position in fed}:
             return find_sites(graph, outputs, passed_over | doubled, given_up)
     return sites
@@ -171,7 +195,10 @@ def find_sites(graph: Graph, outputs: list[GradientEdge], passed_over: set[Site]
 
 def strange_operation(graph: Graph, tops: Iterable[Node]) -> str | None:
     """The name of an operation at or beneath these nodes that has no known role."""
-    return next((nodes.operation(node) for node in graph.beneath(tops) if nodes.role(node) is Role.OTHER), None)
+    return next(
+        (nodes.operation(node) for node in graph.beneath(tops) if nodes.role(node) is Role.OTHER),
+        None,
+    )
 
 
 def _feeding(graph: Graph, site: Site) -> list[GradientEdge]:
@@ -189,7 +216,11 @@ def _rule(graph: Graph, position: int, slot: int) -> Site | None:
     if role is Role.CONVOLUTION:
         return (None, Convolution(position, slot), Broadcast(position, slot))[slot]
     if role in (Role.MATMUL, Role.AFFINE) and slot >= len(inputs) - 2:
-        return Product(position, slot) if len(nodes.shape(output)) > 1 or slot == len(inputs) - 1 else None
+        return (
+            Product(position, slot)
+            if len(nodes.shape(output)) > 1 or slot == len(inputs) - 1
+            else None
+        )
     spreads = role in nodes.ENTRYWISE or role in (Role.EXPAND, Role.AFFINE)
     # Beside another live input, it may be the bias of a batch of one.
     is_shared = nodes.size(weight) < nodes.size(output) or (
@@ -203,7 +234,10 @@ def weight_behind(graph: Graph, edge: GradientEdge, is_matrix: bool) -> tuple[Gr
     transposed, matrix = False, [size for size in nodes.shape(edge) if size > 1]
     while (role := nodes.role(edge.node)) in (Role.RESHAPE, Role.TRANSPOSE):
         node: Node = edge.node
-        if role is Role.TRANSPOSE and not node(torch.empty(nodes.shape(edge), device="meta")).is_contiguous():
+        if (
+            role is Role.TRANSPOSE
+            and not node(torch.empty(nodes.shape(edge), device="meta")).is_contiguous()
+        ):
             if not is_matrix or [size for size in nodes.shape(edge) if size > 1] != matrix:
                 break
             transposed, matrix = not transposed, matrix[::-1]

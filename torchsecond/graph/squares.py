@@ -64,7 +64,9 @@ def _multiplies_by_itself(node: Node) -> bool:
 def is_reweighted_square(node: Node) -> bool:
     """Huber's loss and the 2-norm: each lies below a square that touches it, as in reweighted least squares."""
     role = nodes.role(node)
-    return role is Role.HUBER or (role in (Role.NORM, Role.DISTANCE) and nodes.saved(node, "ord", "p") in (2, None))
+    return role is Role.HUBER or (
+        role in (Role.NORM, Role.DISTANCE) and nodes.saved(node, "ord", "p") in (2, None)
+    )
 
 
 @torch.enable_grad()
@@ -77,7 +79,9 @@ def read_square(node: Node, weight: Tensor) -> Square:
         if role is Role.MSE:
             return _through_norms(z, 2 * weight)
         knee = nodes.saved(node, "delta", "beta")
-        tail_slope = knee if nodes.saves(node, "delta") else 1  # Huber's loss is the smooth L1 loss times its knee.
+        tail_slope = (
+            knee if nodes.saves(node, "delta") else 1
+        )  # Huber's loss is the smooth L1 loss times its knee.
         return _through_norms(z, weight * tail_slope / z.detach().abs().clamp_min(knee))
     if role in (Role.NORM, Role.DISTANCE):
         return _inside_norm(node, (weight / nodes.saved(node, "result").detach()).nan_to_num(0, 0))
@@ -87,7 +91,10 @@ def read_square(node: Node, weight: Tensor) -> Square:
 
 def is_fit_weight(node: Node, weight: Tensor, assumptions: Assumptions) -> bool:
     """Whether the square counts upwards; and for a matrix AAᵀ, only by its diagonal."""
-    if nodes.role(node) is Role.MATMUL and weight.count_nonzero() > weight.diagonal(0, -2, -1).count_nonzero():
+    if (
+        nodes.role(node) is Role.MATMUL
+        and weight.count_nonzero() > weight.diagonal(0, -2, -1).count_nonzero()
+    ):
         return False
     lowest = weight.real.min() if weight.ndim else weight.real
     return assumptions.holds(~(lowest < 0))
@@ -112,13 +119,16 @@ def _inside_norm(node: Node, curvature: Tensor) -> Square:
 def unreduced(node: Node, reduced: Tensor, original: Tensor) -> Tensor:
     """`reduced` with the dimensions that the node took from `original` put back at size one."""
     dims = nodes.saved_dims(node, original.ndim)
-    return reduced.reshape([1 if dim in dims else original.shape[dim] for dim in range(-original.ndim, 0)])
+    return reduced.reshape(
+        [1 if dim in dims else original.shape[dim] for dim in range(-original.ndim, 0)]
+    )
 
 
 def observed_rows(graph: Graph, term: Term) -> Tensor:
     """How many rows are data: all but those with no weight, and those that a mask has set to zero."""
     reached = (
-        (p.root > 0) & ((p.residual != 0) | _passes_masks(graph, p.edges[0], p.root)) for p in term.pieces(graph)
+        (p.root > 0) & ((p.residual != 0) | _passes_masks(graph, p.edges[0], p.root))
+        for p in term.pieces(graph)
     )
     return torch.stack([rows.sum() for rows in reached]).sum()
 
@@ -127,7 +137,10 @@ def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
     """Which entries at the edge the model still reaches through the linear, entrywise operations just below."""
     node: Node = edge.node
     inputs, ones = graph.inputs[node], like.new_ones(nodes.shape(edge), dtype=nodes.dtype(edge))
-    role, shapes = nodes.role(node), {tuple(nodes.shape(below)) for below in graph.live_inputs(node)}
+    role, shapes = (
+        nodes.role(node),
+        {tuple(nodes.shape(below)) for below in graph.live_inputs(node)},
+    )
     if role is Role.RESHAPE:
         return _passes_masks(graph, graph.live_inputs(node)[0], like).reshape(ones.shape)
     # A parameter that is broadcast against a zero, as in a·x at x = 0, is the model and no mask.
@@ -140,4 +153,6 @@ def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
         return ones != 0
     with torch.no_grad():
         slopes = zip(inputs, listed(node(ones)))
-    return torch.stack([(slope != 0) & _passes_masks(graph, below, like) for below, slope in slopes if below]).any(0)
+    return torch.stack(
+        [(slope != 0) & _passes_masks(graph, below, like) for below, slope in slopes if below]
+    ).any(0)

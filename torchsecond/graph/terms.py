@@ -39,7 +39,9 @@ class Term:
     def of_slope(cls, edge: GradientEdge, curvature: Tensor, slope: Tensor) -> Self:
         carried = curvature > math.sqrt(torch.finfo(curvature.dtype).eps) * slope.abs()
         root = curvature.sqrt()
-        return cls([edge], root, torch.where(carried, slope / root, 0), (carried | (slope == 0)).all())
+        return cls(
+            [edge], root, torch.where(carried, slope / root, 0), (carried | (slope == 0)).all()
+        )
 
     def push(self, changes: Sequence[Tensor]) -> Tensor:
         """L·dz, for any batch of dz."""
@@ -59,7 +61,9 @@ class Term:
         inputs = graph.inputs.get(node, [])
         is_join = nodes.role(node) is Role.JOIN and self.root.numel() >= LEAST_PIECE * len(inputs)
         is_shuffle = type(self) is Term and _is_shuffle(node, inputs, self.root)
-        keeps_entries = is_join or is_shuffle or nodes.role(node) is Role.RESHAPE or graph.is_shift(node)
+        keeps_entries = (
+            is_join or is_shuffle or nodes.role(node) is Role.RESHAPE or graph.is_shift(node)
+        )
         if not (type(self) is Term and inputs and keeps_entries):
             return [self]
         # The backward pass of such a node only rearranges entries, and perhaps negates them.
@@ -68,7 +72,9 @@ class Term:
             piece
             for edge, root, residual in zip(inputs, roots, residuals)
             if edge is not None and root.numel()
-            for piece in Term([edge], root.abs().to(self.root), residual, self.carries_slope).pieces(graph)
+            for piece in Term(
+                [edge], root.abs().to(self.root), residual, self.carries_slope
+            ).pieces(graph)
         ]
         return pieces if is_join or is_shuffle or len(pieces) > 1 else [self]
 
@@ -95,10 +101,16 @@ class SoftmaxTerm(Term):
 
     def pull(self, rows: Tensor) -> list[Tensor]:
         rows = self.root * rows
-        return [(rows - self.probabilities * rows.sum(self.dims, keepdim=True)).to(nodes.dtype(self.edges[0]))]
+        return [
+            (rows - self.probabilities * rows.sum(self.dims, keepdim=True)).to(
+                nodes.dtype(self.edges[0])
+            )
+        ]
 
     def outline(self) -> Term:
-        return replace(self, root=torch.ones_like(self.root), probabilities=torch.full_like(self.root, -0.3))
+        return replace(
+            self, root=torch.ones_like(self.root), probabilities=torch.full_like(self.root, -0.3)
+        )
 
 
 class BlockTerm(Term):
@@ -113,11 +125,18 @@ class BlockTerm(Term):
 
     def outline(self) -> Term:
         # Equal weights could cancel, as between p and 1 − p.
-        return replace(self, root=random_like(self.root[0], 0).abs_().add_(0.5).expand_as(self.root))
+        return replace(
+            self, root=random_like(self.root[0], 0).abs_().add_(0.5).expand_as(self.root)
+        )
 
 
 def _is_shuffle(node: nodes.Node, inputs: list[GradientEdge | None], like: Tensor) -> bool:
-    if nodes.role(node) is not Role.GATHER or not inputs or inputs[0] is None or nodes.size(inputs[0]) != like.numel():
+    if (
+        nodes.role(node) is not Role.GATHER
+        or not inputs
+        or inputs[0] is None
+        or nodes.size(inputs[0]) != like.numel()
+    ):
         return False
     return bool((listed(node(torch.ones_like(like)))[0].to_dense() == 1).all())
 
@@ -131,7 +150,10 @@ def side_by_side(values: Sequence[Tensor], edges: Sequence[GradientEdge], rows: 
 def apart(table: Tensor, edges: Sequence[GradientEdge]) -> list[Tensor]:
     """The inverse of `side_by_side`."""
     parts = table.split([nodes.size(edge) // table.shape[-2] for edge in edges], -1)
-    return [part.reshape((*table.shape[:-2], *nodes.shape(e))).to(nodes.dtype(e)) for part, e in zip(parts, edges)]
+    return [
+        part.reshape((*table.shape[:-2], *nodes.shape(e))).to(nodes.dtype(e))
+        for part, e in zip(parts, edges)
+    ]
 
 
 class Terms:
@@ -145,13 +167,22 @@ class Terms:
 
     def pull(self, rows: Tensor) -> list[Tensor]:
         batch, parts = rows.shape[:-1], zip(self.terms, rows.split_with_sizes(self.sizes, -1))
-        return [seed for term, part in parts for seed in term.pull(part.reshape(batch + term.residual.shape))]
+        return [
+            seed
+            for term, part in parts
+            for seed in term.pull(part.reshape(batch + term.residual.shape))
+        ]
 
     def push(self, changes: Sequence[Tensor | None], like: Tensor) -> Tensor:
         """The changes in the rows, with the batch dimension of the vector `like`. None stands for no change."""
         batch = like.shape[:-1]
-        filled = (like.new_zeros((*batch, *nodes.shape(e))) if c is None else c for e, c in zip(self.edges, changes))
-        parts = [term.push([next(filled) for _ in term.edges]).reshape(*batch, -1) for term in self.terms]
+        filled = (
+            like.new_zeros((*batch, *nodes.shape(e))) if c is None else c
+            for e, c in zip(self.edges, changes)
+        )
+        parts = [
+            term.push([next(filled) for _ in term.edges]).reshape(*batch, -1) for term in self.terms
+        ]
         return torch.cat([like.new_zeros(*batch, 0), *parts], -1)
 
 

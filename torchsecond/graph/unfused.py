@@ -30,7 +30,11 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
 
 
 def _prelu(input: Tensor, weight: Tensor) -> Tensor:
-    return torch.where(input > 0, input, input * weight.view([-1, *[1] * (input.ndim - 2)] if input.ndim > 1 else ()))
+    return torch.where(
+        input > 0,
+        input,
+        input * weight.view([-1, *[1] * (input.ndim - 2)] if input.ndim > 1 else ()),
+    )
 
 
 def _bilinear(input1: Tensor, input2: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -42,7 +46,9 @@ def _on_plain_kernels(func: Callable[..., Any], *args: Any, **kwargs: Any) -> An
         return func(*args, **kwargs)
 
 
-def _recurrent(func: Callable[..., Any], written_out: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _recurrent(
+    func: Callable[..., Any], written_out: Callable[..., Any], *args: Any, **kwargs: Any
+) -> Any:
     """The CPU's plain kernels record a cell's parts themselves, and faster."""
     if kwargs or args[0].is_cpu:
         return _on_plain_kernels(func, *args, **kwargs)
@@ -51,9 +57,14 @@ def _recurrent(func: Callable[..., Any], written_out: Callable[..., Any], *args:
 
 def _poisson(*args: Any, **kwargs: Any) -> Tensor:
     """With the mean as input, the expected information is not the observed one, and no node tells of it."""
-    loss, call = F.poisson_nll_loss(*args, **kwargs), _SIGNATURES[F.poisson_nll_loss].bind(*args, **kwargs)
+    loss, call = (
+        F.poisson_nll_loss(*args, **kwargs),
+        _SIGNATURES[F.poisson_nll_loss].bind(*args, **kwargs),
+    )
     call.apply_defaults()
-    mean, target, eps, reduction = (call.arguments[name] for name in ("input", "target", "eps", "reduction"))
+    mean, target, eps, reduction = (
+        call.arguments[name] for name in ("input", "target", "eps", "reduction")
+    )
     if call.arguments["log_input"] or target.requires_grad:
         return loss
     shape = torch.broadcast_shapes(mean.shape, target.shape)
@@ -68,8 +79,15 @@ _NORMS: dict[Any, bool] = {
     F.batch_norm: True,
     F.instance_norm: True,
 }
-_SIGNATURES: dict[Any, inspect.Signature] = {func: inspect.signature(func) for func in (*_NORMS, F.poisson_nll_loss)}
-_FUSED_BY_BACKEND = torch.rnn_tanh, torch.rnn_relu, F.scaled_dot_product_attention, F.multi_head_attention_forward
+_SIGNATURES: dict[Any, inspect.Signature] = {
+    func: inspect.signature(func) for func in (*_NORMS, F.poisson_nll_loss)
+}
+_FUSED_BY_BACKEND = (
+    torch.rnn_tanh,
+    torch.rnn_relu,
+    F.scaled_dot_product_attention,
+    F.multi_head_attention_forward,
+)
 _PARTS: dict[Any, Callable[..., Any]] = {
     **{func: partial(_normalised, func, by_channel) for func, by_channel in _NORMS.items()},
     **{func: partial(_on_plain_kernels, func) for func in _FUSED_BY_BACKEND},
@@ -90,9 +108,15 @@ def run_unfused(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
     if not _saving_is_hooked():
         return parts(*args, **kwargs)
     # A checkpoint runs the function as written again, and needs it to save the same tensors and draw alike.
-    with torch.random.fork_rng(_gpus(args)), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+    with (
+        torch.random.fork_rng(_gpus(args)),
+        torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
+    ):
         result = parts(*args, **kwargs)
-    func(*(arg.clone() if func in _NORMS and isinstance(arg, Tensor) else arg for arg in args), **kwargs)
+    func(
+        *(arg.clone() if func in _NORMS and isinstance(arg, Tensor) else arg for arg in args),
+        **kwargs,
+    )
     return result
 
 

@@ -15,7 +15,9 @@ _WEIGHING_ROLES = frozenset({Role.MULTIPLY, Role.DIVIDE, Role.INNER_PRODUCT})
 _PASSING_ROLES = _WEIGHING_ROLES | nodes.VIEWS | {Role.ADD, Role.SUM, Role.JOIN}
 
 
-def nodes_without_weight(graph: Graph, roots: list[GradientEdge], assumptions: Assumptions) -> set[Node]:
+def nodes_without_weight(
+    graph: Graph, roots: list[GradientEdge], assumptions: Assumptions
+) -> set[Node]:
     """The nodes that the loss's sums reach only with weights of zero.
 
     The weights' magnitudes are sent down through the linear nodes at the top of the graph, whose backward passes do
@@ -46,14 +48,18 @@ def _top_of_graph(graph: Graph, roots: list[GradientEdge]) -> list[Node]:
             break
         if node in reached:
             reached.remove(node)
-            is_scalar_function = nodes.role(node) in nodes.ENTRYWISE and nodes.size(GradientEdge(node, 0)) == 1
+            is_scalar_function = (
+                nodes.role(node) in nodes.ENTRYWISE and nodes.size(GradientEdge(node, 0)) == 1
+            )
             if is_scalar_function or graph.is_linear(node):
                 top.append(node)
                 reached.update(edge.node for edge in graph.live_inputs(node))
     return top
 
 
-def _weights_of_inputs(graph: Graph, node: Node, weight: Tensor | None) -> list[tuple[GradientEdge, Tensor]]:
+def _weights_of_inputs(
+    graph: Graph, node: Node, weight: Tensor | None
+) -> list[tuple[GradientEdge, Tensor]]:
     """Given the weight of the node's output. Where that is not known or cannot be passed on, the inputs get ones."""
     if weight is None or nodes.role(node) not in _PASSING_ROLES or not graph.is_linear(node):
         return [(edge, _ones_at(graph, edge)) for edge in graph.live_inputs(node)]
@@ -72,4 +78,6 @@ def _may_multiply_by_zero(node: Node) -> bool:
 
 
 def _ones_at(graph: Graph, edge: GradientEdge) -> Tensor:
-    return torch.ones((), dtype=nodes.dtype(edge), device=graph.parameters[0].device).expand(nodes.shape(edge))
+    return torch.ones((), dtype=nodes.dtype(edge), device=graph.parameters[0].device).expand(
+        nodes.shape(edge)
+    )

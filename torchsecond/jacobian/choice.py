@@ -60,26 +60,41 @@ def store_jacobian(
 def _from_known_layers(exact: AutogradJacobian, memory_limit: float) -> StoredJacobian | None:
     """J, not checked yet, if a layout that has served before gives all of it by the layers' rules."""
     layout: Layout | None = exact.objective.traits.findings.get(("layout", exact.kind))
-    if not memory_limit or layout is None or not layout.checked or layout.general or not layout.fits(exact.graph):
+    if (
+        not memory_limit
+        or layout is None
+        or not layout.checked
+        or layout.general
+        or not layout.fits(exact.graph)
+    ):
         return None
     return _stored(exact, layout, memory_limit)
 
 
-def _checked(exact: AutogradJacobian, memory_limit: float, residual: Tensor | None) -> StoredJacobian | None:
+def _checked(
+    exact: AutogradJacobian, memory_limit: float, residual: Tensor | None
+) -> StoredJacobian | None:
     traits, key = exact.objective.traits, ("layout", exact.kind)
     layout: Layout | None = traits.findings.get(key)
     is_fresh = False
     while True:
         if layout is None or not layout.fits(exact.graph):
             exact.objective.move_to(exact.point)
-            layout, is_fresh = by_passes(exact) if _passes_are_cheaper(exact) else find_layout(exact), True
+            layout, is_fresh = (
+                by_passes(exact) if _passes_are_cheaper(exact) else find_layout(exact),
+                True,
+            )
             traits.remember(key, layout)
         stored = _stored(exact, layout, memory_limit)
         if stored is None:
             return None
         if layout.checked and _is_autograds_own(exact, layout, stored):
             return stored
-        if not (wrong := _wrong_parameters(exact, stored, *((residual, 1) if layout.checked else (None, 3)))):
+        if not (
+            wrong := _wrong_parameters(
+                exact, stored, *((residual, 1) if layout.checked else (None, 3))
+            )
+        ):
             layout.checked = True
             return stored
         if not is_fresh:
@@ -105,11 +120,19 @@ def _passes_are_cheaper(exact: AutogradJacobian) -> bool:
 def _stored(exact: AutogradJacobian, layout: Layout, memory_limit: float) -> StoredJacobian | None:
     x = exact.point.x
     room, (short, long) = memory_limit / x.element_size(), sorted((exact.rows, len(x)))
-    alone = not layout.general and all(weight.is_indexed for band in layout.bands for weight in band.uses)
+    alone = not layout.general and all(
+        weight.is_indexed for band in layout.bands for weight in band.uses
+    )
     most = _DENSE_WORK_ALONE if alone else _DENSE_WORK_WITH_LAYERS
-    assembly = Assembly(exact, layout, keep_sparse=room < math.inf and (short**2 * long > most or short * long > room))
+    assembly = Assembly(
+        exact,
+        layout,
+        keep_sparse=room < math.inf and (short**2 * long > most or short * long > room),
+    )
     passes = min(assembly.general_size, exact.rows)
-    if assembly.entries > room or (passes > _TOO_MANY_PASSES and room < math.inf and exact.has_forward):
+    if assembly.entries > room or (
+        passes > _TOO_MANY_PASSES and room < math.inf and exact.has_forward
+    ):
         if passes > _MANY_PASSES:
             _warn_of_missing_rule(exact, layout, "falls back on conjugate gradients")
         return None
@@ -180,20 +203,35 @@ def _wrong_parameters(
         rows = random_like(exact.point.x.new_empty(exact.rows), seed)
         if (error := excess(rows, truth := exact.transposed(rows))) is not None:
             wrong = ~(error <= 30 * exact.rounding(rows, truth))
-            if found := torch.stack([wrong[span].any() for span in stored.spans]).nonzero()[:, 0].tolist():
+            if (
+                found := torch.stack([wrong[span].any() for span in stored.spans])
+                .nonzero()[:, 0]
+                .tolist()
+            ):
                 return found
     return []
 
 
-def _relative_excess(exact: AutogradJacobian, stored: StoredJacobian, rows: Tensor, truth: Tensor) -> Tensor:
+def _relative_excess(
+    exact: AutogradJacobian, stored: StoredJacobian, rows: Tensor, truth: Tensor
+) -> Tensor:
     """For each entry of Jᵀu, by how much its error exceeds a small share of its true value."""
-    return stored.transposed(rows).sub_(truth).abs_().sub_(truth.abs(), alpha=exact.objective.agreement)
+    return (
+        stored.transposed(rows)
+        .sub_(truth)
+        .abs_()
+        .sub_(truth.abs(), alpha=exact.objective.agreement)
+    )
 
 
-def _less_column_allowance(exact: AutogradJacobian, stored: StoredJacobian, rows: Tensor, excess: Tensor) -> Tensor:
+def _less_column_allowance(
+    exact: AutogradJacobian, stored: StoredJacobian, rows: Tensor, excess: Tensor
+) -> Tensor:
     """An entry may be small by cancellation, so it is also allowed that share of its typical size."""
     share = exact.objective.agreement / max(len(rows), 1) ** 0.5
-    return excess.addcmul_(stored.rough_squares().sqrt_(), torch.linalg.vector_norm(rows), value=-share)
+    return excess.addcmul_(
+        stored.rough_squares().sqrt_(), torch.linalg.vector_norm(rows), value=-share
+    )
 
 
 def _tests_as_well_as_noise(residual: Tensor, stored: StoredJacobian) -> bool:

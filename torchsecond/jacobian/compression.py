@@ -47,14 +47,21 @@ class CompressedJacobian:
     """
 
     def __init__(
-        self, jacobian: StoredJacobian, column_scale: Tensor, tolerance: float, dtype: torch.dtype, ranks: Ranks
+        self,
+        jacobian: StoredJacobian,
+        column_scale: Tensor,
+        tolerance: float,
+        dtype: torch.dtype,
+        ranks: Ranks,
     ) -> None:
         self._spans = jacobian.spans
         self._axes: dict[int, _Axes] = {}
         layer_scales = _compressible_layers(jacobian, column_scale, ranks)
         for index, scale in layer_scales.items():
             tolerance_per_side = tolerance / (2 * len(layer_scales) * scale**2)
-            self._axes[index] = _principal_axes(list(jacobian.uses(index).values()), tolerance_per_side, ranks)
+            self._axes[index] = _principal_axes(
+                list(jacobian.uses(index).values()), tolerance_per_side, ranks
+            )
 
         scales = [column_scale[span] for span in jacobian.spans]
         for index, axes in self._axes.items():
@@ -66,10 +73,15 @@ class CompressedJacobian:
 
         offsets = [0, *accumulate(self._sizes)]
         factors = [
-            {index: self._core_factors(index, layer) for index, layer in band.items()} for band in jacobian.factors
+            {index: self._core_factors(index, layer) for index, layer in band.items()}
+            for band in jacobian.factors
         ]
-        columns = jacobian.columns and _moved_columns(jacobian.columns, jacobian.offsets, offsets, dtype)
-        self._unscaled = StoredJacobian(self._scale, offsets, jacobian.shapes, factors, columns, [], jacobian.path)
+        columns = jacobian.columns and _moved_columns(
+            jacobian.columns, jacobian.offsets, offsets, dtype
+        )
+        self._unscaled = StoredJacobian(
+            self._scale, offsets, jacobian.shapes, factors, columns, [], jacobian.path
+        )
 
     def _core_factors(self, index: int, factors: Factors) -> Factors:
         left, right = factors
@@ -108,7 +120,9 @@ class CompressedJacobian:
         """Pv, for a vector of `size` entries."""
         pieces = list(vector.split(self._sizes))
         for index, (left, right) in self._axes.items():
-            pieces[index] = (left @ pieces[index].view(left.shape[1], right.shape[1]) @ right.mT).flatten()
+            pieces[index] = (
+                left @ pieces[index].view(left.shape[1], right.shape[1]) @ right.mT
+            ).flatten()
         return torch.cat(pieces)
 
 
@@ -118,7 +132,9 @@ def wide_layers(jacobian: StoredJacobian) -> dict[int, tuple[int, int]]:
     return {index: widths[index] for index in sorted(widths) if min(widths[index]) >= _LEAST_WIDTH}
 
 
-def _compressible_layers(jacobian: StoredJacobian, column_scale: Tensor, ranks: Ranks) -> dict[int, float]:
+def _compressible_layers(
+    jacobian: StoredJacobian, column_scale: Tensor, ranks: Ranks
+) -> dict[int, float]:
     """The wide layers whose columns all have one scale, with that scale. A rotation would mix different scales."""
     layers = wide_layers(jacobian)
     fingerprint = hash(tuple(layers.items())) % 2**62
@@ -126,8 +142,14 @@ def _compressible_layers(jacobian: StoredJacobian, column_scale: Tensor, ranks: 
         return {}
     if not layers:
         return {}
-    extremes = read(*(end for index in layers for end in column_scale[jacobian.spans[index]].aminmax()))
-    return {index: low for index, low, high in zip(layers, extremes[::2], extremes[1::2]) if 0 < low == high}
+    extremes = read(
+        *(end for index in layers for end in column_scale[jacobian.spans[index]].aminmax())
+    )
+    return {
+        index: low
+        for index, low, high in zip(layers, extremes[::2], extremes[1::2])
+        if 0 < low == high
+    }
 
 
 def _principal_axes(bands: list[Factors], tolerance: float, ranks: Ranks) -> _Axes:
@@ -136,7 +158,8 @@ def _principal_axes(bands: list[Factors], tolerance: float, ranks: Ranks) -> _Ax
     right_moments = sum(_second_moments(band.right, band.left) for band in bands)
     assert isinstance(left_moments, Tensor) and isinstance(right_moments, Tensor)
     return _Axes(
-        _leading_axes(ranks.mean(left_moments), tolerance), _leading_axes(ranks.mean(right_moments), tolerance)
+        _leading_axes(ranks.mean(left_moments), tolerance),
+        _leading_axes(ranks.mean(right_moments), tolerance),
     )
 
 
@@ -148,7 +171,9 @@ def _second_moments(factor: Tensor, partner: Tensor) -> Tensor:
     width = factor.shape[-1]
     moments = factor.new_zeros(width, width)
     samples_per_piece = max(block_entries(_PIECE_ENTRIES, factor) // factor.shape[1:].numel(), 1)
-    for piece, piece_weights in zip(factor.split(samples_per_piece), weights.split(samples_per_piece)):
+    for piece, piece_weights in zip(
+        factor.split(samples_per_piece), weights.split(samples_per_piece)
+    ):
         weighted = (piece * piece_weights).reshape(-1, width)
         moments.addmm_(weighted.mT, weighted)
     return moments
@@ -163,7 +188,9 @@ def _leading_axes(moments: Tensor, tolerance: float) -> Tensor:
     return vectors[:, min(left_out, len(values) - 1) :].contiguous()
 
 
-def _moved_columns(columns: Columns, old_offsets: list[int], new_offsets: list[int], dtype: torch.dtype) -> Columns:
+def _moved_columns(
+    columns: Columns, old_offsets: list[int], new_offsets: list[int], dtype: torch.dtype
+) -> Columns:
     """The same dense columns, at the places that their parameters have among the compressed ones."""
     old_starts = columns.indices.new_tensor(old_offsets)
     new_starts = columns.indices.new_tensor(new_offsets)

@@ -33,7 +33,10 @@ class Factors(NamedTuple):
         """The same rows, with the sum over positions carried out if that leaves fewer numbers."""
         samples, _, _, left_width = self.left.shape
         outputs = max(self.left.shape[1], self.right.shape[1])
-        if samples * outputs * left_width * self.right.shape[-1] >= self.left.numel() + self.right.numel():
+        if (
+            samples * outputs * left_width * self.right.shape[-1]
+            >= self.left.numel() + self.right.numel()
+        ):
             return self
         rows = (self.left.mT @ self.right).view(samples, outputs, 1, -1)
         return Factors(rows, rows.new_ones(samples, 1, 1, 1))
@@ -50,7 +53,9 @@ class Factors(NamedTuple):
         """Add Jᵀu to `out`, for u of shape (samples, outputs, 1, 1)."""
         left, right = self
         if left.shape[1] == right.shape[1]:
-            left, right = (left * rows, right) if left.shape[-1] < right.shape[-1] else (left, right * rows)
+            left, right = (
+                (left * rows, right) if left.shape[-1] < right.shape[-1] else (left, right * rows)
+            )
         elif right.shape[1] == 1:
             left = (left * rows).sum(1, keepdim=True)
         else:
@@ -67,7 +72,9 @@ class Factors(NamedTuple):
     def dense(self, matrices: int) -> Tensor:
         """The rows, for a weight of this many matrices whose factors lie side by side."""
         left, right = (factor.unflatten(-1, (matrices, -1)).transpose(2, 3) for factor in self)
-        return (left.mT * right if right.shape[3] == 1 else left.mT @ right).flatten(2).flatten(0, 1)
+        return (
+            (left.mT * right if right.shape[3] == 1 else left.mT @ right).flatten(2).flatten(0, 1)
+        )
 
     def write(self, out: Tensor) -> None:
         """Fill `out`, of shape (samples, outputs, parameter entries), with the rows themselves."""
@@ -75,7 +82,9 @@ class Factors(NamedTuple):
         out = out.unflatten(-1, (left.shape[-2], -1))
         if right.shape[-2] == 1:
             if out.stride(0) == 1 and min(out.shape[-2:]) > 1:
-                left, right = (factor.movedim(0, -1).contiguous().movedim(-1, 0) for factor in (left, right))
+                left, right = (
+                    factor.movedim(0, -1).contiguous().movedim(-1, 0) for factor in (left, right)
+                )
             torch.mul(left, right, out=out)
         else:
             out.copy_(left @ right)
@@ -87,6 +96,8 @@ def joined(uses: list[Factors]) -> Factors:
         return uses[0]
 
     def join(parts: tuple[Tensor, ...]) -> Tensor:
-        return torch.cat([part.expand(-1, max(other.shape[1] for other in parts), -1, -1) for part in parts], 2)
+        return torch.cat(
+            [part.expand(-1, max(other.shape[1] for other in parts), -1, -1) for part in parts], 2
+        )
 
     return Factors(*map(join, zip(*uses)))

@@ -28,7 +28,10 @@ class Indexing:
         edges = [site.edge(self._exact.graph) for site in self._sites]
         self._forward = self._forward or Pushforward(edges, parameters.tensors)
         changes = self._forward(parameters.split(vector))
-        return [(torch.zeros_like(s) if c is None else c).reshape(-1, 1) for s, c in zip(self._forward.seeds, changes)]
+        return [
+            (torch.zeros_like(s) if c is None else c).reshape(-1, 1)
+            for s, c in zip(self._forward.seeds, changes)
+        ]
 
     def fewest_colours(self) -> tuple[int, set[Site]]:
         """How many passes the entries take, or else the sites for which that is too many."""
@@ -37,14 +40,18 @@ class Indexing:
         except RuntimeError:  # Some operation has no double backward.
             alone = (Indexing(self._exact, [site]).fewest_colours()[1] for site in self._sites)
             return 0, set(self._sites) if len(self._sites) == 1 else set().union(*alone)
-        return max((len(found) for found in owners if found is not None), default=1), {self._sites[k] for k in failing}
+        return max((len(found) for found in owners if found is not None), default=1), {
+            self._sites[k] for k in failing
+        }
 
     def derivatives(self, colours: int) -> dict[Site, tuple[Tensor, Tensor]]:
         """For each site, the derivatives and their parameters' places, as (entries, colours)."""
         x, values, columns = self._exact.point.x, [], []
         prober = self._prober()
         for colour in range(colours):
-            values.append(self._changes((torch.arange(len(x), device=x.device) % colours == colour).to(x)))
+            values.append(
+                self._changes((torch.arange(len(x), device=x.device) % colours == colour).to(x))
+            )
             owners = prober.owners(colour, colours)
             columns.append([o.clamp_min(0) * colours + colour for o in owners if o is not None])
         return {

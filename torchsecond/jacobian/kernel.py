@@ -39,7 +39,9 @@ class _Member(NamedTuple):
 
 def upper_kernel(jacobian: StoredJacobian, weights: Tensor | None) -> Tensor:
     """The upper triangle of JWJᵀ. A wide layer never has its columns formed."""
-    wide_layers = [members for members in _layers(jacobian, weights) if _factors_are_cheaper(members)]
+    wide_layers = [
+        members for members in _layers(jacobian, weights) if _factors_are_cheaper(members)
+    ]
     in_wide_layers = {member.parameter for members in wide_layers for member in members}
     narrow = [index for index in jacobian.layered if index not in in_wide_layers]
     kernel = upper_gram(column_blocks(jacobian, narrow, weights), jacobian.rows, jacobian.like)
@@ -74,7 +76,11 @@ def _uniform_weights(jacobian: StoredJacobian, weights: Tensor | None) -> dict[i
     if weights is None or not layered:
         return dict.fromkeys(layered, 1.0)
     extremes = read(*(end for index in layered for end in weights[jacobian.spans[index]].aminmax()))
-    return {index: low for index, low, high in zip(layered, extremes[::2], extremes[1::2]) if low == high}
+    return {
+        index: low
+        for index, low, high in zip(layered, extremes[::2], extremes[1::2])
+        if low == high
+    }
 
 
 def _side_by_side(members: list[_Member]) -> Uses:
@@ -113,7 +119,9 @@ def equivalent_columns(jacobian: StoredJacobian) -> int:
     for index in jacobian.layered:
         uses = jacobian.uses(index)
         left_width, right_width = _widths(uses)
-        columns -= max(left_width * right_width - _factored_columns(uses, left_width, right_width), 0)
+        columns -= max(
+            left_width * right_width - _factored_columns(uses, left_width, right_width), 0
+        )
     return columns
 
 
@@ -130,14 +138,18 @@ class _Piece(NamedTuple):
         return self.columns.stop - self.columns.start
 
 
-def column_blocks(jacobian: StoredJacobian, parameters: list[int], weights: Tensor | None) -> Iterator[Tensor]:
+def column_blocks(
+    jacobian: StoredJacobian, parameters: list[int], weights: Tensor | None
+) -> Iterator[Tensor]:
     """The dense columns of J√W and those of these parameters, as blocks of shape (columns, rows)."""
     roots = None if weights is None else weights.sqrt()
     if jacobian.columns is not None:
         values = jacobian.columns.values
         yield (values if roots is None else values * roots[jacobian.columns.indices]).mT
 
-    least_width = max(_COLUMN_BLOCK_GROWTH * block_entries(BLOCK_ENTRIES, jacobian.like) // jacobian.rows, 1)
+    least_width = max(
+        _COLUMN_BLOCK_GROWTH * block_entries(BLOCK_ENTRIES, jacobian.like) // jacobian.rows, 1
+    )
     waiting: list[_Piece] = []
     for piece in _pieces(jacobian, parameters, least_width):
         waiting.append(piece)
@@ -155,7 +167,11 @@ def _pieces(jacobian: StoredJacobian, parameters: list[int], most_width: int) ->
         count = max(most_width // right_width, 1)
         for start in range(0, left_width, count):
             stop = min(start + count, left_width)
-            yield _Piece(index, slice(start, stop), slice(offset + start * right_width, offset + stop * right_width))
+            yield _Piece(
+                index,
+                slice(start, stop),
+                slice(offset + start * right_width, offset + stop * right_width),
+            )
 
 
 def _block_of(jacobian: StoredJacobian, pieces: list[_Piece], roots: Tensor | None) -> Tensor:
@@ -167,7 +183,9 @@ def _block_of(jacobian: StoredJacobian, pieces: list[_Piece], roots: Tensor | No
         for band, (rows, shape) in enumerate(zip(jacobian.row_spans, jacobian.shapes)):
             if band in uses:
                 left, right = uses[band]
-                Factors(left[..., piece.left_entries], right).write(columns[rows].unflatten(0, shape))
+                Factors(left[..., piece.left_entries], right).write(
+                    columns[rows].unflatten(0, shape)
+                )
             else:
                 columns[rows].zero_()
         if roots is not None:
@@ -185,7 +203,9 @@ def _add_kernels(block: Tensor, pairs: list[tuple[Position, Position]], upper_on
         rows = slice(columns.stop if upper_only else None)
         panel = block[rows, :, columns]
         for (left, right), (other_left, other_right) in pairs:
-            panel.addcmul_(_inner(left[rows], other_left[columns]), _inner(right[rows], other_right[columns]))
+            panel.addcmul_(
+                _inner(left[rows], other_left[columns]), _inner(right[rows], other_right[columns])
+            )
 
 
 def _inner(one: Tensor, other: Tensor) -> Tensor:

@@ -86,13 +86,18 @@ class Layout:
 
 def by_passes(exact: AutogradJacobian) -> Layout:
     """The layout that uses no rule."""
-    return Layout([Band(slice(None), slice(0, exact.rows), 1, 1, {})], dict.fromkeys(exact.graph.leaves.values(), ""))
+    return Layout(
+        [Band(slice(None), slice(0, exact.rows), 1, 1, {})],
+        dict.fromkeys(exact.graph.leaves.values(), ""),
+    )
 
 
 def find_layout(exact: AutogradJacobian) -> Layout:
     graph, passed_over, given_up = exact.graph, set[Site](), dict[int, str]()
     ends = [0, *accumulate(exact.terms.sizes)]
-    runs = [(terms, slice(ends[terms.start], ends[terms.stop])) for terms in _runs(exact.terms.sizes)]
+    runs = [
+        (terms, slice(ends[terms.start], ends[terms.stop])) for terms in _runs(exact.terms.sizes)
+    ]
     while True:
         sites = find_sites(graph, exact.terms.edges, passed_over, given_up)
         surveys = [_Survey(exact, terms, rows, sites.found) for terms, rows in runs]
@@ -100,13 +105,19 @@ def find_layout(exact: AutogradJacobian) -> Layout:
         if not crowded:
             indexed = [site for site in sites.found if type(site) is Site]
             colours, crowded = Indexing(exact, indexed).fewest_colours() if indexed else (1, set())
-        if not (crowded := crowded or next(filter(None, (survey.colour() for survey in surveys)), set())):
+        if not (
+            crowded := crowded or next(filter(None, (survey.colour() for survey in surveys)), set())
+        ):
             break
         passed_over |= crowded
         if tops := _too_deep(graph, passed_over):
             blame = strange_operation(graph, tops) or nodes.operation(tops[0])
             given_up |= dict.fromkeys(graph.parameters_beneath(tops), blame)
-    general = {index: blame for node, blame in sites.unruled.items() for index in graph.parameters_beneath([node])}
+    general = {
+        index: blame
+        for node, blame in sites.unruled.items()
+        for index in graph.parameters_beneath([node])
+    }
     shapes = {site: nodes.shape(site.edge(graph)) for site in sites.found}
     return Layout([survey.band() for survey in surveys], general | given_up, shapes, colours)
 
@@ -115,13 +126,21 @@ def _too_deep(graph: Graph, passed_over: set[Site]) -> list[nodes.Node]:
     """The nodes that top a long chain of these sites."""
     positions, depths = {site.position for site in passed_over}, dict[nodes.Node, int]()
     for position, node in enumerate(graph.order):
-        depths[node] = max((depths[edge.node] for edge in graph.live_inputs(node)), default=0) + (position in positions)
-    return [node for position in sorted(positions) if depths[node := graph.order[position]] > _DEEPEST_FORMULA]
+        depths[node] = max((depths[edge.node] for edge in graph.live_inputs(node)), default=0) + (
+            position in positions
+        )
+    return [
+        node
+        for position in sorted(positions)
+        if depths[node := graph.order[position]] > _DEEPEST_FORMULA
+    ]
 
 
 def _runs(sizes: list[int]) -> Iterator[slice]:
     """Each large term alone, and small ones together."""
-    for _, run in groupby(range(len(sizes)), lambda index: index if sizes[index] >= LEAST_PIECE else None):
+    for _, run in groupby(
+        range(len(sizes)), lambda index: index if sizes[index] >= LEAST_PIECE else None
+    ):
         indices = list(run)
         yield slice(indices[0], indices[-1] + 1)
 
@@ -130,13 +149,19 @@ def _crowded(exact: AutogradJacobian, surveys: list["_Survey"], sites: list[Site
     """The sites that would take more passes than they save."""
     most_in_all = max(_MOST_SHARED * exact.rows, len(surveys))
     by_site = zip(sites, zip(*(survey.sharing for survey in surveys)))
-    return {site for site, owners in by_site if sum(owners) > most_in_all or max(owners) > surveys[0].most_colours}
+    return {
+        site
+        for site, owners in by_site
+        if sum(owners) > most_in_all or max(owners) > surveys[0].most_colours
+    }
 
 
 class _Survey:
     """The search for one band's owners."""
 
-    def __init__(self, exact: AutogradJacobian, terms: slice, rows: slice, sites: list[Site]) -> None:
+    def __init__(
+        self, exact: AutogradJacobian, terms: slice, rows: slice, sites: list[Site]
+    ) -> None:
         self._graph, self._terms, self._rows, self._sites = exact.graph, terms, rows, sites
         self._outline = Terms([term.outline() for term in exact.terms.terms[terms]])
         self._backward = Pullback(self._outline.edges, [site.edge(self._graph) for site in sites])
@@ -152,8 +177,13 @@ class _Survey:
 
     def _site_rows(self, seeds: Tensor) -> list[Tensor | None]:
         gradients = zip(self._sites, self._backward(self._outline.pull(seeds)))
-        rows = [None if g is None else site.rows(self._graph, g.to_dense()[None])[0] for site, g in gradients]
-        self._widths.update({site: part.shape[1] for site, part in zip(self._sites, rows) if part is not None})
+        rows = [
+            None if g is None else site.rows(self._graph, g.to_dense()[None])[0]
+            for site, g in gradients
+        ]
+        self._widths.update(
+            {site: part.shape[1] for site, part in zip(self._sites, rows) if part is not None}
+        )
         return rows
 
     def colour(self) -> set[Site]:
@@ -165,10 +195,14 @@ class _Survey:
         return {self._sites[index] for index in failing}
 
     def band(self) -> Band:
-        owners = {site: found for site, found in zip(self._sites, self._owners) if found is not None}
+        owners = {
+            site: found for site, found in zip(self._sites, self._owners) if found is not None
+        }
         colours, rows = max(map(len, owners.values()), default=1), self._outline.rows
         samples = {site: found.amax(0) for site, found in owners.items()}
-        agree = all(bool(((found == samples[site]) | (found < 0)).all()) for site, found in owners.items())
+        agree = all(
+            bool(((found == samples[site]) | (found < 0)).all()) for site, found in owners.items()
+        )
         outputs = colours if agree and rows % colours == 0 else 1
         by_weight: dict[Weight, list[Site]] = {}
         for site in owners:
@@ -180,7 +214,9 @@ class _Survey:
                 each = torch.cat([_completed(samples[site], rows // colours) for site in sites])
             else:
                 places = torch.cat([owners[site] for site in sites], 1)
-                each = (places * colours + torch.arange(colours, device=places.device)[:, None]).flatten()
+                each = (
+                    places * colours + torch.arange(colours, device=places.device)[:, None]
+                ).flatten()
             uses[weight] = Use(sites, *_slots(each, rows // outputs))
         return Band(self._terms, self._rows, colours, outputs, uses)
 
@@ -188,9 +224,13 @@ class _Survey:
         graph, (matrices, inputs_first) = self._graph, site.layout(self._graph)
         edge, transposed = site.weight(graph), False
         if type(site) is not Site:
-            edge, transposed = weight_behind(graph, edge, is_matrix=isinstance(site, Product) and matrices == 1)
+            edge, transposed = weight_behind(
+                graph, edge, is_matrix=isinstance(site, Product) and matrices == 1
+            )
         position, width = graph.positions[edge.node], self._widths[site]
-        return Weight(position, edge.output_nr, type(site) is Site, matrices, inputs_first ^ transposed, width)
+        return Weight(
+            position, edge.output_nr, type(site) is Site, matrices, inputs_first ^ transposed, width
+        )
 
 
 def _completed(owners: Tensor, samples: int) -> Tensor:

@@ -20,7 +20,9 @@ _LEAST_SAMPLES = 256
 def upper_normal_matrix(jacobian: StoredJacobian, like: Tensor) -> Tensor:
     """The upper triangle of JᵀJ."""
     layers = list(_paired_layers(jacobian))
-    spans = [slice(jacobian.spans[layer[0]].start, jacobian.spans[layer[-1]].stop) for layer in layers]
+    spans = [
+        slice(jacobian.spans[layer[0]].start, jacobian.spans[layer[-1]].stop) for layer in layers
+    ]
     matrix = upper_gram(jacobian.blocks(), len(like), like, omit=spans)
     for layer, span in zip(layers, spans):
         for uses in zip(*(jacobian.uses(index).values() for index in layer)):
@@ -34,14 +36,22 @@ def _paired_layers(jacobian: StoredJacobian) -> Iterator[list[int]]:
     for index in jacobian.layered:
         if index not in layer and all(map(_pairs_are_cheaper, jacobian.uses(index).values())):
             same_layer = jacobian.layer_identity(index) == jacobian.layer_identity(index + 1)
-            biased = same_layer and all(use.right.shape[-1] == 1 for use in jacobian.uses(index + 1).values())
+            biased = same_layer and all(
+                use.right.shape[-1] == 1 for use in jacobian.uses(index + 1).values()
+            )
             yield (layer := [index, index + 1] if biased else [index])
 
 
 def _pairs_are_cheaper(factors: Factors) -> bool:
-    (samples, outputs, positions, left), (_, other_outputs, _, right) = factors.left.shape, factors.right.shape
+    (samples, outputs, positions, left), (_, other_outputs, _, right) = (
+        factors.left.shape,
+        factors.right.shape,
+    )
     separable = positions == 1 and min(outputs, other_outputs) == 1 and samples >= _LEAST_SAMPLES
-    return separable and _PAIR_COST * (left**2 + right**2) < outputs * other_outputs * (left * right) ** 2
+    return (
+        separable
+        and _PAIR_COST * (left**2 + right**2) < outputs * other_outputs * (left * right) ** 2
+    )
 
 
 def _add_own_block(block: Tensor, factors: Factors, bias: Factors | None = None) -> None:
@@ -50,10 +60,15 @@ def _add_own_block(block: Tensor, factors: Factors, bias: Factors | None = None)
     Both matrices in that product are symmetric, so only a quarter of its entries differ. And the outputs
     are summed within GGᵀ, before the costly part.
     """
-    left, right = _Pairs(factors.left), _Pairs(factors.right, *([] if bias is None else [bias.right]))
+    left, right = (
+        _Pairs(factors.left),
+        _Pairs(factors.right, *([] if bias is None else [bias.right])),
+    )
     tiled = padded_size(right.count, block)
     distinct = block.new_zeros(left.count, tiled)
-    height = max(block_entries(_PAIR_ENTRIES, block) // max(left.count, right.count), _LEAST_SAMPLES)
+    height = max(
+        block_entries(_PAIR_ENTRIES, block) // max(left.count, right.count), _LEAST_SAMPLES
+    )
     for start in range(0, len(factors.left), height):
         samples = slice(start, start + height)
         distinct.addmm_(left.products(samples, left.count), right.products(samples, tiled).mT)
@@ -84,13 +99,20 @@ class _Pairs:
 
     def __init__(self, *factors: Tensor) -> None:
         self._width = width = sum(factor.shape[-1] for factor in factors)
-        self._parts = [factor[:, :, 0].permute(1, 2, 0) for factor in (*factors, factors[0][..., : width // 2])]
+        self._parts = [
+            factor[:, :, 0].permute(1, 2, 0) for factor in (*factors, factors[0][..., : width // 2])
+        ]
         self.count = width * (width + 1) // 2
         self.places = _places(width, factors[0].device)
 
     def products(self, samples: slice, rows: int) -> Tensor:
         """Summed over the outputs, with a column per sample. Rows past `count` are padding."""
-        shifted = torch.cat([part[..., samples] for part in self._parts], 1).contiguous().unfold(1, self._width, 1).mT
+        shifted = (
+            torch.cat([part[..., samples] for part in self._parts], 1)
+            .contiguous()
+            .unfold(1, self._width, 1)
+            .mT
+        )
         filled = shifted.shape[1] * self._width
         padded = shifted.new_empty(max(filled, rows), shifted.shape[-1])
         padded[filled:] = 0

@@ -17,7 +17,9 @@ from torchsecond.objective.point import Point
 class AutogradJacobian:
     """Rows are the terms' entries in order. Jᵀu is a backward pass, and Jv is that pass's own backward."""
 
-    def __init__(self, objective: Objective, point: Point, graph: Graph, terms: Sequence[Term]) -> None:
+    def __init__(
+        self, objective: Objective, point: Point, graph: Graph, terms: Sequence[Term]
+    ) -> None:
         self.objective, self.point, self.graph = objective, point, graph
         self.terms = Terms(terms)
         self.rows = self.terms.rows
@@ -41,9 +43,15 @@ class AutogradJacobian:
 
     def rounding(self, rows: Tensor, image: Tensor) -> Tensor:
         """The rounding error in each entry of Jᵀu, which is all there is in that of a bias before a norm."""
-        errors = torch.stack([self.transposed(factor * rows) / factor - image for factor in (3, 5, 7)]).abs().amax(0)
+        errors = (
+            torch.stack([self.transposed(factor * rows) / factor - image for factor in (3, 5, 7)])
+            .abs()
+            .amax(0)
+        )
         parts = errors.split_with_sizes(self._parameters.sizes)
-        return torch.cat([part.clamp_min(part.sort().values[(len(part) - 1) // 2]) for part in parts])
+        return torch.cat(
+            [part.clamp_min(part.sort().values[(len(part) - 1) // 2]) for part in parts]
+        )
 
     @cached_property
     def _forward(self) -> Pushforward:
@@ -60,7 +68,9 @@ class AutogradJacobian:
         # Divided by their scale, all the columns weigh alike.
         scale = back.abs() + self.transposed(random_like(rows, 2)).abs()
         vector = torch.where(
-            scale > 100 * self.rounding(rows, back) / self.objective.agreement, random_like(back, 0) / scale, 0
+            scale > 100 * self.rounding(rows, back) / self.objective.agreement,
+            random_like(back, 0) / scale,
+            0,
         )
         try:
             gap = abs(float(rows @ self.times(vector) - back @ vector))
@@ -96,8 +106,16 @@ class AutogradJacobian:
         """Some columns of J, by a pass for each of them or for each row."""
         x, batch = self.point.x, self.batch if batched else 1
         if by_rows:
-            picks = (identity_rows(start, start + batch, self.rows, x) for start in range(0, self.rows, batch))
-            return torch.cat([x.new_zeros(0, len(indices)), *(self.transposed(rows)[:, indices] for rows in picks)])
+            picks = (
+                identity_rows(start, start + batch, self.rows, x)
+                for start in range(0, self.rows, batch)
+            )
+            return torch.cat(
+                [
+                    x.new_zeros(0, len(indices)),
+                    *(self.transposed(rows)[:, indices] for rows in picks),
+                ]
+            )
         columns = x.new_empty(len(indices), self.rows)
         for chosen, out in zip(indices.split(batch), columns.split(batch)):
             out.copy_(self.times(x.new_zeros(len(chosen), len(x)).scatter_(1, chosen[:, None], 1)))

@@ -20,7 +20,9 @@ class SparseRows(NamedTuple):
         return image
 
     def _by_column(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.shape[1]).scatter_add_(0, self.columns.flatten(), values.flatten())
+        return values.new_zeros(self.shape[1]).scatter_add_(
+            0, self.columns.flatten(), values.flatten()
+        )
 
     def transposed(self, rows: Tensor) -> Tensor:
         return self._by_column(self.values * rows[self.span, None])
@@ -32,4 +34,6 @@ class SparseRows(NamedTuple):
         start, stop = max(rows.start, self.span.start), min(rows.stop, self.span.stop)
         if start < stop:
             own = slice(start - self.span.start, stop - self.span.start)
-            out[start - rows.start : stop - rows.start].scatter_add_(1, self.columns[own], self.values[own])
+            out[start - rows.start : stop - rows.start].scatter_add_(
+                1, self.columns[own], self.values[own]
+            )

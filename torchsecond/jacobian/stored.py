@@ -65,7 +65,9 @@ class StoredJacobian:
 
     def uses(self, index: int) -> dict[int, Factors]:
         """A parameter's factors, by band."""
-        return {band: factors[index] for band, factors in enumerate(self.factors) if index in factors}
+        return {
+            band: factors[index] for band, factors in enumerate(self.factors) if index in factors
+        }
 
     def layer_identity(self, index: int) -> tuple[object, ...]:
         """Equal for parameters that share their left factor in every band."""
@@ -105,9 +107,14 @@ class StoredJacobian:
                 copies[key] = part.float()
             return copies[key]
 
-        factors = [{index: Factors(*map(narrow, pair)) for index, pair in band.items()} for band in self.factors]
+        factors = [
+            {index: Factors(*map(narrow, pair)) for index, pair in band.items()}
+            for band in self.factors
+        ]
         columns = self.columns and self.columns._replace(values=self.columns.values.float())
-        return StoredJacobian(self.like.float(), self.offsets, self.shapes, factors, columns, [], self.path)
+        return StoredJacobian(
+            self.like.float(), self.offsets, self.shapes, factors, columns, [], self.path
+        )
 
     def rough_squares(self) -> Tensor:
         """The squared norms of the columns, if the parts of each entry did not cancel or add up."""
@@ -121,7 +128,9 @@ class StoredJacobian:
         """The rows of J in order, as dense matrices of a bounded size."""
         size = len(self.like)
         cached_rows = block_entries(BLOCK_ENTRIES, self.like) / size
-        height = max(int(cached_rows), min(_LEAST_BLOCK_ROWS, int(_MOST_BLOCK_GROWTH * cached_rows)), 1)
+        height = max(
+            int(cached_rows), min(_LEAST_BLOCK_ROWS, int(_MOST_BLOCK_GROWTH * cached_rows)), 1
+        )
         if self.columns is not None and len(self.columns.indices) == size and not self.sparse:
             yield from self.columns.values.split(height)
             return
@@ -129,10 +138,15 @@ class StoredJacobian:
             samples_per_block = max(height // outputs, 1)
             for start in range(0, samples, samples_per_block):
                 stop = min(start + samples_per_block, samples)
-                chosen = {index: factor.of_samples(slice(start, stop)) for index, factor in factors.items()}
+                chosen = {
+                    index: factor.of_samples(slice(start, stop))
+                    for index, factor in factors.items()
+                }
                 block = self._dense_factors(chosen, stop - start, outputs)
                 for part in self._parts:
-                    part.add_rows(slice(span.start + start * outputs, span.start + stop * outputs), block)
+                    part.add_rows(
+                        slice(span.start + start * outputs, span.start + stop * outputs), block
+                    )
                 yield block
 
     def select(self, rows: Tensor) -> Tensor:
@@ -143,7 +157,10 @@ class StoredJacobian:
             if len(places):
                 in_band = rows[places] - span.start
                 samples = in_band // outputs
-                chosen = {index: factor.of_rows(samples, in_band % outputs) for index, factor in factors.items()}
+                chosen = {
+                    index: factor.of_rows(samples, in_band % outputs)
+                    for index, factor in factors.items()
+                }
                 selected[places] = self._dense_factors(chosen, len(places), outputs=1)
         if self.columns is not None:
             selected.index_add_(1, self.columns.indices, self.columns.values[rows])
@@ -153,7 +170,11 @@ class StoredJacobian:
         """The rows that these factors give, as (samples × outputs, parameters). Other columns are zero."""
         size = len(self.like)
         allocate = self.like.new_empty if len(factors) == len(self.spans) else self.like.new_zeros
-        if outputs == 1 and not self._parts and all(factor.left.shape[2] == 1 for factor in factors.values()):
+        if (
+            outputs == 1
+            and not self._parts
+            and all(factor.left.shape[2] == 1 for factor in factors.values())
+        ):
             # Single outer products are written fastest with the samples innermost.
             block = allocate(size, samples).mT[:, None]
         else:

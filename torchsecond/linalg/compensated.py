@@ -19,7 +19,9 @@ def accurate_product(matrix: Tensor, vector: Tensor) -> Tensor:
     """Av, from Dekker's exact products and the extraction sum of Rump, Ogita and Oishi."""
     (a, b), (c, d), rounded = _halves(matrix), _halves(vector), matrix * vector
     errors = ((a * c - rounded) + a * d + b * c) + b * d
-    exponents = torch.frexp(rounded.abs().amax(1, keepdim=True)).exponent + math.ceil(math.log2(len(vector) + 2))
+    exponents = torch.frexp(rounded.abs().amax(1, keepdim=True)).exponent + math.ceil(
+        math.log2(len(vector) + 2)
+    )
     anchor = torch.exp2(exponents.to(matrix.dtype))
     # These are all multiples of one unit, so their sum is exact in any order.
     leading = (anchor + rounded) - anchor

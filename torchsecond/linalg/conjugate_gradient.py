@@ -51,13 +51,19 @@ def conjugate_gradient(
         curvature, descent, square = read(guess @ image, residual @ guess, guess @ guess)
         length = unit * descent / curvature if 0 < curvature < math.inf else math.inf
         if length * length * square < radius * radius:
-            step, step_square, decrease = length * guess, length * length * square, length * unit * descent / 2
+            step, step_square, decrease = (
+                length * guess,
+                length * length * square,
+                length * unit * descent / 2,
+            )
             residual, deflation = residual - image * (descent / curvature), image / curvature
 
     def precondition(vector: Tensor) -> Tensor:
         smoothed = vector if preconditioner is None else preconditioner(vector) * gain
         return (
-            smoothed if guess is None or deflation is None else smoothed.addcmul(guess, deflation @ smoothed, value=-1)
+            smoothed
+            if guess is None or deflation is None
+            else smoothed.addcmul(guess, deflation @ smoothed, value=-1)
         )
 
     direction = precondition(residual)

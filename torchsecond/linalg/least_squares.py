@@ -29,7 +29,11 @@ def panels(stop: int, width: int = PANEL_WIDTH, start: int = 0) -> list[slice]:
 
 
 def upper_gram(
-    blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None, omit: Sequence[slice] = ()
+    blocks: Iterable[Tensor],
+    size: int,
+    like: Tensor,
+    weights: Tensor | None = None,
+    omit: Sequence[slice] = (),
 ) -> Tensor:
     """BᵀWB for the stacked blocks, summed in the dtype of `like`. Below the diagonal it may hold anything.
 
@@ -58,7 +62,9 @@ def upper_gram(
     return total if done else total.zero_()
 
 
-def gram(blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None) -> Tensor:
+def gram(
+    blocks: Iterable[Tensor], size: int, like: Tensor, weights: Tensor | None = None
+) -> Tensor:
     """The whole of BᵀWB."""
     upper = upper_gram(blocks, size, like, weights).triu_()
     return upper + upper.triu(1).mT
@@ -69,21 +75,27 @@ def triangular_factor(blocks: Iterable[Tensor], size: int, like: Tensor) -> Tens
     factor, waiting = like.new_zeros(0, size), list[Tensor]()
     for block in blocks:
         waiting.append(block)
-        if sum(map(len, waiting)) >= 3 * size:  # Each round factors the triangle again, so rounds are few.
+        if (
+            sum(map(len, waiting)) >= 3 * size
+        ):  # Each round factors the triangle again, so rounds are few.
             factor, waiting = torch.linalg.qr(torch.cat([factor, *waiting]), mode="r").R, []
     if waiting:
         factor = torch.linalg.qr(torch.cat([factor, *waiting]), mode="r").R
     return torch.cat([factor, like.new_zeros(size - len(factor), size)])
 
 
-def least_squares_solver(matrix: Tensor, residual: Tensor, truncate: bool) -> Callable[[Tensor, bool], Tensor]:
+def least_squares_solver(
+    matrix: Tensor, residual: Tensor, truncate: bool
+) -> Callable[[Tensor, bool], Tensor]:
     """Minimises ‖As + r‖²/2 + eᵀs, by QR; or, with `truncate`, by a truncated SVD if A is rank-deficient.
 
     The function returned takes e, and whether to include r.
     """
     norms = matrix.norm(dim=0)
     norms = torch.where(norms > 0, norms, 1)
-    both = torch.linalg.qr(torch.cat([matrix / norms, residual[:, None]], 1), mode="r").R[: len(norms)]
+    both = torch.linalg.qr(torch.cat([matrix / norms, residual[:, None]], 1), mode="r").R[
+        : len(norms)
+    ]
     triangle, projection = both[:, :-1], both[:, -1:]
     cutoff = 10 * torch.finfo(matrix.dtype).eps * len(norms) ** 0.5
     if triangle.diagonal().abs().min() > 100 * cutoff or not truncate:
@@ -91,9 +103,13 @@ def least_squares_solver(matrix: Tensor, residual: Tensor, truncate: bool) -> Ca
 
         def inverse(vector: Tensor, transposed: bool) -> Tensor:
             system = triangle.mT if transposed else triangle
-            return torch.linalg.solve_triangular(system, vector[:, None], upper=not transposed)[:, 0]
+            return torch.linalg.solve_triangular(system, vector[:, None], upper=not transposed)[
+                :, 0
+            ]
     else:
-        pseudo = torch.linalg.pinv(triangle, atol=norms.new_zeros(()), rtol=norms.new_full((), cutoff))
+        pseudo = torch.linalg.pinv(
+            triangle, atol=norms.new_zeros(()), rtol=norms.new_full((), cutoff)
+        )
 
         def inverse(vector: Tensor, transposed: bool) -> Tensor:
             return vector @ pseudo if transposed else pseudo @ vector

@@ -54,8 +54,12 @@ def inflation(matrix: Tensor, factor: Tensor) -> Tensor:
     squares, size = matrix.new_empty(len(matrix)), len(matrix)
     # The factor's inverse is triangular, so each panel of its columns needs only the trailing block.
     for span in panels(size):
-        units = torch.eye(size - span.start, span.stop - span.start, dtype=factor.dtype, device=factor.device)
-        columns = torch.linalg.solve_triangular(factor[span.start :, span.start :], units, upper=False)
+        units = torch.eye(
+            size - span.start, span.stop - span.start, dtype=factor.dtype, device=factor.device
+        )
+        columns = torch.linalg.solve_triangular(
+            factor[span.start :, span.start :], units, upper=False
+        )
         squares[span] = columns.square_().sum(0)
     return squares * matrix.diagonal()
 
@@ -104,7 +108,9 @@ def semidefinite_root(blocks: Tensor) -> Tensor:
     for k in range(blocks.shape[-1]):
         row = blocks[..., k, k:] - (root[..., :k, k, None] * root[..., :k, k:]).sum(-2)
         room = left[..., k:].sqrt()
-        row = torch.where(left[..., k, None] > least[..., k, None], row / room[..., :1], 0).clamp(-room, room)
+        row = torch.where(left[..., k, None] > least[..., k, None], row / room[..., :1], 0).clamp(
+            -room, room
+        )
         row[..., 0] = room[..., 0]
         root[..., k, k:] = row
         left[..., k:] = (left[..., k:] - row.square()).clamp_min(0)
@@ -159,7 +165,9 @@ class DenseQuadratic:
             shift *= 1 + (length - 1) * length * length / rate
         if length < 0.999 and lowest < -math.sqrt(limits.eps) * highest:
             # The hard case: the gradient has no part along the most negative curvature.
-            reduced[0] = torch.copysign((reduced[0].square() + 1 - length * length).sqrt(), reduced[0])
+            reduced[0] = torch.copysign(
+                (reduced[0].square() + 1 - length * length).sqrt(), reduced[0]
+            )
             length = 1.0
         reduced *= radius
         decrease = -float(reduced @ (pull + values * reduced / 2))

@@ -10,7 +10,11 @@ from torchsecond.core.operands import Operands, Tensors
 from torchsecond.core.options import COMMON_RULES, NON_NEGATIVE, Params
 from torchsecond.core.stochastic_optimizer import TORCH_DEFAULTS, TORCH_RULES, StochasticOptimizer
 
-_OWN_RULES = TORCH_RULES | {"lr_decay": NON_NEGATIVE, "initial_accumulator_value": NON_NEGATIVE, "eps": NON_NEGATIVE}
+_OWN_RULES = TORCH_RULES | {
+    "lr_decay": NON_NEGATIVE,
+    "initial_accumulator_value": NON_NEGATIVE,
+    "eps": NON_NEGATIVE,
+}
 
 
 class Adagrad(StochasticOptimizer):
@@ -40,9 +44,15 @@ class Adagrad(StochasticOptimizer):
         foreach: bool | None = None,
         **options: Any,
     ) -> None:
-        own = {"lr_decay": lr_decay, "initial_accumulator_value": initial_accumulator_value, "eps": eps}
+        own = {
+            "lr_decay": lr_decay,
+            "initial_accumulator_value": initial_accumulator_value,
+            "eps": eps,
+        }
         super().__init__(
-            params, TORCH_DEFAULTS | {"lr": lr, "weight_decay": weight_decay, "foreach": foreach} | own, options
+            params,
+            TORCH_DEFAULTS | {"lr": lr, "weight_decay": weight_decay, "foreach": foreach} | own,
+            options,
         )
 
     def _update(self, operands: Operands) -> None:
@@ -60,23 +70,35 @@ class Adagrad(StochasticOptimizer):
         else:
             adagrad(
                 values,
-                [gradient.to_dense() for gradient in gradients] if group["weight_decay"] else gradients,
+                [gradient.to_dense() for gradient in gradients]
+                if group["weight_decay"]
+                else gradients,
                 sums,
                 # The kernel counts in tensors, which only the fused one wants on the device.
                 [
-                    torch.full((), count, dtype=torch.float32, device=value.device if group["fused"] else "cpu")
+                    torch.full(
+                        (),
+                        count,
+                        dtype=torch.float32,
+                        device=value.device if group["fused"] else "cpu",
+                    )
                     for count, value in zip(counts, values)
                 ],
                 has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
                 has_complex=any(value.is_complex() for value in values),
                 lr=float(group["lr"]),
-                **{name: group[name] for name in ("weight_decay", "lr_decay", "eps", "maximize", "foreach", "fused")},
+                **{
+                    name: group[name]
+                    for name in ("weight_decay", "lr_decay", "eps", "maximize", "foreach", "fused")
+                },
             )
         for state in states:
             state["step"] += 1
 
 
-def _plain_kernel(group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, sums: Tensors) -> None:
+def _plain_kernel(
+    group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, sums: Tensors
+) -> None:
     """torch's arithmetic to the bit, in fewer calls. That pays for the check on the gradients."""
     if group["weight_decay"]:
         gradients = torch._foreach_add(gradients, values, alpha=group["weight_decay"])

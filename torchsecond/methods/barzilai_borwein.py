@@ -38,7 +38,9 @@ class BarzilaiBorwein(LineSearchOptimizer):
         line_search_fn: str | None = "nonmonotone",
         **options: Unpack[SearchOptions],
     ) -> None:
-        super().__init__(params, {"lr": lr, "variant": variant, "line_search_fn": line_search_fn}, options)
+        super().__init__(
+            params, {"lr": lr, "variant": variant, "line_search_fn": line_search_fn}, options
+        )
 
     def _check_combination(self, group: dict[str, Any]) -> None:
         super()._check_combination(group)
@@ -47,8 +49,12 @@ class BarzilaiBorwein(LineSearchOptimizer):
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         state, variant = run.memory.curvature, run.options["variant"]
-        spectral = state.get("spectral") or first_length(run.objective, point) / norm(point.subgradient)
-        step = self._search(run).along(point, -point.gradient, scaled=False, first=run.options["lr"] * spectral)
+        spectral = state.get("spectral") or first_length(run.objective, point) / norm(
+            point.subgradient
+        )
+        step = self._search(run).along(
+            point, -point.gradient, scaled=False, first=run.options["lr"] * spectral
+        )
         if step is None:
             return None
         move = step.point.x - point.x
@@ -58,7 +64,9 @@ class BarzilaiBorwein(LineSearchOptimizer):
         move_square, curvature, change_square = read(move @ move, move @ change, change @ change)
         state["long"] = not state.get("long") if variant == "alternating" else variant == "long"
         if curvature > 0 and change_square > 0:
-            state["spectral"] = (move_square / curvature if state["long"] else curvature / change_square) / unit
+            state["spectral"] = (
+                move_square / curvature if state["long"] else curvature / change_square
+            ) / unit
         else:
             state["spectral"] = 2 * step.length / run.options["lr"]
         return step

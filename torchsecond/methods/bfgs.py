@@ -34,7 +34,10 @@ class BFGS(LineSearchOptimizer):
         True
     """
 
-    _rules = SEARCH_RULES | {"scaling": one_of(None, "ssbfgs", "ssbroyden"), "memory_limit": POSITIVE}
+    _rules = SEARCH_RULES | {
+        "scaling": one_of(None, "ssbfgs", "ssbroyden"),
+        "memory_limit": POSITIVE,
+    }
     _instead_of_dense = "LBFGS"
     _search_defaults = LineSearchOptimizer._search_defaults | {"c2": 0.7}
 
@@ -48,14 +51,21 @@ class BFGS(LineSearchOptimizer):
         line_search_fn: str | None = "strong_wolfe",
         **options: Unpack[SearchOptions],
     ) -> None:
-        own = {"lr": lr, "scaling": scaling, "memory_limit": memory_limit, "line_search_fn": line_search_fn}
+        own = {
+            "lr": lr,
+            "scaling": scaling,
+            "memory_limit": memory_limit,
+            "line_search_fn": line_search_fn,
+        }
         super().__init__(params, own, options)
 
     def _search(self, run: Run) -> LineSearch:
         if run.options["scaling"] is None:
             return super()._search(run)
         # Self-scaling only ever enlarges the inverse, so a unit trial is too long about half the time.
-        return LineSearch(run.objective, run.options, run.memory, c1=1e-4, c2=0.9, initial_step="interpolate")
+        return LineSearch(
+            run.objective, run.options, run.memory, c1=1e-4, c2=0.9, initial_step="interpolate"
+        )
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         state = run.memory.curvature
@@ -69,7 +79,11 @@ class BFGS(LineSearchOptimizer):
         move, change = step.point.x - point.x, step.point.gradient - point.gradient
         if "inverse" in state:
             broyden_update(
-                state["inverse"], move, change, -step.length * step.length * line.slope, run.options["scaling"]
+                state["inverse"],
+                move,
+                change,
+                -step.length * step.length * line.slope,
+                run.options["scaling"],
             )
         elif (curvature := mean_curvature(move, change)) > 0:
             state["inverse"] = torch.full_like(move, _FIRST_BOLDNESS / curvature).diag()

@@ -45,9 +45,12 @@ class CoordinateDescent(Optimizer):
     _rules = COMMON_RULES | {
         "order": one_of("cyclic", "random"),
         "block_size": Rule(
-            lambda size: size == "parameter" or at_least(1).holds(size), '"parameter" or an integer >= 1'
+            lambda size: size == "parameter" or at_least(1).holds(size),
+            '"parameter" or an integer >= 1',
         ),
-        "lipschitz": Rule(lambda values: all(0 < value < math.inf for value in _listed(values)), "positive").or_none(),
+        "lipschitz": Rule(
+            lambda values: all(0 < value < math.inf for value in _listed(values)), "positive"
+        ).or_none(),
         "seed": at_least(0),
     }
     _penalties = ("l1", "lower", "upper")
@@ -64,7 +67,13 @@ class CoordinateDescent(Optimizer):
         **options: Unpack[CommonOptions],
     ) -> None:
         constants = None if lipschitz is None else _listed(lipschitz)
-        own = {"lr": lr, "order": order, "block_size": block_size, "lipschitz": constants, "seed": seed}
+        own = {
+            "lr": lr,
+            "order": order,
+            "block_size": block_size,
+            "lipschitz": constants,
+            "seed": seed,
+        }
         super().__init__(params, own, options)
 
     def _advance(self, run: Run, point: Point) -> Step | None:
@@ -94,14 +103,28 @@ def _listed(constants: Any) -> list[float]:
     """The Lipschitz constants, however they are given; an empty list for None."""
     if constants is None:
         return []
-    return np.ravel(constants.tolist() if isinstance(constants, Tensor) else constants).astype(float).tolist()
+    return (
+        np.ravel(constants.tolist() if isinstance(constants, Tensor) else constants)
+        .astype(float)
+        .tolist()
+    )
 
 
 def _blocks(run: Run) -> list[slice]:
-    parameters, size, constants = run.objective.parameters, run.options["block_size"], _listed(run.options["lipschitz"])
-    edges = parameters.offsets if size == "parameter" else [*range(0, parameters.size, size), parameters.size]
+    parameters, size, constants = (
+        run.objective.parameters,
+        run.options["block_size"],
+        _listed(run.options["lipschitz"]),
+    )
+    edges = (
+        parameters.offsets
+        if size == "parameter"
+        else [*range(0, parameters.size, size), parameters.size]
+    )
     if constants and len(constants) not in (1, len(edges) - 1):
-        raise ValueError(f"lipschitz has {len(constants)} entries for {len(edges) - 1} blocks. Give one each.")
+        raise ValueError(
+            f"lipschitz has {len(constants)} entries for {len(edges) - 1} blocks. Give one each."
+        )
     return [slice(*ends) for ends in pairwise(edges)]
 
 
@@ -112,13 +135,21 @@ def _update_block(run: Run, point: Point, index: int, blocks: list[slice]) -> Po
     active = torch.zeros_like(point.x, dtype=torch.bool)
     active[block] = True
     steps = run.memory.curvature.setdefault("steps", {})
-    first = 1 / given[index % len(given)] if given else steps.get(index, first_length(run.objective, point) / steepness)
+    first = (
+        1 / given[index % len(given)]
+        if given
+        else steps.get(index, first_length(run.objective, point) / steepness)
+    )
     options = {"lr": lr, "line_search_fn": None if given else "armijo_interpolation"}
     search = LineSearch(run.objective, options, run.memory, c1=0.1, c2=0.9)
-    step = search.along(point, -point.gradient * active, scaled=False, first=lr * first, active=active)
+    step = search.along(
+        point, -point.gradient * active, scaled=False, first=lr * first, active=active
+    )
     if step is None:
         return point
     if not given:
-        curvature = mean_curvature((step.point.x - point.x)[block], (step.point.gradient - point.gradient)[block])
+        curvature = mean_curvature(
+            (step.point.x - point.x)[block], (step.point.gradient - point.gradient)[block]
+        )
         steps[index] = 1 / curvature if curvature > 0 else 2 * step.length / lr
     return step.point

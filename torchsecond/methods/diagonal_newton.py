@@ -19,7 +19,9 @@ _FEW_PRODUCTS, _FEW_ENTRIES = 16, 2**16
 
 
 def _is_exact_cheap(hessian: Hessian, size: int) -> bool:
-    return size <= _FEW_PRODUCTS or (hessian.path == "autograd" and size * (size + hessian.entries) <= _FEW_ENTRIES)
+    return size <= _FEW_PRODUCTS or (
+        hessian.path == "autograd" and size * (size + hessian.entries) <= _FEW_ENTRIES
+    )
 
 
 class DiagonalNewton(LineSearchOptimizer):
@@ -52,7 +54,11 @@ class DiagonalNewton(LineSearchOptimizer):
         **options: Unpack[SearchOptions],
     ) -> None:
         supplied = diagonal if isinstance(diagonal, Tensor) or callable(diagonal) else None
-        own = {"lr": lr, "diagonal": diagonal if supplied is None else "supplied", "line_search_fn": line_search_fn}
+        own = {
+            "lr": lr,
+            "diagonal": diagonal if supplied is None else "supplied",
+            "line_search_fn": line_search_fn,
+        }
         super().__init__(params, own, options, supplied)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:
@@ -70,7 +76,9 @@ class DiagonalNewton(LineSearchOptimizer):
             run.objective.move_to(point)
             diagonal = self._function() if callable(self._function) else self._function
             if not isinstance(diagonal, Tensor) or diagonal.numel() != len(point.x):
-                raise ValueError(f"diagonal must give a tensor of {len(point.x)} entries, one per parameter.")
+                raise ValueError(
+                    f"diagonal must give a tensor of {len(point.x)} entries, one per parameter."
+                )
             run.curvature, decay = kind, run.objective.penalties.decay
             return diagonal.detach().reshape(-1).to(point.x) + (0 if decay is None else decay)
         hessian = Hessian(run.objective, point, run.memory.of_optimizer)

@@ -50,7 +50,12 @@ class FisherScoring(LineSearchOptimizer):
         line_search_fn: str | None = "strong_wolfe",
         **options: Unpack[SearchOptions],
     ) -> None:
-        own = {"lr": lr, "newton_after": newton_after, "memory_limit": memory_limit, "line_search_fn": line_search_fn}
+        own = {
+            "lr": lr,
+            "newton_after": newton_after,
+            "memory_limit": memory_limit,
+            "line_search_fn": line_search_fn,
+        }
         super().__init__(params, own, options)
 
     def _check_size(self, size: int, itemsize: int) -> None:
@@ -62,7 +67,9 @@ class FisherScoring(LineSearchOptimizer):
         return GAUSS_NEWTON_RECORDING
 
     def _gain_in_model(self, run: Run, point: Point) -> float:
-        return GaussNewtonMatrix(run.objective, point, run.options["memory_limit"], expected=True).gain()
+        return GaussNewtonMatrix(
+            run.objective, point, run.options["memory_limit"], expected=True
+        ).gain()
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         done, switch = run.memory.of_optimizer.get("iterations", 0), run.options["newton_after"]
@@ -72,6 +79,10 @@ class FisherScoring(LineSearchOptimizer):
             step = gauss_newton_step(run, point, self._search(run), expected=True)
         else:
             direction = newton_direction(dense_hessian(run, point)[0], point, run.memory.curvature)
-            step = None if direction is None else self._search(run).along(point, direction, scaled=True)
+            step = (
+                None
+                if direction is None
+                else self._search(run).along(point, direction, scaled=True)
+            )
         run.memory.of_optimizer["iterations"] = done + (step is not None)
         return step

@@ -56,7 +56,11 @@ class GaussNewton(LineSearchOptimizer):
         line_search_fn: str | None = "strong_wolfe",
         **options: Unpack[SearchOptions],
     ) -> None:
-        super().__init__(params, {"lr": lr, "memory_limit": memory_limit, "line_search_fn": line_search_fn}, options)
+        super().__init__(
+            params,
+            {"lr": lr, "memory_limit": memory_limit, "line_search_fn": line_search_fn},
+            options,
+        )
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
@@ -73,7 +77,9 @@ class GaussNewton(LineSearchOptimizer):
 def gauss_newton_step(run: Run, point: Point, search: LineSearch, expected: bool) -> Step | None:
     """Search along the Gauss-Newton step. With `expected`, the matrix is the Fisher information."""
     with kept_in(run.memory.curvature, _GaussNewtonState) as state:
-        matrix = GaussNewtonMatrix(run.objective, point, run.options["memory_limit"], expected, state)
+        matrix = GaussNewtonMatrix(
+            run.objective, point, run.options["memory_limit"], expected, state
+        )
         damping = state.damping
         while True:
             shift = damping * matrix.typical_curvature if damping else 0.0

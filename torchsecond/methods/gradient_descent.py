@@ -40,12 +40,16 @@ class GradientDescent(LineSearchOptimizer):
     ) -> None:
         if line_search_fn == "auto":
             line_search_fn = None if momentum else "armijo"
-        super().__init__(params, {"lr": lr, "momentum": momentum, "line_search_fn": line_search_fn}, options)
+        super().__init__(
+            params, {"lr": lr, "momentum": momentum, "line_search_fn": line_search_fn}, options
+        )
 
     def _check_combination(self, group: dict[str, Any]) -> None:
         super()._check_combination(group)
         if group["momentum"] and group["line_search_fn"] is not None:
-            raise ValueError("momentum needs a fixed step. Set line_search_fn=None, or use Nesterov.")
+            raise ValueError(
+                "momentum needs a fixed step. Set line_search_fn=None, or use Nesterov."
+            )
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         state, momentum = run.memory.curvature, run.options["momentum"]

@@ -71,12 +71,24 @@ class HessianFree(LineSearchOptimizer):
         **options: Unpack[SearchOptions],
     ) -> None:
         supplied = preconditioner if callable(preconditioner) else None
-        own = {"lr": lr, "curvature": curvature, "trust_region": trust_region, "line_search_fn": line_search_fn}
-        inner = {"preconditioner": preconditioner if supplied is None else "supplied", "max_cg_iter": max_cg_iter}
+        own = {
+            "lr": lr,
+            "curvature": curvature,
+            "trust_region": trust_region,
+            "line_search_fn": line_search_fn,
+        }
+        inner = {
+            "preconditioner": preconditioner if supplied is None else "supplied",
+            "max_cg_iter": max_cg_iter,
+        }
         super().__init__(params, own | inner, options, supplied)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording | None:
-        return hessian_recording(memory.of_optimizer) if options["curvature"] == "hessian" else GAUSS_NEWTON_RECORDING
+        return (
+            hessian_recording(memory.of_optimizer)
+            if options["curvature"] == "hessian"
+            else GAUSS_NEWTON_RECORDING
+        )
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         if run.restarted and not run.options["trust_region"]:
@@ -87,7 +99,9 @@ class HessianFree(LineSearchOptimizer):
         else:
             matrix = GaussNewtonMatrix(run.objective, point, memory_limit=0)
         preconditioner = self._preconditioner(run, point, matrix.product)
-        progress = point.grad_norm / run.memory.of_objective.setdefault("first_grad_norm", point.grad_norm)
+        progress = point.grad_norm / run.memory.of_objective.setdefault(
+            "first_grad_norm", point.grad_norm
+        )
         # To ask for less than the gradient's rounding would send CG off along any direction that changes nothing.
         tolerance = min(0.5, max(math.sqrt(progress), 10 * run.objective.epsilon / progress))
         max_iter = run.options["max_cg_iter"] or min(2 * len(point.x) + 10, _MAX_PRODUCTS)
@@ -104,16 +118,22 @@ class HessianFree(LineSearchOptimizer):
             )
 
         if run.options["trust_region"]:
-            step = trust_region_step(run.objective, run.memory, point, solve, float(run.options["lr"]))
+            step = trust_region_step(
+                run.objective, run.memory, point, solve, float(run.options["lr"])
+            )
         else:
             step = self._line_search(run, point, solve)
         run.curvature = matrix.path
         if step is not None and run.options["preconditioner"] == "lbfgs":
             end, pairs = step.point, LimitedMemory(run.memory.curvature, _PRECONDITIONER_PAIRS)
-            pairs.update(end.x - point.x, end.gradient - point.gradient, max(point.grad_norm, end.grad_norm))
+            pairs.update(
+                end.x - point.x, end.gradient - point.gradient, max(point.grad_norm, end.grad_norm)
+            )
         return step
 
-    def _line_search(self, run: Run, point: Point, solve: Callable[..., TruncatedSolution]) -> Step | None:
+    def _line_search(
+        self, run: Run, point: Point, solve: Callable[..., TruncatedSolution]
+    ) -> Step | None:
         state = run.memory.curvature
         reach = state.get("reach", math.inf)
         solution = solve(reach, run.memory.of_objective.get("move"))
@@ -123,10 +143,18 @@ class HessianFree(LineSearchOptimizer):
             step = self._steepest_descent(run, point)
         if step is not None:
             move = run.memory.of_objective["move"] = step.point.x - point.x
-            lr, length, descent = float(run.options["lr"]), norm(move), -float(point.gradient @ move)
+            lr, length, descent = (
+                float(run.options["lr"]),
+                norm(move),
+                -float(point.gradient @ move),
+            )
             gained = point.loss - step.point.loss + run.objective.noise(point.loss)
-            good = solution.downhill is None and step.length >= lr and gained > _GOOD_SHARE * descent
-            state["reach"] = min(max(reach, 2 * length / lr), _MOST_GROWTH * length) if good else length / lr
+            good = (
+                solution.downhill is None and step.length >= lr and gained > _GOOD_SHARE * descent
+            )
+            state["reach"] = (
+                min(max(reach, 2 * length / lr), _MOST_GROWTH * length) if good else length / lr
+            )
         return step
 
     def _preconditioner(self, run: Run, point: Point, product: Operator) -> Operator | None:
@@ -137,7 +165,9 @@ class HessianFree(LineSearchOptimizer):
                 with kept_in(run.memory.curvature, DiagonalEstimate) as estimate:
                     diagonal = safe_diagonal(estimate_diagonal(product, point.x, estimate), point)
                 return lambda vector: vector / diagonal
-            case "lbfgs" if len(pairs := LimitedMemory(run.memory.curvature, _PRECONDITIONER_PAIRS)):
+            case "lbfgs" if len(
+                pairs := LimitedMemory(run.memory.curvature, _PRECONDITIONER_PAIRS)
+            ):
                 return pairs.solve
         return None
 

@@ -54,7 +54,11 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         [0.0, 1.5]
     """
 
-    _rules = SEARCH_RULES | {"history_size": at_least(1).or_none(), "damping": FLAG.or_none(), "maximize": FLAG}
+    _rules = SEARCH_RULES | {
+        "history_size": at_least(1).or_none(),
+        "damping": FLAG.or_none(),
+        "maximize": FLAG,
+    }
     _penalties = ("l1", "lower", "upper")
     _numel_cache = None  # For the private methods of torch's class, which some programs call.
 
@@ -75,7 +79,12 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
     ) -> None:
         budgets = {"max_iter": max_iter, "max_eval": max_eval}
         tolerances = {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change}
-        own = {"lr": lr, "history_size": history_size, "line_search_fn": line_search_fn, "damping": damping}
+        own = {
+            "lr": lr,
+            "history_size": history_size,
+            "line_search_fn": line_search_fn,
+            "damping": damping,
+        }
         super().__init__(params, own | budgets | tolerances | {"maximize": maximize}, options)
 
     @cached_property
@@ -90,12 +99,16 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         counters.setdefault("n_iter", 0)
         return counters
 
-    def _prepare(self, closure: Closure | None, max_eval: int | None) -> tuple[Loop, dict[str, Any]]:
+    def _prepare(
+        self, closure: Closure | None, max_eval: int | None
+    ) -> tuple[Loop, dict[str, Any]]:
         if closure is None or not callable(closure):
             return super()._prepare(closure, max_eval)
         counters = self._counters()
         state = self._spanning_state()
-        if state.get("has_counted") and not counters["n_iter"]:  # In torch, a count of zero starts afresh.
+        if (
+            state.get("has_counted") and not counters["n_iter"]
+        ):  # In torch, a count of zero starts afresh.
             state.clear()
 
         def counted() -> Any:
@@ -106,7 +119,12 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         return super()._prepare(counted, max_eval)
 
     def _iterate(
-        self, closure: Closure | None, max_iter: int, max_eval: int | None, callback: Callback | None, is_step: bool
+        self,
+        closure: Closure | None,
+        max_iter: int,
+        max_eval: int | None,
+        callback: Callback | None,
+        is_step: bool,
     ) -> tuple[Result, Any]:
         counters = self._counters()
         count_before = counters["n_iter"]
@@ -121,7 +139,10 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
     def _closure_rules(self, options: Mapping[str, Any]) -> ClosureRules:
         has_fixed_steps = options["line_search_fn"] is None
         is_single_step = options["max_iter"] == 1 or options["max_eval"] == 1
-        return ClosureRules(allows_other_loss=has_fixed_steps, allows_ready_gradient=has_fixed_steps and is_single_step)
+        return ClosureRules(
+            allows_other_loss=has_fixed_steps,
+            allows_ready_gradient=has_fixed_steps and is_single_step,
+        )
 
     def _advance(self, run: Run, point: Point) -> Outcome:
         counters = self._counters()
@@ -138,7 +159,11 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         if smooth and has_fixed_steps and (objective.has_ready_gradient or has_one_evaluation):
             return _unchecked_step(run, point, pairs)
         if len(pairs):
-            return self._free_step(run, point, pairs) if smooth else self._boxed_step(run, point, pairs)
+            return (
+                self._free_step(run, point, pairs)
+                if smooth
+                else self._boxed_step(run, point, pairs)
+            )
         first = _first_fixed_step(run, point) if has_fixed_steps else None
         step = self._search(run).along(point, -point.gradient, scaled=False, first=first)
         if step is not None:
@@ -174,13 +199,17 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         box, gradient = run.objective.penalties.orthant(point.x, point.gradient, point.subgradient)
         model = BoxModel(pairs, gradient)
         direction = model.step(box.lower - point.x, box.upper - point.x)
-        step = self._search(run).follow(BoxedPath(run.objective, point, direction, box), scaled=True)
+        step = self._search(run).follow(
+            BoxedPath(run.objective, point, direction, box), scaled=True
+        )
         if step is None:
             return None
         move, change = step.point.x - point.x, step.point.gradient - point.gradient
         if _damps(run):
             modelled = model.product(move)
-            change = torch.lerp(modelled, change, powell_weight(*read(move @ change, move @ modelled)))
+            change = torch.lerp(
+                modelled, change, powell_weight(*read(move @ change, move @ modelled))
+            )
         # What happens to the gradient of a coordinate that stays put is no guide to the free ones.
         _learn(pairs, point, step.point, change * (move != 0))
         return step
@@ -210,8 +239,12 @@ def _unchecked_step(run: Run, point: Point, pairs: LimitedMemory) -> Outcome:
 
 def _damps(run: Run) -> bool:
     damping = run.options["damping"]
-    return run.options["line_search_fn"] not in (None, "strong_wolfe") if damping is None else damping
+    return (
+        run.options["line_search_fn"] not in (None, "strong_wolfe") if damping is None else damping
+    )
 
 
-def _learn(pairs: LimitedMemory, start: Point, end: Point, change: Tensor, cross: Tensor | None = None) -> int | None:
+def _learn(
+    pairs: LimitedMemory, start: Point, end: Point, change: Tensor, cross: Tensor | None = None
+) -> int | None:
     return pairs.update(end.x - start.x, change, max(start.grad_norm, end.grad_norm), cross)

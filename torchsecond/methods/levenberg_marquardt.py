@@ -97,9 +97,13 @@ class LevenbergMarquardt(Optimizer):
 
     def _check_combination(self, group: dict[str, Any]) -> None:
         if group["momentum"] and group["max_iter"] > 1:
-            raise ValueError("momentum links mini-batches that get one iteration each. Set max_iter=1, or momentum=0.")
+            raise ValueError(
+                "momentum links mini-batches that get one iteration each. Set max_iter=1, or momentum=0."
+            )
         if group["momentum"] and group["geodesic"]:
-            raise ValueError("A step with momentum takes no geodesic acceleration. Set geodesic=None, or momentum=0.")
+            raise ValueError(
+                "A step with momentum takes no geodesic acceleration. Set geodesic=None, or momentum=0."
+            )
 
     def _advance(self, run: Run, point: Point) -> Outcome:
         memory = run.memory
@@ -137,7 +141,11 @@ class LevenbergMarquardt(Optimizer):
             raise ValueError("No average has been kept. Pass average=True.")
         parameters = self._flat_parameters()
         with kept_in(self._state_for(parameters)["of_optimizer"], RunningAverage) as mean:
-            averages = {} if mean.average is None else dict(zip(parameters.tensors, parameters.split(mean.average)))
+            averages = (
+                {}
+                if mean.average is None
+                else dict(zip(parameters.tensors, parameters.split(mean.average)))
+            )
         return [averages.get(tensor, tensor).detach().clone() for tensor in self._all_parameters()]
 
     def covariance(self, closure: Closure, *, absolute_sigma: bool = False) -> Tensor:

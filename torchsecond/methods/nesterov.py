@@ -63,7 +63,9 @@ class Nesterov(LineSearchOptimizer):
     def _check_combination(self, group: dict[str, Any]) -> None:
         super()._check_combination(group)
         if (group["schedule"] == "strongly_convex") != (group["strong_convexity"] is not None):
-            raise ValueError('schedule="strongly_convex" and strong_convexity go together. Give both or neither.')
+            raise ValueError(
+                'schedule="strongly_convex" and strong_convexity go together. Give both or neither.'
+            )
 
     def _advance(self, run: Run, point: Point) -> Step | None:
         state, restart = run.memory.curvature, run.options["restart"]
@@ -73,7 +75,9 @@ class Nesterov(LineSearchOptimizer):
             ahead = run.objective.penalties.project(point.x + state["momentum"] * state["velocity"])
             origin = run.objective.evaluate(ahead)
             step = self._steepest_descent(run, origin) if origin.finite else None
-            if step is None or (restart and step.point.loss > point.loss + run.objective.noise(point.loss)):
+            if step is None or (
+                restart and step.point.loss > point.loss + run.objective.noise(point.loss)
+            ):
                 step = None
                 state.update(momentum=0.0, count=0, t=1.0)
         if step is None:

@@ -8,10 +8,22 @@ from torch import Tensor
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, FLAG, NON_NEGATIVE, POSITIVE, Params, SearchOptions
+from torchsecond.core.options import (
+    DEFAULT_MEMORY_LIMIT,
+    FLAG,
+    NON_NEGATIVE,
+    POSITIVE,
+    Params,
+    SearchOptions,
+)
 from torchsecond.curvature.diagonal import safe_diagonal
 from torchsecond.curvature.hessian import Hessian, hessian_recording
-from torchsecond.linalg.symmetric import DenseQuadratic, cholesky_solve, modified_cholesky, negative_curvature
+from torchsecond.linalg.symmetric import (
+    DenseQuadratic,
+    cholesky_solve,
+    modified_cholesky,
+    negative_curvature,
+)
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
 from torchsecond.search.step import Memory, Step
@@ -38,7 +50,11 @@ class Newton(LineSearchOptimizer):
         True
     """
 
-    _rules = SEARCH_RULES | {"trust_region": FLAG, "damping": NON_NEGATIVE, "memory_limit": POSITIVE}
+    _rules = SEARCH_RULES | {
+        "trust_region": FLAG,
+        "damping": NON_NEGATIVE,
+        "memory_limit": POSITIVE,
+    }
     _instead_of_dense = "HessianFree"
 
     def __init__(
@@ -63,7 +79,9 @@ class Newton(LineSearchOptimizer):
         matrix.diagonal().add_(run.options["damping"])
         if run.options["trust_region"]:
             solve = DenseQuadratic(matrix, point.gradient).solve
-            return trust_region_step(run.objective, run.memory, point, solve, float(run.options["lr"]))
+            return trust_region_step(
+                run.objective, run.memory, point, solve, float(run.options["lr"])
+            )
         direction = None if run.restarted else newton_direction(matrix, point, run.memory.curvature)
         if direction is None:
             return self._steepest_descent(run, point)

@@ -35,7 +35,10 @@ class NonlinearCG(LineSearchOptimizer):
     """
 
     _rules = SEARCH_RULES | {"variant": one_of(*_VARIANTS)}
-    _search_defaults = LineSearchOptimizer._search_defaults | {"c2": 0.4, "initial_step": "interpolate"}
+    _search_defaults = LineSearchOptimizer._search_defaults | {
+        "c2": 0.4,
+        "initial_step": "interpolate",
+    }
 
     def __init__(
         self,
@@ -64,12 +67,16 @@ class NonlinearCG(LineSearchOptimizer):
         step = self._search(run).along(point, direction, scaled=False)
         if step is not None:
             next_smoothed = self._precondition(step.point.gradient)
-            beta = _beta(run.options["variant"], point, step.point, smoothed, next_smoothed, direction)
+            beta = _beta(
+                run.options["variant"], point, step.point, smoothed, next_smoothed, direction
+            )
             state.update(smoothed=next_smoothed, direction=beta * direction - next_smoothed)
         return step
 
 
-def _beta(variant: str, old: Point, new: Point, old_smoothed: Tensor, smoothed: Tensor, direction: Tensor) -> float:
+def _beta(
+    variant: str, old: Point, new: Point, old_smoothed: Tensor, smoothed: Tensor, direction: Tensor
+) -> float:
     """The weight of the last direction in the next; zero for a restart."""
     unit = binary_scale(max(old.grad_norm, new.grad_norm))
     before, after = old.gradient / unit, new.gradient / unit

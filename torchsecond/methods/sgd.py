@@ -74,7 +74,9 @@ class SGD(StochasticOptimizer):
         }
         super().__init__(
             params,
-            TORCH_DEFAULTS | own | {"lr_decay": lr_decay, "average": average, "radius": radius, "lazy": lazy},
+            TORCH_DEFAULTS
+            | own
+            | {"lr_decay": lr_decay, "average": average, "radius": radius, "lazy": lazy},
             options,
         )
 
@@ -84,9 +86,13 @@ class SGD(StochasticOptimizer):
         if group["nesterov"] and (not group["momentum"] or group["dampening"]):
             raise ValueError("nesterov=True needs momentum > 0 and dampening = 0.")
         if group["radius"] is not None and boxed:
-            raise ValueError("A group cannot be projected onto both a ball and a box. Remove radius or the bounds.")
+            raise ValueError(
+                "A group cannot be projected onto both a ball and a box. Remove radius or the bounds."
+            )
         if group["lazy"] and (group["average"] or group["radius"] is not None or boxed):
-            raise ValueError("average, radius and bounds touch every row, so they cannot be lazy. Set lazy=False.")
+            raise ValueError(
+                "average, radius and bounds touch every row, so they cannot be lazy. Set lazy=False."
+            )
         if group["lazy"] and group["lr"] * group["weight_decay"] >= 1:
             raise ValueError("lazy=True needs lr * weight_decay < 1. Lower one of them.")
 
@@ -98,7 +104,9 @@ class SGD(StochasticOptimizer):
         if group["lr_decay"]:
             lr /= max(state["step"] for state in states) ** _DECAY_POWERS[group["lr_decay"]]
         buffers = [state.get("momentum_buffer") for state in states] if group["momentum"] else []
-        if operands.plain and all(buffer is not None and not buffer.is_sparse for buffer in buffers):
+        if operands.plain and all(
+            buffer is not None and not buffer.is_sparse for buffer in buffers
+        ):
             for batch in operands.batches(buffers) if buffers else operands.batches():
                 _plain_kernel(group, lr, *batch)
         else:
@@ -129,7 +137,10 @@ class SGD(StochasticOptimizer):
         """
         if not any(group["average"] for group in self.param_groups):
             raise ValueError("No average has been kept. Pass average=True.")
-        return [self.state.get(p, {}).get("average", p).detach().to(p.dtype, copy=True) for p in self._all_parameters()]
+        return [
+            self.state.get(p, {}).get("average", p).detach().to(p.dtype, copy=True)
+            for p in self._all_parameters()
+        ]
 
     @torch.no_grad()
     def flush(self) -> None:
@@ -148,24 +159,34 @@ class SGD(StochasticOptimizer):
                 parameter.mul_(_collect_decay(state, slice(None), parameter))
 
 
-def _plain_kernel(group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, buffers: Tensors = ()) -> None:
+def _plain_kernel(
+    group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, buffers: Tensors = ()
+) -> None:
     """torch's arithmetic to the bit, in fewer calls and passes. That pays for the check on the gradients."""
     momentum = group["momentum"]
     if group["weight_decay"]:
         gradients = torch._foreach_add(gradients, values, alpha=group["weight_decay"])
     if len(buffers) == 1 and not group["dampening"]:
         # Times one, the product is rounded before the sum, as in torch's two passes. add() would fuse them.
-        torch.addcmul(gradients[0], buffers[0], buffers[0].new_ones(()), value=momentum, out=buffers[0])
+        torch.addcmul(
+            gradients[0], buffers[0], buffers[0].new_ones(()), value=momentum, out=buffers[0]
+        )
     elif buffers:
         torch._foreach_mul_(buffers, momentum)
         torch._foreach_add_(buffers, gradients, alpha=1 - group["dampening"])
     if buffers:
-        gradients = torch._foreach_add(gradients, buffers, alpha=momentum) if group["nesterov"] else buffers
+        gradients = (
+            torch._foreach_add(gradients, buffers, alpha=momentum) if group["nesterov"] else buffers
+        )
     torch._foreach_add_(values, gradients, alpha=-lr)
 
 
 def _update_any(
-    group: dict[str, Any], lr: float, states: list[dict[str, Any]], values: list[Tensor], gradients: list[Tensor]
+    group: dict[str, Any],
+    lr: float,
+    states: list[dict[str, Any]],
+    values: list[Tensor],
+    gradients: list[Tensor],
 ) -> None:
     eager = []
     for state, value, gradient in zip(states, values, gradients):
@@ -176,17 +197,33 @@ def _update_any(
     if eager:
         buffers = [state.get("momentum_buffer") for state, _, _ in eager]
         if any(buffer is not None and buffer.is_sparse for buffer in buffers):
-            buffers = [b if b is None or g.is_sparse else b.to_dense() for b, (_, _, g) in zip(buffers, eager)]
-        _kernel(group, lr, [value for _, value, _ in eager], [gradient for _, _, gradient in eager], buffers)
+            buffers = [
+                b if b is None or g.is_sparse else b.to_dense()
+                for b, (_, _, g) in zip(buffers, eager)
+            ]
+        _kernel(
+            group,
+            lr,
+            [value for _, value, _ in eager],
+            [gradient for _, _, gradient in eager],
+            buffers,
+        )
         for (state, _, _), buffer in zip(eager, buffers) if group["momentum"] else ():
             state["momentum_buffer"] = buffer
 
 
 def _kernel(
-    group: dict[str, Any], lr: float, values: list[Tensor], gradients: list[Tensor], buffers: list[Any]
+    group: dict[str, Any],
+    lr: float,
+    values: list[Tensor],
+    gradients: list[Tensor],
+    buffers: list[Any],
 ) -> None:
     sparse = any(gradient.is_sparse for gradient in gradients)
-    options = {name: group[name] for name in ("weight_decay", "momentum", "dampening", "nesterov", *_KERNEL_OPTIONS)}
+    options = {
+        name: group[name]
+        for name in ("weight_decay", "momentum", "dampening", "nesterov", *_KERNEL_OPTIONS)
+    }
     sgd(values, gradients, buffers, has_sparse_grad=sparse, lr=lr, **options)
 
 
@@ -198,15 +235,23 @@ def _collect_decay(state: dict[str, Any], rows: Tensor | slice, like: Tensor) ->
     return owed.view(-1, *[1] * (like.ndim - 1)).to(like.dtype.to_real()).to(like.device)
 
 
-def _update_rows(group: dict[str, Any], lr: float, state: dict[str, Any], value: Tensor, gradient: Tensor) -> None:
+def _update_rows(
+    group: dict[str, Any], lr: float, state: dict[str, Any], value: Tensor, gradient: Tensor
+) -> None:
     if gradient.sparse_dim() != 1:
-        raise ValueError("lazy=True needs gradients that are sparse by rows, as an Embedding's are. Set lazy=False.")
+        raise ValueError(
+            "lazy=True needs gradients that are sparse by rows, as an Embedding's are. Set lazy=False."
+        )
     rows = gradient.indices()[0]
     block = value[rows]
     if group["weight_decay"]:
         # Decay is a running product, kept as a logarithm so that it cannot underflow.
-        if "decay_paid" not in state:  # The logarithms need float64, which only the CPU is sure to have.
-            state.update(decay_due=0.0, decay_paid=torch.zeros(len(value), dtype=torch.float64, device="cpu"))
+        if (
+            "decay_paid" not in state
+        ):  # The logarithms need float64, which only the CPU is sure to have.
+            state.update(
+                decay_due=0.0, decay_paid=torch.zeros(len(value), dtype=torch.float64, device="cpu")
+            )
         rows_on_host = rows.cpu()
         block *= _collect_decay(state, rows_on_host, value)
         state["decay_due"] += math.log1p(-lr * group["weight_decay"])

@@ -6,7 +6,13 @@ import torch
 
 from torchsecond.core.loop import Run
 from torchsecond.core.optimizer import Optimizer
-from torchsecond.core.options import COMMON_RULES, DEFAULT_MEMORY_LIMIT, POSITIVE, CommonOptions, Params
+from torchsecond.core.options import (
+    COMMON_RULES,
+    DEFAULT_MEMORY_LIMIT,
+    POSITIVE,
+    CommonOptions,
+    Params,
+)
 from torchsecond.curvature.dense_updates import mean_curvature, symmetric_rank_one_update
 from torchsecond.linalg.conjugate_gradient import TruncatedSolution, conjugate_gradient
 from torchsecond.linalg.symmetric import DenseQuadratic
@@ -55,7 +61,9 @@ class SR1(Optimizer):
         def solve(radius: float) -> TruncatedSolution:
             if "matrix" not in state:
                 steepness = norm(gradient)
-                return TruncatedSolution(gradient / steepness * -radius, steepness * radius, on_boundary=True)
+                return TruncatedSolution(
+                    gradient / steepness * -radius, steepness * radius, on_boundary=True
+                )
             if len(gradient) <= _EXACT_SOLVE_SIZE:
                 return DenseQuadratic(state["matrix"], gradient).solve(radius)
             return conjugate_gradient(
@@ -65,7 +73,9 @@ class SR1(Optimizer):
         def learn(trial: Point) -> None:
             move, change = trial.x - point.x, trial.gradient - gradient
             # The curvature far up a steep wall would swamp the matrix for many iterations.
-            if trial.loss - point.loss > 10 * abs(float(gradient @ move)) + run.objective.noise(point.loss):
+            if trial.loss - point.loss > 10 * abs(float(gradient @ move)) + run.objective.noise(
+                point.loss
+            ):
                 return
             if "matrix" in state:
                 symmetric_rank_one_update(state["matrix"], move, change)
@@ -73,4 +83,6 @@ class SR1(Optimizer):
                 state["matrix"] = torch.full_like(move, curvature).diag()
                 symmetric_rank_one_update(state["matrix"], move, change)
 
-        return trust_region_step(run.objective, run.memory, point, solve, float(run.options["lr"]), learn)
+        return trust_region_step(
+            run.objective, run.memory, point, solve, float(run.options["lr"]), learn
+        )

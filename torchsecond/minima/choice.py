@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchsecond.core.optimizer import Optimizer
-from torchsecond.core.options import COMMON_RULES, DEFAULT_MEMORY_LIMIT, POSITIVE, at_least, check_dense_size, plain
+from torchsecond.core.options import (
+    COMMON_RULES,
+    DEFAULT_MEMORY_LIMIT,
+    POSITIVE,
+    at_least,
+    check_dense_size,
+    plain,
+)
 from torchsecond.methods.bfgs import BFGS
 from torchsecond.methods.lbfgs import LBFGS
 from torchsecond.methods.newton import Newton

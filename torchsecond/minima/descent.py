@@ -93,7 +93,9 @@ class Descent:
         # Where the losses differ only by rounding, the slopes at both ends tell which is lower.
         rounding = LOSS_ROUNDING * problems.epsilon * start.loss.abs()
         has_fallen = torch.where(
-            change.abs() <= rounding, slope + end_slope < 0, change < _ARMIJO_SHARE * slope.clamp_max(0)
+            change.abs() <= rounding,
+            slope + end_slope < 0,
+            change < _ARMIJO_SHARE * slope.clamp_max(0),
         )
         # A slope is finite only if the move and the gradient are.
         is_accepted = has_fallen & (change + end_slope).isfinite()
@@ -114,7 +116,9 @@ class Descent:
         if problems.bounds is not None:
             # A variable may be all but on a bound. Ever shorter steps would never put it there.
             arrival = _first_arrival(problems, point, direction.vector)
-            goes_to_bound = ~is_accepted & (arrival < state.length) & (is_finished | (length < arrival))
+            goes_to_bound = (
+                ~is_accepted & (arrival < state.length) & (is_finished | (length < arrival))
+            )
             length = torch.where(goes_to_bound, arrival, length)
             is_finished &= ~goes_to_bound
 
@@ -147,7 +151,9 @@ class Descent:
         return (spent.iterations >= limits.max_iter) | (spent.evaluations >= limits.max_eval)
 
 
-def _pair(problems: Problems, move: Tensor, change: Tensor, flattening: Tensor, is_pair: Tensor) -> Pair:
+def _pair(
+    problems: Problems, move: Tensor, change: Tensor, flattening: Tensor, is_pair: Tensor
+) -> Pair:
     is_used = is_pair[:, None]
     if problems.bounds is not None:
         # Without the held variables, B's block for the free ones tends to the inverse of theirs.
@@ -156,7 +162,9 @@ def _pair(problems: Problems, move: Tensor, change: Tensor, flattening: Tensor, 
     return Pair(torch.where(is_used, move, 0), torch.where(is_used, change, 0), rho)
 
 
-def _is_negligible(problems: Problems, point: Point, direction: Direction, length: Tensor) -> Tensor:
+def _is_negligible(
+    problems: Problems, point: Point, direction: Direction, length: Tensor
+) -> Tensor:
     """Whether a step of this length is within the rounding of the loss, or of x. So is one of NaN."""
     epsilon = problems.epsilon
     may_gain = length * direction.promise > epsilon * point.loss.abs()

@@ -77,7 +77,9 @@ class Bfgs:
     def first_memory(self, problems: Problems, point: Point) -> _DenseMemory:
         count, size = point.x.shape
         has_pair = torch.zeros_like(point.loss, dtype=torch.bool)
-        return _DenseMemory(_first_scale(problems, point), point.x.new_zeros(count, size, size), has_pair)
+        return _DenseMemory(
+            _first_scale(problems, point), point.x.new_zeros(count, size, size), has_pair
+        )
 
     def learn(self, memory: _DenseMemory, pair: Pair) -> _DenseMemory:
         """B ← B + a·sᵀ + s·aᵀ, where a = ρ(1 + ρ·yᵀBy)·s/2 − ρ·By."""

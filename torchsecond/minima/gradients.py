@@ -27,7 +27,9 @@ def needs_graph(problems: Problems, x: Tensor) -> bool:
 
 
 @torch.enable_grad()
-def with_graphs(problems: Problems, x: Tensor, losses: Tensor, converged: Tensor) -> tuple[Tensor, Tensor]:
+def with_graphs(
+    problems: Problems, x: Tensor, losses: Tensor, converged: Tensor
+) -> tuple[Tensor, Tensor]:
     """The same numbers as `x` and `losses`. A problem that has not converged passes no gradient."""
     x = differentiable_minima(_derivatives, problems, x, converged)
     rows = converged.nonzero()[:, 0]

@@ -41,7 +41,9 @@ class Hessians:
         faulty = (~images.isfinite().all(1)).nonzero()[:, 0]
         if len(faulty):
             x = self._x.detach()[faulty]
-            images = images.index_copy(0, faulty, self.by_differences(self._problems.rows(faulty), x, vectors[faulty]))
+            images = images.index_copy(
+                0, faulty, self.by_differences(self._problems.rows(faulty), x, vectors[faulty])
+            )
         return images
 
     def _by_autograd(self, vectors: Tensor) -> Tensor | None:
@@ -50,7 +52,9 @@ class Hessians:
         if not self._gradient.requires_grad:
             return torch.zeros_like(vectors)
         try:
-            (images,) = torch.autograd.grad(self._gradient, self._x, vectors, True, materialize_grads=True)
+            (images,) = torch.autograd.grad(
+                self._gradient, self._x, vectors, True, materialize_grads=True
+            )
         except RuntimeError as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
@@ -63,14 +67,18 @@ class Hessians:
         """Central ones, or one-sided where f is not finite on the other side."""
         reach = x.abs() + x.abs().mean(1, keepdim=True).clamp_max(1) / 10
         reach = reach.masked_fill(reach == 0, 0.1)
-        length = (problems.epsilon ** (1 / 3) / (vectors / reach).abs().amax(1, keepdim=True)).nan_to_num(1, 1)
+        length = (
+            problems.epsilon ** (1 / 3) / (vectors / reach).abs().amax(1, keepdim=True)
+        ).nan_to_num(1, 1)
         ahead = problems.evaluate(x + length * vectors)
         behind = problems.evaluate(x - length * vectors)
         images = (ahead.gradient - behind.gradient) / (2 * length)
         is_central = (ahead.is_finite() & behind.is_finite())[:, None]
         if not is_central.all():
             here = problems.evaluate(x).gradient
-            change = torch.where(ahead.is_finite()[:, None], ahead.gradient - here, here - behind.gradient)
+            change = torch.where(
+                ahead.is_finite()[:, None], ahead.gradient - here, here - behind.gradient
+            )
             images = torch.where(is_central, images, change / length)
         return images.nan_to_num(0, 0, 0)
 
@@ -123,7 +131,9 @@ class QuadraticModels:
             self._systems = DenseSystems(matrices, free, hessians.error, least, drops_flat=False)
         else:
             least = epsilon * slopes / self._sizes
-            self._systems = IterativeSystems(hessians.times, free, least, epsilon**0.5, _MOST_PRODUCTS)
+            self._systems = IterativeSystems(
+                hessians.times, free, least, epsilon**0.5, _MOST_PRODUCTS
+            )
 
     def outlook(self, point: Point) -> Outlook:
         """From the point of the Hessian, or from one very near it."""

@@ -138,7 +138,9 @@ def read_bounds(lower: Any, upper: Any, bounds: Any, start: Tensor, batched: boo
     if bounds is None and lower is None and upper is None:
         return None
     if start.is_complex():
-        raise ValueError("Bounds need real variables, but x0 is complex. Use real and imaginary parts.")
+        raise ValueError(
+            "Bounds need real variables, but x0 is complex. Use real and imaginary parts."
+        )
     if bounds is None:
         names = "lower", "upper"
         shape = tuple(start.shape)

@@ -87,7 +87,9 @@ def minimize(
     allows_graph = torch.is_grad_enabled()
     with own_modes(), torch.enable_grad():
         start = read_start(x0, batched)
-        task = _read_task(f, start, args, read_bounds(lower, upper, bounds, start, batched), batched)
+        task = _read_task(
+            f, start, args, read_bounds(lower, upper, bounds, start, batched), batched
+        )
         solve = _minimize_batch if batched else _minimize_one
         minimum = solve(task, choice, progress, allows_graph)
     if not minimum.converged.all():
@@ -96,7 +98,9 @@ def minimize(
     return minimum
 
 
-def _read_task(f: Callable[..., Any], start: Tensor, args: Any, bounds: Bounds | None, batched: bool) -> _Task:
+def _read_task(
+    f: Callable[..., Any], start: Tensor, args: Any, bounds: Bounds | None, batched: bool
+) -> _Task:
     if bounds is not None:
         start = bounds.clamp(start).detach()
     arguments = read_arguments(args, start, batched, keep_integers=False)
@@ -105,7 +109,9 @@ def _read_task(f: Callable[..., Any], start: Tensor, args: Any, bounds: Bounds |
     except (IndexError, RuntimeError):
         # f may take an array of whole numbers as indices or classes.
         with_integers = read_arguments(args, start, batched, keep_integers=True)
-        if all(old.dtype is new.dtype for old, new in zip(arguments.tensors, with_integers.tensors)):
+        if all(
+            old.dtype is new.dtype for old, new in zip(arguments.tensors, with_integers.tensors)
+        ):
             raise
         arguments = with_integers
         traits = probe(f, _first_calls(start, arguments, batched))
@@ -114,7 +120,9 @@ def _read_task(f: Callable[..., Any], start: Tensor, args: Any, bounds: Bounds |
     return _Task(f, start, bounds, arguments, traits)
 
 
-def _first_calls(start: Tensor, arguments: Arguments, batched: bool) -> Iterator[tuple[Tensor, tuple[Any, ...]]]:
+def _first_calls(
+    start: Tensor, arguments: Arguments, batched: bool
+) -> Iterator[tuple[Tensor, tuple[Any, ...]]]:
     if not batched:
         yield start, arguments.layout.filled(arguments.tensors)
         return
@@ -137,12 +145,21 @@ def _as_problems(task: _Task) -> Problems:
 
 def _minimize_batch(task: _Task, choice: Choice, progress: bool, allows_graph: bool) -> Minimum:
     if task.start.dtype.to_real().itemsize < 4:
-        raise ValueError(f"With batched=True, x0 must be float32 or float64, not {task.start.dtype}.")
+        raise ValueError(
+            f"With batched=True, x0 must be float32 or float64, not {task.start.dtype}."
+        )
     problems = _as_problems(task)
     minimiser = minimiser_for(choice, problems.start)
     if len(task.start) == 0:
         none = problems.spent.iterations
-        return Minimum(task.start, problems.start[:, 0], none == 0, none, decoded(none), "There are no problems.")
+        return Minimum(
+            task.start,
+            problems.start[:, 0],
+            none == 0,
+            none,
+            decoded(none),
+            "There are no problems.",
+        )
     with torch.no_grad():
         (x, losses, _), iterations, codes = minimiser.solve(problems.detached(), progress)
 
@@ -150,7 +167,9 @@ def _minimize_batch(task: _Task, choice: Choice, progress: bool, allows_graph: b
     if allows_graph and needs_graph(problems, x):
         x, losses = with_graphs(problems, x, losses, converged)
     message = describe_failures(codes, REMEDIES, "problem") or f"All {len(x):,} problems converged."
-    return Minimum(problems.function.shaped(x), losses, converged, iterations, decoded(codes), message)
+    return Minimum(
+        problems.function.shaped(x), losses, converged, iterations, decoded(codes), message
+    )
 
 
 def _minimize_one(task: _Task, choice: Choice, progress: bool, allows_graph: bool) -> Minimum:
@@ -170,7 +189,9 @@ def _minimize_one(task: _Task, choice: Choice, progress: bool, allows_graph: boo
         own = _Task(lambda x: objective(x, *graph_args), x[None], bounds, no_arguments, task.traits)
         batch_of_one = _as_problems(own)
         if needs_graph(batch_of_one, batch_of_one.start):
-            minima, losses = with_graphs(batch_of_one, batch_of_one.start, loss[None], converged[None])
+            minima, losses = with_graphs(
+                batch_of_one, batch_of_one.start, loss[None], converged[None]
+            )
             x = batch_of_one.function.shaped(minima[0])
             loss = losses[0]
     iterations = torch.full((), result.iterations, device=x.device)

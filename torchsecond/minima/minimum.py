@@ -59,4 +59,6 @@ class Minimum:
     def __str__(self) -> str:
         if self.loss.ndim > 0:
             return self.message
-        return f"{self.message}\nLoss {self.loss.item():.10g} after {int(self.iterations)} iterations."
+        return (
+            f"{self.message}\nLoss {self.loss.item():.10g} after {int(self.iterations)} iterations."
+        )

@@ -93,7 +93,9 @@ def check_loss(loss: Any) -> None:
 
 
 def _comes_from_numpy(error: Exception) -> bool:
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    modules = [
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    ]
     is_inside = any(module.partition(".")[0] in ("numpy", "scipy") for module in modules)
     return is_inside or "numpy" in str(error).lower()
 
@@ -120,5 +122,7 @@ def _warn_if_gradient_is_partial(f: Callable[..., Any], x: Tensor, args: tuple[A
 
 
 def _traits_of(graph: list[nodes.Node]) -> Traits:
-    epsilon = max(torch.finfo(nodes.output_dtype(node)).eps for node in graph if nodes.output_count(node))
+    epsilon = max(
+        torch.finfo(nodes.output_dtype(node)).eps for node in graph if nodes.output_count(node)
+    )
     return Traits(entries_of(graph), epsilon, any(map(nodes.is_custom, graph)))

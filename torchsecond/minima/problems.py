@@ -75,7 +75,9 @@ class Function:
     def _by_halves(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
         """Finds the few problems at fault, without giving up vmap for the rest."""
         halves = slice(len(x) // 2), slice(len(x) // 2, None)
-        return torch.cat([self.losses(x[rows], tuple(arg[rows] for arg in args)) for rows in halves])
+        return torch.cat(
+            [self.losses(x[rows], tuple(arg[rows] for arg in args)) for rows in halves]
+        )
 
     def _one_by_one(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
         losses = []

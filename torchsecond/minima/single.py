@@ -56,7 +56,9 @@ def objective_of(f: Callable[..., Any], choice: Choice) -> Callable[..., Any]:
     options = choice.options
     for name, value in options.items():
         if isinstance(value, Tensor) and value.requires_grad:
-            raise ValueError(f"The result is not differentiable in the option {name}. Put it into f.")
+            raise ValueError(
+                f"The result is not differentiable in the option {name}. Put it into f."
+            )
 
     def objective(x: Tensor, *args: Any) -> Any:
         group = {**options, "params": [x]}

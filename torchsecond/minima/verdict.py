@@ -107,17 +107,25 @@ class Minimiser(Descent):
         """Each point, after Newton's step if that is short; and whether it is a minimum."""
         models = QuadraticModels(problems, point, self._is_dense)
         before = models.outlook(point)
-        is_near = (before.gain <= _NEAR_IN_ROUNDINGS * before.rounding) | _is_short(before, problems, point.x.abs())
+        is_near = (before.gain <= _NEAR_IN_ROUNDINGS * before.rounding) | _is_short(
+            before, problems, point.x.abs()
+        )
         trial = problems.evaluate(problems.clamp(point.x + before.step * is_near[:, None]))
         after = models.outlook(trial)
-        is_better = trial.is_finite() & (after.gain < before.gain) & (trial.loss <= point.loss + before.rounding)
+        is_better = (
+            trial.is_finite()
+            & (after.gain < before.gain)
+            & (trial.loss <= point.loss + before.rounding)
+        )
         point = where_rows(is_better, trial, point)
         outlook = where_rows(is_better, after, before)
 
         # Cancellation within f, or a singular Hessian, may promise a gain that no step can show.
         # Then only a step that would leave half of the digits of x counts against the point.
         cannot_improve = ~outlook.is_firm | is_last
-        is_at_floor = cannot_improve & _is_short(outlook, problems, point.x.abs() + problems.start.abs())
+        is_at_floor = cannot_improve & _is_short(
+            outlook, problems, point.x.abs() + problems.start.abs()
+        )
         is_stationary = (outlook.gain <= outlook.rounding) | is_at_floor
         return point, is_stationary & ~outlook.downhill.any(1)
 

@@ -22,7 +22,12 @@ from torch import Tensor
 
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.randomness import RandomReplay
-from torchsecond.objective.returned import describe_other_loss, differentiated_loss, ensure_gradient, has_gradient
+from torchsecond.objective.returned import (
+    describe_other_loss,
+    differentiated_loss,
+    ensure_gradient,
+    has_gradient,
+)
 from torchsecond.objective.switches import FORCE_EAGER
 from torchsecond.objective.tape import Runner, Tape, gradient_stamps, run_as_written
 from torchsecond.objective.traits import ClosureTraits
@@ -73,7 +78,9 @@ class GradientOnFrozen(ValueError):
     """The closure wrote `.grad` for tensors that were taken as frozen. An optimizer catches it, and starts again."""
 
     def __init__(self, positions: list[int]) -> None:
-        super().__init__(f"The closure writes .grad for parameters {positions}, which do not require a gradient.")
+        super().__init__(
+            f"The closure writes .grad for parameters {positions}, which do not require a gradient."
+        )
         self.positions = positions
 
 
@@ -85,7 +92,12 @@ class ClosureCaller:
     """
 
     def __init__(
-        self, closure: Closure, parameters: FlatParameters, traits: ClosureTraits, rules: ClosureRules, is_shard: bool
+        self,
+        closure: Closure,
+        parameters: FlatParameters,
+        traits: ClosureTraits,
+        rules: ClosureRules,
+        is_shard: bool,
     ) -> None:
         self._closure = closure
         self._parameters = parameters
@@ -95,7 +107,9 @@ class ClosureCaller:
         self._replay = RandomReplay(parameters.device) if rules.replays_randomness else None
         self._is_first_call = True
         self._earlier_gradients: list[Tensor | None] = []
-        if rules.allows_ready_gradient and not is_shard:  # A rank with no rows also returns a bare number.
+        if (
+            rules.allows_ready_gradient and not is_shard
+        ):  # A rank with no rows also returns a bare number.
             self._earlier_gradients = [tensor.grad for tensor in parameters.tensors]
         self._wants_study = False
         self.has_ready_gradient = False
@@ -134,7 +148,9 @@ class ClosureCaller:
         tape = None
         with torch.enable_grad():
             if is_studied or keep_graph or runner or traits.returns_other_loss:
-                tape = Tape(self._parameters.tensors, keep_graph, self._runner(runner, is_studied), lazy)
+                tape = Tape(
+                    self._parameters.tensors, keep_graph, self._runner(runner, is_studied), lazy
+                )
                 # Compiling a second version, only to be watched once, would double the wait for the compiler.
                 with FORCE_EAGER.held() if runner or not keep_graph else nullcontext():
                     returned = self._run(tape)
@@ -163,11 +179,17 @@ class ClosureCaller:
         if self._is_first_call and not self._is_shard:
             self._raise_if_frozen_have_gradients()
 
-        if may_be_ready and not has_gradient(tensors, tape) and not _is_built_since(returned, first_node):
+        if (
+            may_be_ready
+            and not has_gradient(tensors, tape)
+            and not _is_built_since(returned, first_node)
+        ):
             self.has_ready_gradient = True
             for tensor, gradient in zip(tensors, earlier_gradients):
                 tensor.grad = gradient
-        return ensure_gradient(returned, tensors, self._is_shard, tape, self._untouched_buffers(tape))
+        return ensure_gradient(
+            returned, tensors, self._is_shard, tape, self._untouched_buffers(tape)
+        )
 
     def _untouched_buffers(self, tape: Tape | None) -> list[tuple[int, int]] | None:
         """Their stamps, if the buffers are all still zero and so may not be the closure's gradient."""

@@ -14,7 +14,9 @@ _SPACING = 4
 class EditWatch:
     """Serves one call of `step` or `minimize`. It never waits for the device by itself."""
 
-    def __init__(self, parameters: FlatParameters, traits: ClosureTraits, max_eval: int | None) -> None:
+    def __init__(
+        self, parameters: FlatParameters, traits: ClosureTraits, max_eval: int | None
+    ) -> None:
         self._parameters = parameters
         self._traits = traits
         self._next_look = 1 if max_eval == 1 else _FIRST_LOOK
@@ -23,7 +25,9 @@ class EditWatch:
         """If a look is due after so many closure calls, measure how far the parameters are from those `written`."""
         if calls >= self._next_look and "edited parameters" not in self._traits.warned:
             self._next_look *= _SPACING
-            reader.later(self._parameters.read().sub_(written).abs_().max(), combine=self._warn_unless_zero)
+            reader.later(
+                self._parameters.read().sub_(written).abs_().max(), combine=self._warn_unless_zero
+            )
 
     def _warn_unless_zero(self, distance: float) -> None:
         if distance > 0:

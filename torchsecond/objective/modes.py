@@ -46,7 +46,9 @@ class CallersPrecision:
         return self._rounds_products or (self._device_type != "cpu" and may_round_layers())
 
     def set_aside(self) -> AbstractContextManager[Any]:
-        return self._setting_aside() if self._has_autocast or self._rounds_products else nullcontext()
+        return (
+            self._setting_aside() if self._has_autocast or self._rounds_products else nullcontext()
+        )
 
     @contextmanager
     def _setting_aside(self) -> Iterator[None]:

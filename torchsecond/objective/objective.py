@@ -100,7 +100,11 @@ class Objective:
     @property
     def agreement(self) -> float:
         """How far two ways to the same derivative may differ. float32 products may be made in TF32's ten bits."""
-        return math.sqrt(self.epsilon) if self.traits.coarsest is torch.float64 else max(4 * self.epsilon, 0.01) * 2
+        return (
+            math.sqrt(self.epsilon)
+            if self.traits.coarsest is torch.float64
+            else max(4 * self.epsilon, 0.01) * 2
+        )
 
     def gives_gradient(self, point: Point, gradients: Sequence[Tensor | None]) -> bool:
         """Whether these, from the loss's graph, are what the closure left in `.grad`."""
@@ -155,7 +159,9 @@ class Objective:
         if loss < self._level - (noise := self.noise(self._level)):
             self._patience = math.inf
         # Cancellation in the closure may blur the loss by far more than its own rounding.
-        self._patience -= loss <= self._level + max(noise, self.precision ** (2 / 3) * abs(self._level))
+        self._patience -= loss <= self._level + max(
+            noise, self.precision ** (2 / 3) * abs(self._level)
+        )
 
     def release(self) -> None:
         """Let the parameters be moved, provided that the budget allows them to be evaluated then."""
@@ -176,7 +182,9 @@ class Objective:
         self._written = x = self.parameters.write(x)
         self.evaluations += 1
         try:
-            loss, gradient = self._loss_and_gradient(keep_graph=record and self.recording is not None)
+            loss, gradient = self._loss_and_gradient(
+                keep_graph=record and self.recording is not None
+            )
         except GraphNotRetainable:
             self.recording = None
             return self.evaluate(x, measure)
@@ -184,7 +192,9 @@ class Objective:
         self._spend_patience(point.loss)
         return point
 
-    def glance(self, x: Tensor, lazy: bool = True, inspect: Callable[[Tape | None], None] | None = None) -> Glance:
+    def glance(
+        self, x: Tensor, lazy: bool = True, inspect: Callable[[Tape | None], None] | None = None
+    ) -> Glance:
         """As `evaluate`, but with the backward pass left to `complete`, if that is ever wanted.
 
         Args:
@@ -200,7 +210,11 @@ class Objective:
         point = None
         if tape is None or not tape.put_off:
             self._tape, point = tape, self._point(x, *self._with_gradient(loss))
-        value = self.reader.read(self.penalties.add_to(x, loss, None))[0] if point is None else point.loss
+        value = (
+            self.reader.read(self.penalties.add_to(x, loss, None))[0]
+            if point is None
+            else point.loss
+        )
         self._spend_patience(value)
         return Glance(x, value if math.isfinite(value) else math.nan, tape, loss, point)
 
@@ -217,19 +231,28 @@ class Objective:
             with self.callers_precision.closures_tf32():
                 glance.tape.catch_up()
         except Exception as error:
-            if "modified by an inplace operation" in str(error):  # A later call has reused one of its buffers.
+            if "modified by an inplace operation" in str(
+                error
+            ):  # A later call has reused one of its buffers.
                 return self.evaluate(glance.x)
             if not is_numerical(error):
                 raise
-            self.trial_error, glance = error, glance._replace(closure_loss=glance.closure_loss * math.nan)
+            self.trial_error, glance = (
+                error,
+                glance._replace(closure_loss=glance.closure_loss * math.nan),
+            )
         self._tape = glance.tape
         return self._point(glance.x, *self._with_gradient(glance.closure_loss))
 
-    def _point(self, x: Tensor, loss: Tensor, gradient: Tensor, measure: Measure | None = None) -> Point:
+    def _point(
+        self, x: Tensor, loss: Tensor, gradient: Tensor, measure: Measure | None = None
+    ) -> Point:
         loss = self.penalties.add_to(x, loss, gradient)
         subgradient = self.penalties.subgradient(x, gradient)
         if not self.penalties.smooth:
-            loss = loss + (gradient * 0).sum()  # A bound must not hide a gradient that is not finite.
+            loss = (
+                loss + (gradient * 0).sum()
+            )  # A bound must not hide a gradient that is not finite.
         extras = () if measure is None else measure(x, gradient)
         value, *extremes = self.reader.read(loss, *subgradient.aminmax(), *x.aminmax(), *extras)
         measured = extremes[4:]
@@ -246,7 +269,9 @@ class Objective:
         device, self.trial_error = self.parameters.device, None
         try:
             with self.callers_precision.closures_autocast(), self.callers_precision.closures_tf32():
-                call = self._call(self.recording.runner if self.recording else None, keep_graph, lazy)
+                call = self._call(
+                    self.recording.runner if self.recording else None, keep_graph, lazy
+                )
         except Exception as error:
             if self.evaluations == 1 or not is_numerical(error):
                 raise
@@ -257,9 +282,13 @@ class Objective:
         assert self._written is not None
         self._edits.look(self._written, self.evaluations, self.reader)
         if not isinstance(call.loss, Tensor):
-            return torch.full((), as_float(call.loss), dtype=self.parameters.dtype, device=device), call.tape
+            return torch.full(
+                (), as_float(call.loss), dtype=self.parameters.dtype, device=device
+            ), call.tape
         loss = call.loss if type(call.loss) is Tensor else Tensor.as_subclass(call.loss, Tensor)
-        return loss if loss.ndim == 0 and loss.device == device else loss.to(device).reshape(()), call.tape
+        return loss if loss.ndim == 0 and loss.device == device else loss.to(device).reshape(
+            ()
+        ), call.tape
 
     def _with_gradient(self, loss: Tensor) -> tuple[Tensor, Tensor]:
         gradient = self.parameters.flatten([tensor.grad for tensor in self.parameters.tensors])

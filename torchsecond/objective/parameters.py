@@ -32,7 +32,9 @@ def from_real(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def refuse_sharded(parameter: Tensor) -> None:
-    if type(parameter).__name__ in ("DTensor", "FlatParameter") or hasattr(parameter, "_fsdp_flattened"):
+    if type(parameter).__name__ in ("DTensor", "FlatParameter") or hasattr(
+        parameter, "_fsdp_flattened"
+    ):
         raise ValueError(
             "Sharded parameters (DTensor, FSDP) are not supported. Keep a whole copy of the model on "
             "each rank and pass process_group=, with or without DistributedDataParallel."
@@ -119,11 +121,15 @@ class FlatParameters:
 
     def _check(self) -> None:
         if not self.tensors:
-            raise ValueError("No parameter can take a gradient. Give the optimizer a floating-point tensor.")
+            raise ValueError(
+                "No parameter can take a gradient. Give the optimizer a floating-point tensor."
+            )
         for tensor in self.tensors:
             refuse_sharded(tensor)
             if tensor.layout != torch.strided:
-                raise ValueError("Sparse parameters are not supported; sparse gradients are. Use to_dense().")
+                raise ValueError(
+                    "Sparse parameters are not supported; sparse gradients are. Use to_dense()."
+                )
         if len(devices := {str(tensor.device) for tensor in self.tensors}) > 1:
             raise ValueError(
                 f"The parameters lie on several devices ({', '.join(sorted(devices))}). "
@@ -191,7 +197,8 @@ class FlatParameters:
         """A tensor per parameter, in its shape and dtype, behind any batch dimension."""
         if batch := vectors.shape[:-1]:
             pieces = [
-                part.reshape(batch + s) for part, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)
+                part.reshape(batch + s)
+                for part, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)
             ]
         else:
             pieces = list(_unflatten_dense_tensors(vectors.contiguous(), self._data))

@@ -27,11 +27,15 @@ def _converted(value: Any, dtype: torch.dtype, towards: int) -> Tensor:
     """In the dtype, and rounded up or down if `towards` says so. NumPy does that, as a device may lack float64."""
     if isinstance(value, Tensor) and (value.dtype is not torch.float64 or dtype is torch.float64):
         return value.detach().to(dtype)
-    exact = np.asarray(value.detach().cpu().numpy() if isinstance(value, Tensor) else value, np.float64)
+    exact = np.asarray(
+        value.detach().cpu().numpy() if isinstance(value, Tensor) else value, np.float64
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         near: np.ndarray = exact.astype(np.float32 if dtype is torch.float32 else np.float64)
         near = np.where(
-            (exact - near) * towards > 0, np.nextafter(near, near.dtype.type(math.copysign(math.inf, towards))), near
+            (exact - near) * towards > 0,
+            np.nextafter(near, near.dtype.type(math.copysign(math.inf, towards))),
+            near,
         )
     return torch.from_numpy(near)
 
@@ -39,7 +43,9 @@ def _converted(value: Any, dtype: torch.dtype, towards: int) -> Tensor:
 def _fits(value: Any, parameter: Tensor) -> bool:
     """Whether numbers, in lists or an array, broadcast to the parameter's shape."""
     try:
-        return np.broadcast_shapes(np.shape(value), tuple(parameter.shape)) == tuple(parameter.shape)
+        return np.broadcast_shapes(np.shape(value), tuple(parameter.shape)) == tuple(
+            parameter.shape
+        )
     except ValueError:
         return False
 
@@ -76,7 +82,9 @@ def spread(group: dict[str, Any], name: str, parameter: Tensor, inwards: int = 0
     value = NEUTRAL[name] if value is None else value
     values = _converted(value, working_dtype(parameter.dtype), inwards)
     if values.is_cpu and values.ndim == 0 and not parameter.is_cpu:
-        values = parameter.new_full((), values.item(), dtype=values.dtype)  # A copy from the host would wait.
+        values = parameter.new_full(
+            (), values.item(), dtype=values.dtype
+        )  # A copy from the host would wait.
     values = values.to(parameter.device)
     try:
         return values.expand(parameter.shape)
@@ -103,7 +111,9 @@ def bound(group: dict[str, Any], name: str, parameter: Tensor) -> Tensor:
 
 def _plainly_ordered(group: dict[str, Any]) -> bool:
     """Whether the bounds are numbers in order, which can be told without reading the device."""
-    lower, upper = (group[name] if is_set(group, name) else NEUTRAL[name] for name in ("lower", "upper"))
+    lower, upper = (
+        group[name] if is_set(group, name) else NEUTRAL[name] for name in ("lower", "upper")
+    )
     return isinstance(lower, int | float) and isinstance(upper, int | float) and lower < upper
 
 
@@ -112,7 +122,9 @@ def check_penalties(group: dict[str, Any]) -> None:
     names = [name for name in NEUTRAL if is_set(group, name)]
     for parameter in group["params"] if names else ():
         if parameter.is_complex() and names != ["weight_decay"]:
-            raise ValueError(f"{names[-1]} needs real parameters. Put complex ones in a group of their own.")
+            raise ValueError(
+                f"{names[-1]} needs real parameters. Put complex ones in a group of their own."
+            )
         for name in {"weight_decay", "l1"}.intersection(names):
             if isinstance(group[name], int | float) and 0 <= group[name] < math.inf:
                 continue
@@ -153,20 +165,27 @@ class Penalties:
                 return None
             values = [spread(group, name, tensor) for group, tensor in owners]
             return parameters.flatten(
-                [as_real(v * (1 + 1j)) if tensor.is_complex() else v for v, (_, tensor) in zip(values, owners)]
+                [
+                    as_real(v * (1 + 1j)) if tensor.is_complex() else v
+                    for v, (_, tensor) in zip(values, owners)
+                ]
             )
 
         def bounds(name: str) -> Tensor:
             free = NEUTRAL[name]
             return parameters.flatten(
                 [
-                    torch.full_like(as_real(tensor), free) if tensor.is_complex() else bound(group, name, tensor)
+                    torch.full_like(as_real(tensor), free)
+                    if tensor.is_complex()
+                    else bound(group, name, tensor)
                     for group, tensor in owners
                 ]
             )
 
         self.decay = weights("weight_decay")
-        self.uniform_decay = 0.0 if self.decay is None else _shared_number(parameters.groups, "weight_decay")
+        self.uniform_decay = (
+            0.0 if self.decay is None else _shared_number(parameters.groups, "weight_decay")
+        )
         self.l1 = weights("l1")
         self.box = Box(bounds("lower"), bounds("upper")) if used("lower", "upper") else None
         self.smooth = self.l1 is None and self.box is None
@@ -189,7 +208,9 @@ class Penalties:
             at_zero = gradient - gradient.clamp(-self.l1, self.l1)
             gradient = torch.where(x == 0, at_zero, gradient + self.l1 * x.sign())
         if self.box is not None:
-            blocked = ((x <= self.box.lower) & (gradient > 0)) | ((x >= self.box.upper) & (gradient < 0))
+            blocked = ((x <= self.box.lower) & (gradient > 0)) | (
+                (x >= self.box.upper) & (gradient < 0)
+            )
             gradient = gradient.masked_fill(blocked, 0)
         return gradient
 

@@ -45,7 +45,11 @@ def describe_bad_start(point: Point, ranks: Ranks) -> str:
         fault = f"the loss is {point.loss}"
     else:
         fault = "the gradient is NaN or infinite"
-    shards = " If a rank has no rows, use a sum, as the mean of nothing is NaN." if ranks.count > 1 else ""
+    shards = (
+        " If a rank has no rows, use a sum, as the mean of nothing is NaN."
+        if ranks.count > 1
+        else ""
+    )
     return (
         f"The starting point is not finite: {fault}. Check the data for NaN and infinity, and start "
         f"where the loss and its gradient are defined.{shards} The parameters were not changed."

@@ -19,7 +19,9 @@ _TO_AGREE, _TO_FINISH = -1, -2
 
 def _default_ranks() -> "Ranks":
     if not dist.is_initialized():
-        raise RuntimeError("This optimizer was pickled with a process group. Call init_process_group first.")
+        raise RuntimeError(
+            "This optimizer was pickled with a process group. Call init_process_group first."
+        )
     return Ranks(dist.group.WORLD)
 
 
@@ -28,7 +30,9 @@ class Ranks:
 
     def __init__(self, group: Any = None) -> None:
         if group is not None and not isinstance(group, dist.ProcessGroup):
-            raise ValueError(f"process_group must be a ProcessGroup, such as dist.group.WORLD, not {group!r}.")
+            raise ValueError(
+                f"process_group must be a ProcessGroup, such as dist.group.WORLD, not {group!r}."
+            )
         self.group: Any = group
         self._adopted = False
         self._device = torch.device("cpu")
@@ -45,7 +49,9 @@ class Ranks:
         if self.group is None or self._adopted:
             return Ranks, ()
         if self.group is not dist.group.WORLD:
-            raise TypeError("Only the default process group can be pickled. Save state_dict() instead.")
+            raise TypeError(
+                "Only the default process group can be pickled. Save state_dict() instead."
+            )
         return _default_ranks, ()
 
     def _meet(self, purpose: int, value: int = 0, has_failed: bool = False) -> int:
@@ -56,7 +62,9 @@ class Ranks:
         failed, highest, negated_lowest, value = said.tolist()
         self._all_know_of_failure = failed >= 0 or highest != -negated_lowest
         if failed >= 0:
-            raise RuntimeError(f"Another rank raised an exception; see the traceback of rank {failed}.")
+            raise RuntimeError(
+                f"Another rank raised an exception; see the traceback of rank {failed}."
+            )
         if highest != -negated_lowest:
             raise RuntimeError(
                 "The ranks are out of step. Give each the same trainable parameters, options and budgets, "
@@ -67,7 +75,9 @@ class Ranks:
     @contextmanager
     def together(self, parameters: Sequence[Tensor]) -> Iterator[None]:
         """Around all the work of one call, so that an exception anywhere on one rank is raised on all."""
-        self._device = next((tensor.device for tensor in parameters if tensor.requires_grad), self._device)
+        self._device = next(
+            (tensor.device for tensor in parameters if tensor.requires_grad), self._device
+        )
         self._all_know_of_failure = False
         try:
             yield

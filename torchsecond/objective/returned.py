@@ -75,7 +75,12 @@ def as_float(loss: Any) -> float:
 def differentiated_loss(tape: Tape) -> Tensor | None:
     """The sum of the losses on which backward() was called, if the gradient is that sum's and nothing else."""
     roots = tape.called_on
-    if tape.handles_gradients or tape.has_others or not roots or any(seed is not None for seed in tape.seeds):
+    if (
+        tape.handles_gradients
+        or tape.has_others
+        or not roots
+        or any(seed is not None for seed in tape.seeds)
+    ):
         return None
     total = roots[0].detach().reshape(())
     for root in roots[1:]:

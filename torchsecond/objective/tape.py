@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_BACKWARD_SIGNATURES = {call: inspect.signature(call) for call in (Tensor.backward, torch.autograd.backward)}
+_BACKWARD_SIGNATURES = {
+    call: inspect.signature(call) for call in (Tensor.backward, torch.autograd.backward)
+}
 _GET_GRAD, _SET_GRAD = Tensor.__base__.grad.__get__, Tensor.__base__.grad.__set__  # type: ignore[union-attr]
 
 UNCONNECTED = (
@@ -36,7 +38,11 @@ def check_scalar(loss: Tensor) -> None:
 
 def gradient_stamps(parameters: list[Tensor]) -> list[tuple[int, int]]:
     """Changes whenever a `.grad` is replaced or written to."""
-    return [(id(gradient), gradient._version) for tensor in parameters if (gradient := tensor.grad) is not None]
+    return [
+        (id(gradient), gradient._version)
+        for tensor in parameters
+        if (gradient := tensor.grad) is not None
+    ]
 
 
 def _listed(value: Any) -> list[Any]:
@@ -46,7 +52,11 @@ def _listed(value: Any) -> list[Any]:
 @contextmanager
 def unhooked(tensors: Sequence[Any]) -> Iterator[None]:
     """Keep the tensors' gradient hooks, which are meant for the loss's gradient, out of other passes."""
-    hooked = [(hooks, hooks.copy()) for tensor in tensors if (hooks := getattr(tensor, "_backward_hooks", None))]
+    hooked = [
+        (hooks, hooks.copy())
+        for tensor in tensors
+        if (hooks := getattr(tensor, "_backward_hooks", None))
+    ]
     for hooks, _ in hooked:
         hooks.clear()
     try:
@@ -67,7 +77,11 @@ class Tape(TorchFunctionMode):
     """
 
     def __init__(
-        self, parameters: list[Tensor], keep_graph: bool, runner: Runner = run_as_written, lazy: bool = False
+        self,
+        parameters: list[Tensor],
+        keep_graph: bool,
+        runner: Runner = run_as_written,
+        lazy: bool = False,
     ) -> None:
         super().__init__()
         self.parameters = parameters
@@ -78,7 +92,9 @@ class Tape(TorchFunctionMode):
         self.seeds: list[Tensor | None] = []
         self.has_others = False
         """Whether some backward() missed the parameters, as that of a solver inside the closure does."""
-        self.handles_gradients = any(p._backward_hooks or p._post_accumulate_grad_hooks for p in parameters)
+        self.handles_gradients = any(
+            p._backward_hooks or p._post_accumulate_grad_hooks for p in parameters
+        )
         """Whether the closure or a hook had its hands on a gradient, and so may have changed it."""
         self.put_off: list[tuple[list[Tensor], list[Any], dict[str, Any]]] = []
 
@@ -91,7 +107,9 @@ class Tape(TorchFunctionMode):
         if func in (_GET_GRAD, _SET_GRAD):
             self.catch_up()
             gradient = func(*args)
-            self.handles_gradients |= gradient is not None or (len(args) > 1 and args[1] is not None)
+            self.handles_gradients |= gradient is not None or (
+                len(args) > 1 and args[1] is not None
+            )
             return gradient
         self.handles_gradients |= func is Tensor.register_hook
         return self.runner(func, args, kwargs)
@@ -135,12 +153,19 @@ class Tape(TorchFunctionMode):
                 self.roots += roots
                 self.seeds += seeds
 
-    def gradients(self, inputs: Sequence[Any], create_graph: bool = False) -> Sequence[Tensor | None]:
+    def gradients(
+        self, inputs: Sequence[Any], create_graph: bool = False
+    ) -> Sequence[Tensor | None]:
         """The recorded loss's gradient in `inputs`; the graph stays."""
         seeds: Any = self.seeds
         with torch.enable_grad(), unhooked(inputs):
             return torch.autograd.grad(
-                self.roots, inputs, seeds, retain_graph=True, create_graph=create_graph, allow_unused=True
+                self.roots,
+                inputs,
+                seeds,
+                retain_graph=True,
+                create_graph=create_graph,
+                allow_unused=True,
             )
 
 

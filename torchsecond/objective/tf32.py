@@ -18,7 +18,9 @@ _BACKENDS: Any = torch.backends
 _HAS_NEWER_FLAGS = hasattr(_BACKENDS.cudnn, "conv")
 _PRODUCT_FLAGS = (_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul) if _HAS_NEWER_FLAGS else ()
 _LAYER_FLAGS = (
-    (_BACKENDS.cudnn.conv, _BACKENDS.cudnn.rnn, _BACKENDS.mkldnn.conv, _BACKENDS.mkldnn.rnn) if _HAS_NEWER_FLAGS else ()
+    (_BACKENDS.cudnn.conv, _BACKENDS.cudnn.rnn, _BACKENDS.mkldnn.conv, _BACKENDS.mkldnn.rnn)
+    if _HAS_NEWER_FLAGS
+    else ()
 )
 
 
@@ -44,7 +46,10 @@ def _rounds(flag: Any) -> bool:
 
 @contextmanager
 def _full_precision(
-    newer_flags: tuple[Any, ...], read_older: Callable[[], Any], write_older: Callable[[Any], None], full: Any
+    newer_flags: tuple[Any, ...],
+    read_older: Callable[[], Any],
+    write_older: Callable[[Any], None],
+    full: Any,
 ) -> Iterator[None]:
     """Set the older flag to `full` and the newer ones to match. Writing the older one also writes the newer."""
     with ExitStack() as undo:
@@ -72,7 +77,9 @@ def _full_precision_products() -> Any:
 
 def _full_precision_layers() -> Any:
     read = partial(getattr, _BACKENDS.cudnn, "allow_tf32")
-    return _full_precision(_LAYER_FLAGS, read, partial(setattr, _BACKENDS.cudnn, "allow_tf32"), False)
+    return _full_precision(
+        _LAYER_FLAGS, read, partial(setattr, _BACKENDS.cudnn, "allow_tf32"), False
+    )
 
 
 FULL_PRECISION_PRODUCTS = Switch(_full_precision_products)

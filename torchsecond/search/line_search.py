@@ -71,8 +71,12 @@ class LineSearch:
         """
         unit = 1.0 if scaled else binary_scale(largest(direction))
         if self.objective.penalties.smooth:
-            return self.follow(Line(self.objective, start, direction, unit), scaled=scaled, first=first)
-        return self.follow(ProximalPath(self.objective, start, direction, unit, active), scaled=scaled, first=first)
+            return self.follow(
+                Line(self.objective, start, direction, unit), scaled=scaled, first=first
+            )
+        return self.follow(
+            ProximalPath(self.objective, start, direction, unit, active), scaled=scaled, first=first
+        )
 
     def follow(self, path: Line, *, scaled: bool, first: float | None = None) -> Step | None:
         """Search along any path."""
@@ -81,7 +85,13 @@ class LineSearch:
         step = self._first_step(path, scaled) if first is None else first * path.unit
         step = self.memory.of_objective.pop("interrupted_step", step)
         max_trials = _MAX_TRIALS_AFTER_FAULT if self.objective.traits.has_shown_fault else math.inf
-        ray = Ray(path, path.start.loss, path.slope, self.objective.noise(path.start.loss), max_trials=max_trials)
+        ray = Ray(
+            path,
+            path.start.loss,
+            path.slope,
+            self.objective.noise(path.start.loss),
+            max_trials=max_trials,
+        )
         evaluations = self.objective.evaluations
         try:
             accepted = self._search(ray, step) if step > 0 else None
@@ -125,8 +135,12 @@ class LineSearch:
             case "armijo_interpolation":
                 return scalar.backtracking(ray, step, self.c1, None)
             case "nonmonotone":
-                recent = [*self.memory.of_objective.get("losses", []), ray.origin.value][-_NONMONOTONE_WINDOW:]
-                trial = scalar.backtracking(ray, step, self.c1, None, max(recent) - ray.origin.value)
+                recent = [*self.memory.of_objective.get("losses", []), ray.origin.value][
+                    -_NONMONOTONE_WINDOW:
+                ]
+                trial = scalar.backtracking(
+                    ray, step, self.c1, None, max(recent) - ray.origin.value
+                )
                 self.memory.of_objective["losses"] = recent
                 return trial
             case "strong_wolfe":

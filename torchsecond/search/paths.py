@@ -13,7 +13,9 @@ from torchsecond.search.scalar import Trial
 
 def has_moved(start: Point, end: Point) -> bool:
     # The scalars are already on the host, and nearly always settle it.
-    differs = end.loss != start.loss or end.grad_norm != start.grad_norm or end.x_norm != start.x_norm
+    differs = (
+        end.loss != start.loss or end.grad_norm != start.grad_norm or end.x_norm != start.x_norm
+    )
     return differs or not torch.equal(start.x, end.x)
 
 
@@ -27,7 +29,9 @@ def trapezoid_change(objective: Objective, start: Point, end: Point) -> Tensor:
 class Line:
     """x + α·d, where d is `direction` divided by `unit` so that slopes do not overflow."""
 
-    def __init__(self, objective: Objective, start: Point, direction: Tensor, unit: float = 1.0) -> None:
+    def __init__(
+        self, objective: Objective, start: Point, direction: Tensor, unit: float = 1.0
+    ) -> None:
         self.objective = objective
         self.start = start
         self.unit = unit
@@ -49,7 +53,16 @@ class Line:
         end = self.objective.evaluate(x, lambda _, gradient: [gradient.dot(self.direction)])
         (slope,) = end.measured
         trapezoid = step * (self.slope + slope) / 2
-        return Trial(step, end.loss, slope, step * self.slope, trapezoid, False, has_moved(self.start, end), end)
+        return Trial(
+            step,
+            end.loss,
+            slope,
+            step * self.slope,
+            trapezoid,
+            False,
+            has_moved(self.start, end),
+            end,
+        )
 
     def _try_bent(self, step: float, target: Tensor, velocity: Tensor, bent: Tensor) -> Trial:
         """The trial at `target`, where the path is heading along `velocity`."""
@@ -59,18 +72,31 @@ class Line:
             move = x - start.x
             kink = 0 if l1 is None else l1 @ (x.abs() - start.x.abs())
             slope = (gradient if l1 is None else gradient + l1 * x.sign()) @ velocity
-            return [slope, start.gradient @ move + kink, gradient @ move + kink, bent.any(), move.any()]
+            return [
+                slope,
+                start.gradient @ move + kink,
+                gradient @ move + kink,
+                bent.any(),
+                move.any(),
+            ]
 
         end = self.objective.evaluate(target, measure)
         slope, before, after, bends, moves = end.measured
-        return Trial(step, end.loss, slope, before, (before + after) / 2, bool(bends), bool(moves), end)
+        return Trial(
+            step, end.loss, slope, before, (before + after) / 2, bool(bends), bool(moves), end
+        )
 
 
 class ProximalPath(Line):
     """prox(x + α·d): soft-thresholding for l1, then projection. Only `active` coordinates move."""
 
     def __init__(
-        self, objective: Objective, start: Point, direction: Tensor, unit: float, active: Tensor | None = None
+        self,
+        objective: Objective,
+        start: Point,
+        direction: Tensor,
+        unit: float,
+        active: Tensor | None = None,
     ) -> None:
         self._weight = 1 / unit if active is None else active.to(direction.dtype) / unit
         super().__init__(objective, start, direction, unit)
@@ -89,7 +115,9 @@ class ProximalPath(Line):
             held, crossed = (x == 0) & (penalties.l1 > 0), (x * origin < 0) & (penalties.l1 > 0)
         if penalties.box is not None:
             held = held | (x == penalties.box.lower) | (x == penalties.box.upper)
-        return self._try_bent(step, x, velocity.masked_fill(held, 0), crossed | (held & (x != origin)))
+        return self._try_bent(
+            step, x, velocity.masked_fill(held, 0), crossed | (held & (x != origin))
+        )
 
 
 class BoxedPath(Line):
@@ -101,9 +129,13 @@ class BoxedPath(Line):
         self._walls = torch.where(direction > 0, box.upper, box.lower)
         arrival = (self._walls - start.x) / self.direction
         # A step meant to end on a wall must not fall a rounding error short of it.
-        self._arrival = arrival.masked_fill(direction == 0, math.inf) * (1 - 4 * torch.finfo(arrival.dtype).eps)
+        self._arrival = arrival.masked_fill(direction == 0, math.inf) * (
+            1 - 4 * torch.finfo(arrival.dtype).eps
+        )
 
     def _try(self, step: float) -> Trial:
         arrived = self._arrival <= step
-        x = torch.where(arrived, self._walls, self.start.x.add(self.direction, alpha=step).clamp(*self._box))
+        x = torch.where(
+            arrived, self._walls, self.start.x.add(self.direction, alpha=step).clamp(*self._box)
+        )
         return self._try_bent(step, x, self.direction.masked_fill(arrived, 0), arrived)

@@ -19,7 +19,9 @@ def leave_saddle(objective: Objective, start: Point, direction: Tensor) -> Step 
     length = first_length(objective, start)
     for _ in range(_MAX_TRIALS):
         end = objective.evaluate(start.x + length * direction)
-        if end.finite and start.loss - end.loss > 2 * length * abs(slope) + objective.noise(start.loss):
+        if end.finite and start.loss - end.loss > 2 * length * abs(slope) + objective.noise(
+            start.loss
+        ):
             return Step(end, length)
         length /= 4
     return None

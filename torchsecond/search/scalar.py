@@ -83,7 +83,11 @@ class Ray:
         """Whether shorter steps are useless: nothing moves, or only a discredited slope says downhill."""
         unbent = trial.slope <= 0.9 * self.origin.slope
         is_spent = self._trials_left <= 0 and not trial.value < self.origin.value
-        return is_spent or not trial.moved or (self._contradicted and unbent and self.is_drowned(trial))
+        return (
+            is_spent
+            or not trial.moved
+            or (self._contradicted and unbent and self.is_drowned(trial))
+        )
 
     def decreases(self, trial: Trial, c1: float, allowance: float = 0.0) -> bool:
         """Armijo's test, against a reference `allowance` above φ(0)."""
@@ -128,7 +132,9 @@ def fixed_step(ray: Ray, step: float) -> Trial | None:
     return None
 
 
-def backtracking(ray: Ray, step: float, c1: float, shrink: float | None, allowance: float = 0) -> Trial | None:
+def backtracking(
+    ray: Ray, step: float, c1: float, shrink: float | None, allowance: float = 0
+) -> Trial | None:
     """Armijo's search: by a constant factor, or by quadratic and cubic interpolation if that is None."""
     for _ in range(_MAX_TRIALS if shrink is None else math.ceil(_MAX_TRIALS / -math.log2(shrink))):
         trial = ray(step)
@@ -167,7 +173,11 @@ def strong_wolfe(ray: Ray, step: float, c1: float, c2: float) -> Trial | None:
             low = trial
         if high is None:
             guess = _cubic_minimiser(ray, previous, low)
-            step = min(max(guess, 1.1 * step), _MAX_GROWTH * step) if guess > step else _MAX_GROWTH * step
+            step = (
+                min(max(guess, 1.1 * step), _MAX_GROWTH * step)
+                if guess > step
+                else _MAX_GROWTH * step
+            )
             expansions += 1
         else:
             step = _interpolate(ray, low, high, 0.01, 0.9)
@@ -221,5 +231,6 @@ def _inverse_interpolation(*trials: Trial) -> float:
     """The step at slope zero on the polynomial through the trials that have distinct slopes."""
     steps = {trial.slope: trial.step for trial in trials}
     return sum(
-        step * math.prod(other / (other - slope) for other in steps if other != slope) for slope, step in steps.items()
+        step * math.prod(other / (other - slope) for other in steps if other != slope)
+        for slope, step in steps.items()
     )

@@ -19,7 +19,10 @@ def _beside(objective: Objective, point: Point, move: Tensor) -> Point:
 
 def measure_noise(objective: Objective, point: Point, scale: Tensor) -> float:
     """How far the loss strays from what the gradients predict, when each parameter moves by a few roundings."""
-    ends = [_beside(objective, point, 4 * objective.epsilon * random_like(scale, seed) * scale) for seed in (0, 1)]
+    ends = [
+        _beside(objective, point, 4 * objective.epsilon * random_like(scale, seed) * scale)
+        for seed in (0, 1)
+    ]
     strays = [_unexplained_change(objective, point, end).abs() for end in ends if end.finite]
     return 4 * float(torch.stack(strays).max()) if strays else 0.0
 
@@ -61,10 +64,13 @@ def _two_points_downhill(objective: Objective, point: Point, scale: Tensor) -> t
 
 
 def _mismatch(objective: Objective, point: Point, middle: Point, end: Point) -> str | None:
-    halves = _unexplained_change(objective, point, middle) + _unexplained_change(objective, middle, end)
+    halves = _unexplained_change(objective, point, middle) + _unexplained_change(
+        objective, middle, end
+    )
     # Richardson's extrapolation turns the two trapezoid rules into Simpson's.
     error, expected = read(
-        (4 * halves - _unexplained_change(objective, point, end)) / 3, point.subgradient @ (end.x - point.x)
+        (4 * halves - _unexplained_change(objective, point, end)) / 3,
+        point.subgradient @ (end.x - point.x),
     )
     smooth_error = 0.01 * abs(end.loss - point.loss)
     if abs(error) > 0.1 * abs(expected) + smooth_error + 4 * objective.noise(point.loss):

@@ -24,7 +24,8 @@ def _wider(objective: Objective) -> str:
 def within_gradient(point: Point, tolerance: float | None) -> Stop:
     limit = "zero" if tolerance is None else f"within tolerance_grad={tolerance:g}"
     return Stop(
-        Status.CONVERGED, f"Converged to a stationary point: the gradient norm {point.grad_norm:.2e} is {limit}."
+        Status.CONVERGED,
+        f"Converged to a stationary point: the gradient norm {point.grad_norm:.2e} is {limit}.",
     )
 
 
@@ -38,8 +39,14 @@ def within_change(what: str, size: float, tolerance: float, point: Point) -> Sto
 
 def little_left(gain: float, rounding: float, is_firm: bool, directions: int | None) -> str:
     """`directions` is how many were searched, if that was not enough to cover the gradient."""
-    shape = "the loss curves upwards in every direction" if is_firm else "the point is stationary, but may be a saddle"
-    evidence = f"{shape}, and what is left to gain, {gain:.1e}, is within its rounding, {rounding:.1e}"
+    shape = (
+        "the loss curves upwards in every direction"
+        if is_firm
+        else "the point is stationary, but may be a saddle"
+    )
+    evidence = (
+        f"{shape}, and what is left to gain, {gain:.1e}, is within its rounding, {rounding:.1e}"
+    )
     if directions is None:
         return evidence
     return f"{evidence}. Only {directions} directions were checked, so a narrow valley may have been missed"
@@ -58,7 +65,9 @@ def at_floor(objective: Objective, point: Point, tolerance: float | None, eviden
 
 def stalled(objective: Objective, point: Point, gain: float, rounding: float) -> Stop:
     left = (
-        "" if math.isnan(gain) else f", yet the curvature puts the loss {gain:.1e} lower (rounding is {rounding:.1e})"
+        ""
+        if math.isnan(gain)
+        else f", yet the curvature puts the loss {gain:.1e} lower (rounding is {rounding:.1e})"
     )
     return Stop(
         Status.STALLED,
@@ -108,7 +117,9 @@ def stalled_on_batch(point: Point) -> Stop:
 
 
 def failed(point: Point, fault: str) -> Stop:
-    return Stop(Status.SEARCH_FAILED, f"No step found at a gradient norm of {point.grad_norm:.2e}: {fault}.")
+    return Stop(
+        Status.SEARCH_FAILED, f"No step found at a gradient norm of {point.grad_norm:.2e}: {fault}."
+    )
 
 
 def unrepeatable(first: float, second: float) -> Stop:
@@ -142,8 +153,14 @@ def by_callback(iterations: int, point: Point) -> Stop:
     )
 
 
-def out_of_budget(status: Status, budget: int | None, point: Point, tolerance: float | None) -> Stop:
-    aim = "not yet shown to be rounding error" if tolerance is None else f"against tolerance_grad={tolerance:g}"
+def out_of_budget(
+    status: Status, budget: int | None, point: Point, tolerance: float | None
+) -> Stop:
+    aim = (
+        "not yet shown to be rounding error"
+        if tolerance is None
+        else f"against tolerance_grad={tolerance:g}"
+    )
     return Stop(
         status,
         f"Out of budget: {status.value}={budget} is spent and the gradient norm is {point.grad_norm:.2e}, "

@@ -40,7 +40,9 @@ class Outlook(NamedTuple):
     """How many conjugate gradients searched, if they were cut short."""
 
 
-def survey(objective: Objective, point: Point, scale: Tensor, work: int, is_thorough: bool) -> Outlook:
+def survey(
+    objective: Objective, point: Point, scale: Tensor, work: int, is_thorough: bool
+) -> Outlook:
     """Look around `point`, in the coordinates that l1 and the bounds leave free.
 
     Args:
@@ -85,7 +87,9 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Outlook:
     point, epsilon = hessian.point, hessian.objective.epsilon
     matrix = hessian.dense().nan_to_num(0, 0, 0) * free * free[:, None]
     # A coordinate with no curvature of its own takes its unit from its slope, or from its neighbours.
-    sizes = torch.maximum(matrix.diagonal().abs(), epsilon * (point.subgradient.abs() + matrix.abs() @ scale) / scale)
+    sizes = torch.maximum(
+        matrix.diagonal().abs(), epsilon * (point.subgradient.abs() + matrix.abs() @ scale) / scale
+    )
     units = torch.where(sizes > 0, sizes.rsqrt(), 0)
     values, vectors = torch.linalg.eigh(matrix * units * units[:, None] + (sizes == 0).diag())
     lowest, highest = read(values[0], values.abs().max())
@@ -107,9 +111,15 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Outlook:
     return Outlook(-units * (vectors @ moves), gain, granularity, is_firm, downhill)
 
 
-def _by_conjugate_gradients(hessian: Hessian, free: Tensor, scale: Tensor, products: int) -> Outlook:
+def _by_conjugate_gradients(
+    hessian: Hessian, free: Tensor, scale: Tensor, products: int
+) -> Outlook:
     point, epsilon = hessian.point, hessian.objective.epsilon
-    diagonal = estimate_diagonal(hessian.product, point.x, DiagonalEstimate()) if hessian.path == "autograd" else None
+    diagonal = (
+        estimate_diagonal(hessian.product, point.x, DiagonalEstimate())
+        if hessian.path == "autograd"
+        else None
+    )
     weights = torch.ones_like(scale) if diagonal is None else safe_diagonal(diagonal, point)
     shift = 0 if diagonal is None else epsilon * weights
     products_before = hessian.objective.products
@@ -126,5 +136,14 @@ def _by_conjugate_gradients(hessian: Hessian, free: Tensor, scale: Tensor, produ
         step = point.subgradient / -weights
         gain = -float(step @ point.subgradient) / 2
     if diagonal is None:  # The mean curvature along the step stands in for each coordinate's.
-        diagonal = torch.full_like(step, 2 * gain) / (step @ step).clamp_min(torch.finfo(step.dtype).tiny)
-    return Outlook(step, gain, float(_granularity(hessian, diagonal, scale)), False, solution.downhill, directions)
+        diagonal = torch.full_like(step, 2 * gain) / (step @ step).clamp_min(
+            torch.finfo(step.dtype).tiny
+        )
+    return Outlook(
+        step,
+        gain,
+        float(_granularity(hessian, diagonal, scale)),
+        False,
+        solution.downhill,
+        directions,
+    )

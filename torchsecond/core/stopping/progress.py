@@ -71,7 +71,11 @@ class Progress:
         """Carry on at `point`, and say what has happened to the objective since the last call."""
         settings = repr([options[name] for name in ("lr", "tolerance_grad", "tolerance_change")])
         # After a remedy for divergence, the loss must be compared with its present value, and not with the first.
-        starts_again = settings != self.settings and self.stop is not None and self.stop[0] == Status.DIVERGED.value
+        starts_again = (
+            settings != self.settings
+            and self.stop is not None
+            and self.stop[0] == Status.DIVERGED.value
+        )
         if not starts_again and self._is_latest(objective, point):
             change = Change.NONE
         elif not starts_again and self._is_reordered(point):
@@ -86,10 +90,17 @@ class Progress:
             objective.traits.is_outdated = self.latest is not None
             # Only its order of magnitude matters, so it need not take a float64 vector.
             origin = point.x.abs().clamp_max_(torch.finfo(torch.float32).max).float()
-            vars(self).update(vars(Progress(point.loss, 0.0, max(point.x_norm, 1), origin, level=point.loss)))
+            vars(self).update(
+                vars(Progress(point.loss, 0.0, max(point.x_norm, 1), origin, level=point.loss))
+            )
         if change is Change.NEW or settings != self.settings:
             self._arrive(point)
-            self.settings, self.failures, self.rescues, self.gradient_fell_at = settings, 0, 0, self.calls
+            self.settings, self.failures, self.rescues, self.gradient_fell_at = (
+                settings,
+                0,
+                0,
+                self.calls,
+            )
         if (objective.max_eval or math.inf) > self.too_small_budget:
             self.stop = None
             self.too_small_budget = math.inf
@@ -113,37 +124,57 @@ class Progress:
         if all(same) or not (same[2] and abs(point.loss - self.latest[0]) <= rounding * span):
             return all(same)
         # Sums in a varying order, as on a GPU, change a gradient that is all rounding out of recognition.
-        if traits.is_repeatable is None and objective.can_afford(2) and not objective.has_ready_gradient:
+        if (
+            traits.is_repeatable is None
+            and objective.can_afford(2)
+            and not objective.has_ready_gradient
+        ):
             repeated = objective.again(point)
-            traits.is_repeatable = repeated.loss == point.loss and torch.equal(repeated.gradient, point.gradient)
+            traits.is_repeatable = repeated.loss == point.loss and torch.equal(
+                repeated.gradient, point.gradient
+            )
         return traits.is_repeatable is False
 
     def _arrive(self, point: Point) -> None:
         self.latest, self.stop, self.confirmed, self.has_ended = _marks(point), None, False, False
 
-    def observe(self, objective: Objective, before: Point, after: Point, options: Mapping[str, Any]) -> None:
+    def observe(
+        self, objective: Objective, before: Point, after: Point, options: Mapping[str, Any]
+    ) -> None:
         """Note an accepted step. Never calls the closure."""
-        was_rescue, change, epsilon = self.has_ended, abs(after.loss - before.loss), objective.precision
+        was_rescue, change, epsilon = (
+            self.has_ended,
+            abs(after.loss - before.loss),
+            objective.precision,
+        )
         self._arrive(after)
         self.first_change = self.first_change or change
         if fell := after.loss < self.level - objective.noise(self.level) / 2:
             self.level, self.loss_moved_at, self.failures = after.loss, self.calls, 0
         if fell or after.grad_norm < self.best_grad:
             self.best_grad, self.gradient_fell_at = min(after.grad_norm, self.best_grad), self.calls
-        self.is_creeping = change <= max(objective.noise(before.loss), epsilon * (self.first_loss - after.loss))
+        self.is_creeping = change <= max(
+            objective.noise(before.loss), epsilon * (self.first_loss - after.loss)
+        )
         if not self.is_creeping:
-            self.loss_moved_at = self.gradient_fell_at = self.calls  # A method that may go uphill is still on its way.
+            self.loss_moved_at = self.gradient_fell_at = (
+                self.calls
+            )  # A method that may go uphill is still on its way.
         else:
             move = largest((after.x - before.x) / self.scale(after, epsilon))
             is_still = move <= 4 * epsilon and not objective.has_sixteen_bits
             is_idle = change <= objective.noise(before.loss) or after.loss >= self.level
             self.has_ended = (
-                is_still or (was_rescue and not fell) or (is_idle and self.patience(objective, options) <= 0)
+                is_still
+                or (was_rescue and not fell)
+                or (is_idle and self.patience(objective, options) <= 0)
             )
         if (tolerance := options["tolerance_change"] or 0) > 0:
             # The change in the largest parameter is already known, and usually rules this test out.
             near = abs(after.x_norm - before.x_norm) < tolerance
-            size, what = min((change, "loss"), (largest(after.x - before.x) if near else math.inf, "parameters"))
+            size, what = min(
+                (change, "loss"), (largest(after.x - before.x) if near else math.inf, "parameters")
+            )
             if size < tolerance:
                 self.conclude(messages.within_change(what, size, tolerance, after), confirmed=False)
 
@@ -166,7 +197,9 @@ class Progress:
 
     def scale(self, point: Point, epsilon: float) -> Tensor:
         """The size of each coordinate. Where it began lends one to a coordinate that tends to zero."""
-        scale = point.x.abs().add_(0 if self.origin is None else self.origin, alpha=math.sqrt(epsilon))
+        scale = point.x.abs().add_(
+            0 if self.origin is None else self.origin, alpha=math.sqrt(epsilon)
+        )
         return scale.masked_fill_(scale == 0, max(point.x_norm, 1))
 
     def conclude(self, stop: Stop, confirmed: bool = True) -> None:

@@ -23,7 +23,9 @@ class IdleCalls:
     """How many calls of `step` in a row have spent `max_eval` without a step."""
 
     def are_too_many(self, max_eval: int | None) -> bool:
-        return self.idle_calls >= (_MOST_IDLE_CALLS_WITHOUT_TRIALS if max_eval == 1 else _MOST_IDLE_CALLS)
+        return self.idle_calls >= (
+            _MOST_IDLE_CALLS_WITHOUT_TRIALS if max_eval == 1 else _MOST_IDLE_CALLS
+        )
 
 
 def cause_of_long_searches(objective: Objective, progress: Progress, point: Point) -> Stop | None:

@@ -24,9 +24,15 @@ from torchsecond.search.step import Memory, Step
 _MOST_RESCUES = 8
 
 
-def plain_verdict(objective: Objective, progress: Progress, point: Point, options: Mapping[str, Any]) -> Stop | None:
+def plain_verdict(
+    objective: Objective, progress: Progress, point: Point, options: Mapping[str, Any]
+) -> Stop | None:
     """The reasons to stop that take no closure call."""
-    tolerance, epsilon, limits = options["tolerance_grad"], objective.precision, torch.finfo(point.x.dtype)
+    tolerance, epsilon, limits = (
+        options["tolerance_grad"],
+        objective.precision,
+        torch.finfo(point.x.dtype),
+    )
     fall = progress.first_loss - point.loss
     if point.grad_norm <= max(tolerance or 0, 0):
         return messages.within_gradient(point, tolerance)
@@ -34,8 +40,13 @@ def plain_verdict(objective: Objective, progress: Progress, point: Point, option
         return messages.unbounded(progress.first_loss, point)
     if -fall > max(abs(progress.first_loss), progress.first_change) / epsilon**2:
         return messages.diverged(progress.first_loss, point)
-    if abs(point.loss) < limits.tiny / limits.eps**2 and point.grad_norm * max(point.x_norm, 1) < epsilon * fall:
-        return messages.at_floor(objective, point, tolerance, f"the loss {point.loss:.2e} is about to underflow")
+    if (
+        abs(point.loss) < limits.tiny / limits.eps**2
+        and point.grad_norm * max(point.x_norm, 1) < epsilon * fall
+    ):
+        return messages.at_floor(
+            objective, point, tolerance, f"the loss {point.loss:.2e} is about to underflow"
+        )
     return None
 
 
@@ -57,7 +68,11 @@ class Judge:
         never_rises: bool,
     ) -> None:
         self._objective, self._progress, self._point = objective, progress, point
-        self._tolerance, self._model_gain, self._never_rises = options["tolerance_grad"], model_gain, never_rises
+        self._tolerance, self._model_gain, self._never_rises = (
+            options["tolerance_grad"],
+            model_gain,
+            never_rises,
+        )
         self._most_noise = progress.most_noise(objective, point)
         self._scale = progress.scale(point, objective.precision)
 
@@ -72,31 +87,46 @@ class Judge:
         work = progress.calls + objective.products
         try:
             # A verdict that found a better point has shown a hard problem, on which the next must not skimp.
-            return self._decide_by(survey(objective, point, self._scale, work, is_thorough=progress.rescues > 0))
+            return self._decide_by(
+                survey(objective, point, self._scale, work, is_thorough=progress.rescues > 0)
+            )
         except BudgetSpent:
             if not is_first:
                 raise
             progress.too_small_budget = objective.max_eval or math.inf
-            return None, messages.unjudged(point, objective.max_eval)  # The next call would have no more room.
+            return None, messages.unjudged(
+                point, objective.max_eval
+            )  # The next call would have no more room.
 
     def _decide_by(self, outlook: Outlook) -> tuple[Step | None, Stop | None]:
         objective, progress, point = self._objective, self._progress, self._point
         rounding = self._rounding(outlook)
         may_go_on = progress.rescues < _MOST_RESCUES
         step = self._along(outlook) if may_go_on and outlook.gain > rounding else None
-        if may_go_on and step is None and outlook.downhill is not None and objective.penalties.smooth:
+        if (
+            may_go_on
+            and step is None
+            and outlook.downhill is not None
+            and objective.penalties.smooth
+        ):
             step = leave_saddle(objective, point, outlook.downhill)
         if step is not None:
             progress.rescues += 1
             return step, None
-        gain = outlook.gain if outlook.is_firm or outlook.gain > rounding else max(outlook.gain, self._model_gain())
+        gain = (
+            outlook.gain
+            if outlook.is_firm or outlook.gain > rounding
+            else max(outlook.gain, self._model_gain())
+        )
         if not gain <= rounding:
             if stop := self._unrepeatable():
                 return None, stop
             rounding = max(rounding, objective.noise(point.loss)) if outlook.is_firm else rounding
         if not gain <= rounding:
             fault = find_fault(objective, point, self._scale)
-            return None, messages.failed(point, fault) if fault else messages.stalled(objective, point, gain, rounding)
+            return None, messages.failed(point, fault) if fault else messages.stalled(
+                objective, point, gain, rounding
+            )
         step = self._polished(outlook) if outlook.gain <= rounding else None
         end = point if step is None else step.point
         if self._tolerance is not None and end.grad_norm <= self._tolerance:
@@ -108,12 +138,19 @@ class Judge:
         """The gain that is no gain: the loss's own rounding, and what rounding the parameters adds to it."""
         size, epsilon = abs(self._point.loss), self._objective.epsilon
         # Where the curvature is unclear, much may hide behind coarse parameters, unless they explain the whole loss.
-        most = self._most_noise if outlook.is_firm or size <= outlook.granularity else epsilon ** (2 / 3) * size
+        most = (
+            self._most_noise
+            if outlook.is_firm or size <= outlook.granularity
+            else epsilon ** (2 / 3) * size
+        )
         return 16 * epsilon * size + min(outlook.granularity, most)
 
     def _runaway(self) -> Stop | None:
         point, first, epsilon = self._point, self._progress.first_loss, self._objective.precision
-        overflows = point.loss < -torch.finfo(point.x.dtype).max * epsilon and first - point.loss > abs(first) / epsilon
+        overflows = (
+            point.loss < -torch.finfo(point.x.dtype).max * epsilon
+            and first - point.loss > abs(first) / epsilon
+        )
         if overflows or (
             point.loss < 0
             and point.x_norm > self._progress.reach / epsilon
@@ -135,10 +172,14 @@ class Judge:
     def _along(self, outlook: Outlook) -> Step | None:
         """Search along Newton's step."""
         objective, point, step = self._objective, self._point, None
-        search = LineSearch(objective, {"lr": 1, "line_search_fn": "strong_wolfe"}, Memory(), c1=1e-4, c2=0.9)
+        search = LineSearch(
+            objective, {"lr": 1, "line_search_fn": "strong_wolfe"}, Memory(), c1=1e-4, c2=0.9
+        )
         with suppress(PatienceSpent), objective.patient_for(3, point.loss):
             step = search.follow(self._path(outlook), scaled=True)
-        return None if step is None or (self._never_rises and step.point.loss > point.loss) else step
+        return (
+            None if step is None or (self._never_rises and step.point.loss > point.loss) else step
+        )
 
     def _polished(self, outlook: Outlook) -> Step | None:
         """The loss cannot see Newton's step, but the parameters gain digits by it."""

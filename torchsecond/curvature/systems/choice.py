@@ -16,7 +16,9 @@ from torchsecond.curvature.systems.state import SolverState
 from torchsecond.jacobian.stored import StoredJacobian
 
 
-def choose_system(model: Linearisation[Any], memory_limit: float, state: SolverState, may_approximate: bool) -> System:
+def choose_system(
+    model: Linearisation[Any], memory_limit: float, state: SolverState, may_approximate: bool
+) -> System:
     """The cheapest system that fits into `memory_limit` bytes. All ranks choose alike.
 
     Args:

@@ -38,7 +38,9 @@ def is_low_rank_worth_trying(jacobian: StoredJacobian, budget: float) -> bool:
     for index, (left, right) in wide_layers(jacobian).items():
         columns -= left * right
         for factors in jacobian.uses(index).values():
-            cost += _COMPRESSION_PRODUCTS * (factors.left.numel() * left + factors.right.numel() * right)
+            cost += _COMPRESSION_PRODUCTS * (
+                factors.left.numel() * left + factors.right.numel() * right
+            )
     cost += 2 * LEAST_DRAW * jacobian.rows * columns
     return _LEAST_SAVING * cost < budget
 

@@ -40,4 +40,6 @@ class IterativeSystem:
 
     def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver:
         model, scale = self._model, (1 / (self._diagonal + shift)).nan_to_num_(0, 0)
-        return lambda gradient=None, rows=None: iterate(model, shift, free, model.chosen(gradient, rows), scale.mul)
+        return lambda gradient=None, rows=None: iterate(
+            model, shift, free, model.chosen(gradient, rows), scale.mul
+        )

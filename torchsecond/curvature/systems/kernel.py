@@ -116,7 +116,9 @@ class KernelSystem:
         jacobian = self._model.jacobian
         if dtype is not self._model.gradient.dtype:
             jacobian = jacobian.in_float32()
-        self._kernel = _Kernel(weights, upper_kernel(jacobian, None if weights is None else weights.to(dtype)))
+        self._kernel = _Kernel(
+            weights, upper_kernel(jacobian, None if weights is None else weights.to(dtype))
+        )
         return self._kernel.upper
 
 
@@ -172,5 +174,9 @@ class _DualSolver:
         """(JWJᵀ + λI)⁻¹u."""
         if self._factor.dtype is rows.dtype:
             return cholesky_solve(self._factor, rows)
-        size = rows.abs().max().clamp_min(torch.finfo(rows.dtype).tiny)  # The rows may be outside float32's range.
-        return cholesky_solve(self._factor, (rows / size).to(self._factor.dtype)).to(rows.dtype) * size
+        size = (
+            rows.abs().max().clamp_min(torch.finfo(rows.dtype).tiny)
+        )  # The rows may be outside float32's range.
+        return (
+            cholesky_solve(self._factor, (rows / size).to(self._factor.dtype)).to(rows.dtype) * size
+        )

@@ -60,7 +60,12 @@ class LowRankSystem:
     """
 
     def __init__(
-        self, model: Linearisation[StoredJacobian], fallback: System, budget: float, room: float, state: SolverState
+        self,
+        model: Linearisation[StoredJacobian],
+        fallback: System,
+        budget: float,
+        room: float,
+        state: SolverState,
     ) -> None:
         self._model = model
         self._fallback = fallback
@@ -107,8 +112,14 @@ class LowRankSystem:
         trace = float(self._diagonal @ weights.square())
         if not 0 < trace < math.inf:
             return None
-        dtype = torch.float32 if suits_float32(damping, trace, _LEAST_DAMPING_FOR_FLOAT32) else weights.dtype
-        compressed = CompressedJacobian(jacobian, weights, _COMPRESSION_TOLERANCE * damping, dtype, ranks)
+        dtype = (
+            torch.float32
+            if suits_float32(damping, trace, _LEAST_DAMPING_FOR_FLOAT32)
+            else weights.dtype
+        )
+        compressed = CompressedJacobian(
+            jacobian, weights, _COMPRESSION_TOLERANCE * damping, dtype, ranks
+        )
         # Numbers of half the size are multiplied twice as fast.
         budget = self._budget * weights.dtype.itemsize / dtype.itemsize
         max_rank = affordable_rank(ranks.most(jacobian.rows), compressed.size, budget, self._room)
@@ -119,13 +130,17 @@ class LowRankSystem:
             state.low_rank_failures += 1
             return None
         state.low_rank_failures = 0
-        return _Subspace(weights, damping, trace, compressed, space.basis, space.images.to(weights.dtype))
+        return _Subspace(
+            weights, damping, trace, compressed, space.basis, space.images.to(weights.dtype)
+        )
 
 
 class _SubspaceSolver:
     """A `Solver` for one subspace and one λ."""
 
-    def __init__(self, model: Linearisation[StoredJacobian], subspace: _Subspace, damping: float) -> None:
+    def __init__(
+        self, model: Linearisation[StoredJacobian], subspace: _Subspace, damping: float
+    ) -> None:
         self._model = model
         self._ranks = model.objective.ranks
         self._subspace = subspace
@@ -165,7 +180,9 @@ class _SubspaceSolver:
         step = self._from_basis(coefficients)
         if not is_correction:
             rows_left = rows + self._subspace.images @ coefficients
-            step += self._step_for_gradient_left(linear + weights * model.pull(rows_left) + self._damping * step)
+            step += self._step_for_gradient_left(
+                linear + weights * model.pull(rows_left) + self._damping * step
+            )
         return weights * step
 
     def _step_for_gradient_left(self, gradient: Tensor) -> Tensor:
@@ -202,4 +219,6 @@ class _SubspaceSolver:
     def _from_basis(self, coefficients: Tensor) -> Tensor:
         """Qᵀz, with an entry per parameter."""
         basis = self._subspace.basis
-        return self._subspace.compressed.expand((coefficients.to(basis.dtype) @ basis).to(coefficients.dtype))
+        return self._subspace.compressed.expand(
+            (coefficients.to(basis.dtype) @ basis).to(coefficients.dtype)
+        )

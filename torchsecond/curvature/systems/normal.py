@@ -30,7 +30,9 @@ class NormalSystem:
     def _upper(self, dtype: torch.dtype) -> Tensor:
         if dtype not in self._uppers:
             jacobian, like = self._model.jacobian, self._model.gradient
-            upper = upper_normal_matrix(jacobian if dtype is like.dtype else jacobian.in_float32(), like.to(dtype))
+            upper = upper_normal_matrix(
+                jacobian if dtype is like.dtype else jacobian.in_float32(), like.to(dtype)
+            )
             self._uppers[dtype] = self._model.objective.ranks.mean(upper)
         return self._uppers[dtype]
 
@@ -43,12 +45,21 @@ class NormalSystem:
 
     def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver | None:
         dtypes = [shift.dtype]
-        if rough and len(shift) >= _LEAST_ROUGH_PARAMETERS and not self._uppers.keys() & {shift.dtype}:
+        if (
+            rough
+            and len(shift) >= _LEAST_ROUGH_PARAMETERS
+            and not self._uppers.keys() & {shift.dtype}
+        ):
             share = float((self._rough_diagonal / shift).max())
             dtypes = [
-                dtype for dtype in (torch.float32, shift.dtype) if share * torch.finfo(dtype).eps < _MOST_ROUNDING
+                dtype
+                for dtype in (torch.float32, shift.dtype)
+                if share * torch.finfo(dtype).eps < _MOST_ROUNDING
             ]
-        solvers = (self._by_cholesky(self._upper(dtype), shift.to(dtype), free) for dtype in dict.fromkeys(dtypes))
+        solvers = (
+            self._by_cholesky(self._upper(dtype), shift.to(dtype), free)
+            for dtype in dict.fromkeys(dtypes)
+        )
         return next(filter(None, solvers), None) or self._qr.factor(shift, free)
 
     def _by_cholesky(self, upper: Tensor, shift: Tensor, free: Tensor | None) -> Solver | None:

@@ -48,12 +48,18 @@ class QRSystem:
         if not math.isfinite(largest(matrix)):
             return None
         truncate = len(shift) <= _MOST_SVD_PARAMETERS
-        if not (truncate or (shift > (10 * torch.finfo(shift.dtype).eps) ** 2 * self.diagonal()).all()):
+        if not (
+            truncate or (shift > (10 * torch.finfo(shift.dtype).eps) ** 2 * self.diagonal()).all()
+        ):
             return None
-        solve = least_squares_solver(matrix, torch.cat([self.triangle[:-1, -1], torch.zeros_like(shift)]), truncate)
+        solve = least_squares_solver(
+            matrix, torch.cat([self.triangle[:-1, -1], torch.zeros_like(shift)]), truncate
+        )
 
         def step(gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
             own = gradient is None and rows is None
-            return mask * solve((self._model.remainder if own else self._model.chosen(gradient, rows)) * mask, own)
+            return mask * solve(
+                (self._model.remainder if own else self._model.chosen(gradient, rows)) * mask, own
+            )
 
         return step

@@ -52,7 +52,12 @@ class RowSampler:
     """
 
     def __init__(
-        self, jacobian: CompressedJacobian, damping: float, like: Tensor, ranks: Ranks, state: SolverState
+        self,
+        jacobian: CompressedJacobian,
+        damping: float,
+        like: Tensor,
+        ranks: Ranks,
+        state: SolverState,
     ) -> None:
         self._jacobian = jacobian
         self._ranks = ranks
@@ -95,7 +100,9 @@ class RowSampler:
 
     def _grow(self, weights: Tensor, max_rank: int) -> bool:
         """Draw rows, half evenly and half by `weights`, until little trace is left. False if that passes `max_rank`."""
-        chances = (1 / self._row_count + (weights / weights.sum()).nan_to_num_(1 / self._row_count)) / 2
+        chances = (
+            1 / self._row_count + (weights / weights.sum()).nan_to_num_(1 / self._row_count)
+        ) / 2
         rounding = (_ROW_ROUNDING * torch.finfo(chances.dtype).eps) ** 2
         while self._basis.rank < self._jacobian.size:
             count = max(LEAST_DRAW, int(_DRAW_TO_RANK_RATIO * self._basis.rank))

@@ -36,7 +36,11 @@ class SketchedSystem:
 
     def diagonal(self) -> Tensor | None:
         jacobian, ranks = self._model.jacobian, self._model.objective.ranks
-        return jacobian.rough_squares() if isinstance(jacobian, StoredJacobian) and ranks.count == 1 else None
+        return (
+            jacobian.rough_squares()
+            if isinstance(jacobian, StoredJacobian) and ranks.count == 1
+            else None
+        )
 
     @cached_property
     def _root(self) -> Tensor | None:
@@ -47,16 +51,22 @@ class SketchedSystem:
         model.objective.products += self._rank
         images += torch.finfo(like.dtype).eps * images.norm() * probes
         factor = mended_cholesky(probes @ images.mT)
-        return None if factor is None else torch.linalg.solve_triangular(factor, images, upper=False)
+        return (
+            None if factor is None else torch.linalg.solve_triangular(factor, images, upper=False)
+        )
 
     def _preconditioner(self, shift: Tensor, free: Tensor | None) -> Operator | None:
         if not self._rank or (root := self._root) is None:
             return None
         least = 100 * torch.finfo(shift.dtype).eps * root.square().sum(0)
-        inverse = (1 / torch.maximum(shift, least)).nan_to_num_(0, 0) * (1 if free is None else free)
+        inverse = (1 / torch.maximum(shift, least)).nan_to_num_(0, 0) * (
+            1 if free is None else free
+        )
         if (factor := cholesky(plus_diagonal((root * inverse) @ root.mT, 1))) is None:
             return None
-        return lambda vector: inverse * (vector - cholesky_solve(factor, root @ (inverse * vector)) @ root)
+        return lambda vector: (
+            inverse * (vector - cholesky_solve(factor, root @ (inverse * vector)) @ root)
+        )
 
     def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver:
         model, preconditioner = self._model, self._preconditioner(shift, free)
@@ -65,7 +75,9 @@ class SketchedSystem:
             before = model.objective.products
             step = iterate(model, shift, free, model.chosen(gradient, rows), preconditioner)
             if model.objective.products - before > _MANY_PRODUCTS:
-                self._state.sketch_rank = min(max(3 * self._rank // 2, _FIRST_RANK), self._most_rank)
+                self._state.sketch_rank = min(
+                    max(3 * self._rank // 2, _FIRST_RANK), self._most_rank
+                )
             return step
 
         return solve

@@ -20,9 +20,12 @@ class SparseSystem:
         import scipy.sparse
 
         self._model, parts = model, model.jacobian.sparse
-        rows = np.concatenate([np.arange(p.span.start, p.span.stop).repeat(p.values.shape[1]) for p in parts])
+        rows = np.concatenate(
+            [np.arange(p.span.start, p.span.stop).repeat(p.values.shape[1]) for p in parts]
+        )
         values, columns = (
-            torch.cat([getattr(p, name).flatten() for p in parts]).numpy() for name in ("values", "columns")
+            torch.cat([getattr(p, name).flatten() for p in parts]).numpy()
+            for name in ("values", "columns")
         )
         jacobian = scipy.sparse.csr_array((values, (rows, columns)), parts[0].shape)
         self._entries = len(values)
@@ -34,7 +37,9 @@ class SparseSystem:
 
         places = np.argsort(reverse_cuthill_mckee(self._gram, symmetric_mode=True))
         used = np.diff(self._gram.indptr) > 0
-        widths = places[used] - np.minimum.reduceat(places[self._gram.indices], self._gram.indptr[:-1][used])
+        widths = places[used] - np.minimum.reduceat(
+            places[self._gram.indices], self._gram.indptr[:-1][used]
+        )
         return float(np.square(widths, dtype=float).sum()) <= _MOST_WORK * self._entries
 
     def diagonal(self) -> Tensor:
@@ -45,13 +50,21 @@ class SparseSystem:
         from scipy.sparse.linalg import splu
 
         mask = torch.ones_like(shift) if free is None else free.to(shift.dtype)
-        matrix = self._gram if free is None else diags_array(mask.numpy()) @ self._gram @ diags_array(mask.numpy())
+        matrix = (
+            self._gram
+            if free is None
+            else diags_array(mask.numpy()) @ self._gram @ diags_array(mask.numpy())
+        )
         diagonal = self.diagonal() * mask
         # Rounding must not decide the step where the parameters are not determined, as by a free origin.
-        shift = torch.maximum(shift, 100 * torch.finfo(shift.dtype).eps * diagonal) + (diagonal + shift == 0)
+        shift = torch.maximum(shift, 100 * torch.finfo(shift.dtype).eps * diagonal) + (
+            diagonal + shift == 0
+        )
         try:
             shifted = (matrix + diags_array(shift.numpy())).tocsc()
-            factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            factor = splu(
+                shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
         except RuntimeError:
             return None
         return lambda gradient=None, rows=None: (

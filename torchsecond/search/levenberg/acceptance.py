@@ -23,7 +23,9 @@ def distance(objective: Objective, start: Point, x: Tensor) -> Reading:
     return objective.reader.later(norm_on_device(x - start.x))
 
 
-def accepted_trial(objective: Objective, start: Point, trial: Glance, predicted_decrease: float) -> Accepted | None:
+def accepted_trial(
+    objective: Objective, start: Point, trial: Glance, predicted_decrease: float
+) -> Accepted | None:
     """The trial with its gradient, if it gained enough. Even a rise within rounding is refused."""
     change = trial.loss - start.loss
     if not change <= 0:

@@ -20,7 +20,9 @@ class DampedStep(NamedTuple):
     """The factorisation that gave it, on the coordinates that were left free."""
 
 
-def damped_step(matrix: GaussNewtonMatrix, damping: Tensor | float, rough: bool) -> DampedStep | None:
+def damped_step(
+    matrix: GaussNewtonMatrix, damping: Tensor | float, rough: bool
+) -> DampedStep | None:
     """Minimise gᵀv + vᵀ(G + diag(damping))v/2 within the bounds. None if that needs more damping.
 
     Args:

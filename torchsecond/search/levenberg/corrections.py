@@ -100,12 +100,18 @@ def limits_for(parameter_count: int, is_new_objective: bool) -> CorrectionLimits
 def length_ratio_is_within(limit: float, correction: Tensor, move: Tensor, scale: Tensor) -> bool:
     """Whether ‖correction‖ ≤ limit·‖move‖, in the norm that the damping's scale defines."""
     weights = scale.sqrt()
-    correction_length, move_length = read(norm_on_device(correction * weights), norm_on_device(move * weights))
+    correction_length, move_length = read(
+        norm_on_device(correction * weights), norm_on_device(move * weights)
+    )
     return correction_length <= limit * move_length
 
 
 def best_corrected_trial(
-    matrix: GaussNewtonMatrix, proposal: Proposal, scale: Tensor, lr: float, limits: CorrectionLimits
+    matrix: GaussNewtonMatrix,
+    proposal: Proposal,
+    scale: Tensor,
+    lr: float,
+    limits: CorrectionLimits,
 ) -> CorrectedTrial:
     """Try the proposal as it stands and then its corrections, and return the lowest."""
     objective = matrix.objective
@@ -121,7 +127,11 @@ def best_corrected_trial(
     trials = 1
     failures = 0
     while trials <= limits.max_corrections and not start.loss - best.loss >= target_decrease:
-        if failures >= _MAX_FAILED_CORRECTIONS or math.isnan(trial.loss) or not objective.can_afford(1):
+        if (
+            failures >= _MAX_FAILED_CORRECTIONS
+            or math.isnan(trial.loss)
+            or not objective.can_afford(1)
+        ):
             break
 
         move = trial.x - start.x
@@ -142,4 +152,6 @@ def best_corrected_trial(
         if trial.loss < best.loss:
             best = trial
     has_reached_target = start.loss - best.loss >= target_decrease
-    return CorrectedTrial(best, was_easy=has_reached_target and trials <= limits.max_trials_of_easy_step)
+    return CorrectedTrial(
+        best, was_easy=has_reached_target and trials <= limits.max_trials_of_easy_step
+    )

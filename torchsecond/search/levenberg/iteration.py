@@ -79,13 +79,17 @@ class Iteration:
             step = search.step()
             if begins_batch:
                 stream.suits_momentum = self._suits_momentum(matrix)
-            if self._is_first and matrix.merged_outputs > 1:  # The full search would be too costly to begin with.
+            if (
+                self._is_first and matrix.merged_outputs > 1
+            ):  # The full search would be too costly to begin with.
                 stream.mean_transfer = 0.0
                 stream.needs_momentum = True
 
         self.curvature_path = matrix.path
         if step is not None and begins_batch:
-            remember_move(stream, self._start, step.point, STEP_SHARE * lr if self.has_momentum else lr)
+            remember_move(
+                stream, self._start, step.point, STEP_SHARE * lr if self.has_momentum else lr
+            )
         return step
 
     def _linearise(self, continues_stream: bool) -> tuple[GaussNewtonMatrix, LastMove | None]:
@@ -94,10 +98,15 @@ class Iteration:
         traits = objective.traits
         if traits.steps_without_assumptions > 0:
             traits.steps_without_assumptions -= 1
-        elif objective.reader.waits and objective.ranks.count == 1:  # One rank alone could not start again.
+        elif (
+            objective.reader.waits and objective.ranks.count == 1
+        ):  # One rank alone could not start again.
             try:
                 return self._linearise_assuming(Assumptions(objective.reader), continues_stream)
-            except (WrongAssumption, ValueError):  # A wrong assumption may also get the loss refused.
+            except (
+                WrongAssumption,
+                ValueError,
+            ):  # A wrong assumption may also get the loss refused.
                 traits.steps_without_assumptions = _STEPS_AFTER_WRONG_ASSUMPTION
         return self._linearise_assuming(NO_ASSUMPTIONS, continues_stream)
 
@@ -121,7 +130,11 @@ class Iteration:
         if given is not None:
             return float(given)
         # geodesic=True asks for an acceleration in every trial, which only the full search gives.
-        if self._stream.suits_momentum and self._stream.needs_momentum and not self._options["geodesic"]:
+        if (
+            self._stream.suits_momentum
+            and self._stream.needs_momentum
+            and not self._options["geodesic"]
+        ):
             return DEFAULT_MOMENTUM
         return 0.0
 

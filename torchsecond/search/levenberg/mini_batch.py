@@ -110,7 +110,9 @@ class MiniBatchSearch:
         state.objective_start = self._start.x
         state.objective_start_damping = state.damping
         if state.batch_trace == 0 or state.batches % _BATCHES_PER_TRACE == 0:
-            self._trace = self._objective.reader.later((self._matrix.rough_diagonal() / self._scale).sum())
+            self._trace = self._objective.reader.later(
+                (self._matrix.rough_diagonal() / self._scale).sum()
+            )
         state.batches += 1
 
         step = self._search()
@@ -118,33 +120,49 @@ class MiniBatchSearch:
         if self._trace is not None:
             state.batch_trace = self._trace.value
         if self._leverage is not None:
-            state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * (self._leverage.value - state.mean_leverage)
+            state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * (
+                self._leverage.value - state.mean_leverage
+            )
         return step
 
     def _search(self) -> Step | None:
         state = self._state
         objective = self._objective
-        least_damping = _LEAST_DAMPING_IN_EPSILONS * torch.finfo(self._scale.dtype).eps * state.batch_trace
+        least_damping = (
+            _LEAST_DAMPING_IN_EPSILONS * torch.finfo(self._scale.dtype).eps * state.batch_trace
+        )
         damping = max(state.damping, least_damping)
 
         is_first_trial = True
         for attempt in _ATTEMPTS:
-            proposal = self._propose(damping * attempt.damping_factor, self._momentum * attempt.share_of_momentum)
+            proposal = self._propose(
+                damping * attempt.damping_factor, self._momentum * attempt.share_of_momentum
+            )
             if proposal is None:
                 damping *= _GROWTH_AFTER_REJECTION
                 state.damping = damping
                 continue
             length = distance(objective, self._start, proposal.target)
-            trial = objective.glance(proposal.target, lazy=False, inspect=self._measure_unmodelled_loss)
+            trial = objective.glance(
+                proposal.target, lazy=False, inspect=self._measure_unmodelled_loss
+            )
             predicted_decrease = proposal.predicted_decrease.value
             # If the momentum points uphill on this batch, that is no fault of λ.
             is_downhill = 0 < predicted_decrease < math.inf
-            accepted = accepted_trial(objective, self._start, trial, predicted_decrease) if is_downhill else None
+            accepted = (
+                accepted_trial(objective, self._start, trial, predicted_decrease)
+                if is_downhill
+                else None
+            )
             del trial  # Its graph would be held while the next is built.
 
             if is_first_trial and is_downhill:
                 is_first_trial = False
-                factor = _GROWTH_AFTER_REJECTION if accepted is None else self._adaptation(predicted_decrease, accepted)
+                factor = (
+                    _GROWTH_AFTER_REJECTION
+                    if accepted is None
+                    else self._adaptation(predicted_decrease, accepted)
+                )
                 # Failures at a λ beyond the whole trace come from rounding or from kinks, which it cannot cure.
                 trace = state.batch_trace if self._trace is None else self._trace.value
                 state.damping = min(factor * damping, max(damping, trace))
@@ -180,7 +198,9 @@ class MiniBatchSearch:
         slope = start.gradient @ velocity
         # The velocity solves Gv = −gradient − D·correction, which gives vᵀGv without a product.
         curvature = -((diagonal * correction).add_(gradient) @ velocity)
-        decrease = self._objective.reader.later(slope, curvature, combine=partial(_decrease_of_share, share))
+        decrease = self._objective.reader.later(
+            slope, curvature, combine=partial(_decrease_of_share, share)
+        )
         return _Proposal(target, decrease)
 
     def _penalty_share(self, solver: Solver) -> float:

@@ -48,7 +48,9 @@ def _decrease_of_move(lr: float, slope: float, damping_term: float) -> float:
 class DampedSearch:
     """The search from the point at which `matrix` was taken. It updates `state`."""
 
-    def __init__(self, matrix: GaussNewtonMatrix, state: DampingState, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, matrix: GaussNewtonMatrix, state: DampingState, options: Mapping[str, Any]
+    ) -> None:
         self._matrix = matrix
         self._objective = matrix.objective
         self._start = matrix.point
@@ -73,7 +75,9 @@ class DampedSearch:
         if state.objective_start is not None:
             self._is_new_objective = True
             if benefit is None:
-                benefit = -self._matrix.predicted_decrease(state.objective_start - self._start.x).value
+                benefit = -self._matrix.predicted_decrease(
+                    state.objective_start - self._start.x
+                ).value
             if benefit < 0:
                 state.damping = max(state.damping, state.objective_start_damping / FASTEST_DECAY)
         state.objective_start = self._start.x
@@ -105,9 +109,13 @@ class DampedSearch:
 
     def _propose(self) -> Proposal | None:
         """The move at the present λ, or None if that λ is too small to give one."""
-        damping = self._state.damping if self._has_uniform_scale else self._state.damping * self._scale
+        damping = (
+            self._state.damping if self._has_uniform_scale else self._state.damping * self._scale
+        )
         # Repeated corrections also make up for the error of a rough factorisation.
-        solved = damped_step(self._matrix, damping, rough=self._corrects_trials and not self._is_new_objective)
+        solved = damped_step(
+            self._matrix, damping, rough=self._corrects_trials and not self._is_new_objective
+        )
         if solved is None:
             return None
         move = solved.velocity if self._lr == 1 else self._lr * solved.velocity
@@ -126,7 +134,9 @@ class DampedSearch:
             return self._matrix.predicted_decrease(move)
         slope = self._start.gradient @ move
         damping_term = (damping * move) @ move
-        return self._objective.reader.later(slope, damping_term, combine=partial(_decrease_of_move, self._lr))
+        return self._objective.reader.later(
+            slope, damping_term, combine=partial(_decrease_of_move, self._lr)
+        )
 
     def _try(self, proposal: Proposal, is_first_trial: bool) -> Step | None:
         """Evaluate the proposal, and adapt λ if it is accepted."""
@@ -148,7 +158,9 @@ class DampedSearch:
         was_easy = False
         if self._corrects_trials:
             limits = corrections.limits_for(len(target), self._is_new_objective)
-            trial, was_easy = corrections.best_corrected_trial(self._matrix, proposal, self._scale, self._lr, limits)
+            trial, was_easy = corrections.best_corrected_trial(
+                self._matrix, proposal, self._scale, self._lr, limits
+            )
         elif trial is None:
             trial = objective.glance(target)
         if trial.x is not target:  # It has been corrected, or rounded to the parameters' dtype.
@@ -162,7 +174,9 @@ class DampedSearch:
 
     def _adapt_damping(self, gain_ratio: float, was_easy: bool) -> None:
         # The rule takes tensors, as batches of curves share it.
-        on_host = torch.full((), min(gain_ratio, _LARGEST_GAIN_RATIO), dtype=self._scale.dtype, device="cpu")
+        on_host = torch.full(
+            (), min(gain_ratio, _LARGEST_GAIN_RATIO), dtype=self._scale.dtype, device="cpu"
+        )
         self._state.damping *= float(damping_factor(on_host, self._trusts_exact_model))
         if was_easy:
             # Corrections stop at their target, so the gain ratio does not show how much room was left.

@@ -67,7 +67,9 @@ def last_move(state: StreamState, matrix: GaussNewtonMatrix) -> LastMove | None:
     if state.last_move is None:
         return None
     image = matrix.model.jacobian.times(state.last_move)
-    return LastMove(state.last_move, state.last_share, image, matrix.predicted_decrease(-state.last_move, image))
+    return LastMove(
+        state.last_move, state.last_share, image, matrix.predicted_decrease(-state.last_move, image)
+    )
 
 
 def observe_transfer(state: StreamState, matrix: GaussNewtonMatrix, last: LastMove) -> None:
