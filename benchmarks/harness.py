@@ -1,6 +1,7 @@
 """Timing, peak memory, and the rows that they fill."""
 
 import gc
+import importlib
 import math
 import time
 import tracemalloc
@@ -17,6 +18,8 @@ import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
+_accelerators: set[torch.device] = set()
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -24,6 +27,16 @@ class Settings:
     quick: bool
     data: Path
     output: Path
+    backend: str | None = None
+    """A module that adds the device to torch."""
+
+    def use_device(self) -> None:
+        """Call once in each process. From then on, `now` waits for the device."""
+        if self.backend is not None:
+            importlib.import_module(self.backend)
+        device = torch.zeros(1, device=self.device).device
+        if device.type != "cpu":
+            _accelerators.add(device)
 
     def choose(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
@@ -47,11 +60,15 @@ class Row(NamedTuple):
     target: float | None = None
 
     @classmethod
-    def lower_wins(cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None) -> "Row":
+    def lower_wins(
+        cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None
+    ) -> "Row":
         return cls(case, against, ours, theirs, unit, theirs / ours, target)
 
     @classmethod
-    def higher_wins(cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None) -> "Row":
+    def higher_wins(
+        cls, case: str, against: str, ours: float, theirs: float, unit: str, target: Any = None
+    ) -> "Row":
         return cls(case, against, ours, theirs, unit, ours / theirs if theirs else math.inf, target)
 
 
@@ -79,8 +96,9 @@ def on_device(device: str, X: Any) -> Any:
 
 
 def now() -> float:
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
+    """The time, once all the work that was given to the device is done."""
+    for device in _accelerators:
+        torch.zeros((), device=device).item()  # Reading waits on every kind of device.
     return time.perf_counter()
 
 
@@ -103,7 +121,9 @@ class Finished(Exception):
     """Raised from a loss function, to stop any library's optimizer at the same moment."""
 
 
-def seconds_to_loss(solve: Callable[[Callable[[Any], Any]], Any], target: float, patience: float) -> float:
+def seconds_to_loss(
+    solve: Callable[[Callable[[Any], Any]], Any], target: float, patience: float
+) -> float:
     """How long `solve(watch)` takes to pass `watch` a loss at the target; infinite if over `patience`."""
     taken = math.inf
 
@@ -131,11 +151,15 @@ def race(
     warm_up: bool = True,
 ) -> Iterator[Row]:
     """Run the entrants in turn, each returning its seconds. A ratio is the median over the rounds."""
-    times = [[entrant() for entrant in (ours, *peers.values())] for _ in range(rounds + warm_up)][warm_up:]
+    times = [[entrant() for entrant in (ours, *peers.values())] for _ in range(rounds + warm_up)][
+        warm_up:
+    ]
     for index, peer in enumerate(peers, 1):
         mine, theirs = (1e3 * median(lap[column] for lap in times) for column in (0, index))
         target = targets.get(peer) if isinstance(targets, Mapping) else targets
-        yield Row(case, peer, mine, theirs, "ms", median(lap[index] / lap[0] for lap in times), target)
+        yield Row(
+            case, peer, mine, theirs, "ms", median(lap[index] / lap[0] for lap in times), target
+        )
 
 
 def seconds_and_growth(action: Callable[[], Any]) -> tuple[float, float]:
@@ -157,7 +181,11 @@ def peak_megabytes(action: Callable[[], Any], numpy_too: bool = False) -> float:
         tracemalloc.start()
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         action()
-    events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
+    events = sorted(
+        (e.start_ns(), e.nbytes())
+        for e in profile.kineto_results.events()
+        if e.name() == "[memory]"
+    )
     outside = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return (max(accumulate(size for _, size in events)) + outside) / 1e6

@@ -13,6 +13,7 @@ from torchsecond.objective.objective import Objective
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.point import Point
 from torchsecond.objective.ranks import Ranks
+from torchsecond.objective.tf32 import FULL_PRECISION_LAYERS, FULL_PRECISION_PRODUCTS
 from torchsecond.objective.traits import ClosureTraits
 
 _EVERY_COORDINATE = 200
@@ -46,7 +47,8 @@ def check_gradient(
     """Check the gradient that a closure gives, by autograd or by writing `.grad`, at the present point.
 
     Up to 200 parameters are checked one by one; more, along three random directions per tensor. The
-    parameters and their `.grad` are left as they were.
+    parameters and their `.grad` are left as they were. TF32 is off during the check, as its rounding
+    would swamp the differences.
 
     Args:
         closure: returns the loss.
@@ -66,8 +68,12 @@ def check_gradient(
     objective = Objective(closure, parameters, ranks=Ranks(), traits=ClosureTraits())
     x, gradients = parameters.read(), [tensor.grad for tensor in parameters.tensors]
     try:
-        point = objective.start()
-        findings = [(*_compare(objective, point, direction), where) for where, direction in _directions(parameters, x)]
+        with FULL_PRECISION_PRODUCTS.held(), FULL_PRECISION_LAYERS.held():
+            point = objective.start()
+            findings = [
+                (*_compare(objective, point, way), where)
+                for where, way in _directions(parameters, x)
+            ]
     finally:
         parameters.write(x)
         for tensor, gradient in zip(parameters.tensors, gradients):
@@ -101,13 +107,17 @@ def _compare(objective: Objective, point: Point, direction: Tensor) -> tuple[flo
     step = objective.epsilon ** (1 / 5) * (float((point.x * direction).abs().max()) or 1.0)
     best = math.inf, claimed, math.nan
     for _ in range(4):
-        losses = [objective.evaluate(point.x + part * step * direction).loss for part in (1, -1, 2, -2)]
+        losses = [
+            objective.evaluate(point.x + part * step * direction).loss for part in (1, -1, 2, -2)
+        ]
         measured = (8 * (losses[0] - losses[1]) - (losses[2] - losses[3])) / (12 * step)
         rounding = objective.noise(max(map(abs, losses))) / step
         size = max(abs(claimed), abs(measured))
         # A shorter step is a fair second opinion only while its rounding could not excuse a wrong gradient.
         if math.isfinite(measured) and (math.isinf(best[0]) or rounding < 0.01 * size):
-            best = min(best, (max(abs(measured - claimed) - rounding, 0) / (size or 1), claimed, measured))
+            best = min(
+                best, (max(abs(measured - claimed) - rounding, 0) / (size or 1), claimed, measured)
+            )
         if best[0] <= math.sqrt(objective.epsilon):
             break
         step /= 30

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from torchsecond.core.options import one_of
+from torch import Tensor
+
+from torchsecond.core.options import one_of, plain
 from torchsecond.core.result import Record, Result
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ def plot_convergence(
     *,
     x: str = "evaluations",
     y: str = "loss",
-    minimum: float | None = None,
+    minimum: float | Tensor | None = None,
     ax: "Axes | None" = None,
     path: str | PathLike[str] | None = None,
 ) -> "Axes":
@@ -50,24 +52,38 @@ def plot_convergence(
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("plot_convergence needs matplotlib. Install it with `pip install matplotlib`.") from error
+        raise ImportError(
+            "plot_convergence needs matplotlib. Install it with `pip install matplotlib`."
+        ) from error
     if not isinstance(results, Mapping):
         listed = [results] if isinstance(results, Result) else results
         results = {f"run {number}": result for number, result in enumerate(listed, 1)}
     if ax is None:
         _, ax = pyplot.subplots(figsize=(8, 5), layout="constrained")
 
+    floor = 0.0 if minimum is None else float(plain(minimum))
+
     def height(record: Record) -> float:
-        return getattr(record, y) - (minimum or 0)
+        return getattr(record, y) - floor
 
     for index, (label, result) in enumerate(results.items()):
         style = _LINE_STYLES[index // 10 % len(_LINE_STYLES)]
-        ax.plot([*map(_X_VALUES[x], result.history)], [*map(height, result.history)], style, label=label)
-    if minimum is not None or all(height(record) >= 0 for result in results.values() for record in result.history):
+        ax.plot(
+            [*map(_X_VALUES[x], result.history)], [*map(height, result.history)], style, label=label
+        )
+    if minimum is not None or all(
+        height(record) >= 0 for result in results.values() for record in result.history
+    ):
         ax.set_yscale("log", nonpositive="mask")
     ax.set(
-        xlabel="evaluations and products" if x == "evaluations" and any(r.products for r in results.values()) else x,
-        ylabel="gradient norm" if y == "grad_norm" else "loss" if minimum is None else "loss − minimum",
+        xlabel="evaluations and products"
+        if x == "evaluations" and any(r.products for r in results.values())
+        else x,
+        ylabel="gradient norm"
+        if y == "grad_norm"
+        else "loss"
+        if minimum is None
+        else "loss − minimum",
     )
     ax.grid(alpha=0.3)
     if len(results) > 1:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import torch
@@ -54,7 +54,7 @@ class Role(Enum):
 
 _NAMES = {
     Role.LEAF: "AccumulateGrad",
-    Role.RESHAPE: "View UnsafeView Reshape ReshapeAlias Squeeze Unsqueeze Alias Clone ToCopy",
+    Role.RESHAPE: "View UnsafeView ReshapeAlias Squeeze Unsqueeze Alias Clone ToCopy",
     Role.TRANSPOSE: "T Transpose Permute",
     Role.SELECT: "Select Slice Unbind Split UnsafeSplit SplitWithSizes Diagonal",
     Role.GATHER: "Index IndexSelect Gather Take Embedding MaskedSelect Repeat",
@@ -96,9 +96,27 @@ _MEAN_REDUCTION = 1
 VIEWS = frozenset({Role.RESHAPE, Role.TRANSPOSE, Role.SELECT})
 PRODUCTS = frozenset({Role.MULTIPLY, Role.INNER_PRODUCT, Role.MATMUL})
 ENTRYWISE = frozenset(
-    {Role.ADD, Role.MASK, Role.DIVIDE, Role.MULTIPLY, Role.POWER, Role.SQRT, Role.ABS, Role.KINK, Role.ENTRYWISE}
+    {
+        Role.ADD,
+        Role.MASK,
+        Role.DIVIDE,
+        Role.MULTIPLY,
+        Role.POWER,
+        Role.SQRT,
+        Role.ABS,
+        Role.KINK,
+        Role.ENTRYWISE,
+    }
 )
-ALWAYS_LINEAR = VIEWS | {Role.GATHER, Role.EXPAND, Role.JOIN, Role.ADD, Role.MASK, Role.SUM, Role.LINEAR}
+ALWAYS_LINEAR = VIEWS | {
+    Role.GATHER,
+    Role.EXPAND,
+    Role.JOIN,
+    Role.ADD,
+    Role.MASK,
+    Role.SUM,
+    Role.LINEAR,
+}
 
 
 @cache
@@ -140,7 +158,20 @@ def is_view(node: Node) -> bool:
 
 def only_moves_entries(node: Node) -> bool:
     """Whether the node is a view, a broadcast or a complex conjugate."""
-    return is_view(node) or role(node) is Role.EXPAND or _stem(node.__class__) in ("Conj", "ConjPhysical")
+    return (
+        is_view(node)
+        or role(node) is Role.EXPAND
+        or _stem(node.__class__) in ("Conj", "ConjPhysical")
+    )
+
+
+def conjugates_first_factor(node: Node) -> bool:
+    return _stem(node.__class__) == "Vdot"
+
+
+def is_gather_along_dimension(node: Node) -> bool:
+    """Whether it is `torch.gather`, which may pick within each row."""
+    return _stem(node.__class__) == "Gather"
 
 
 def all_saved(node: Node) -> list[Any]:
@@ -151,11 +182,23 @@ def all_saved(node: Node) -> list[Any]:
 
 
 def saved(node: Node, *names: str) -> Any:
-    """The first of these that the node saved for its backward pass, or None."""
+    """The first of these that the node's class saves for its backward pass. It must save one."""
     for name in names:
-        if hasattr(node.__class__, f"_saved_{name}"):
+        if saves(node, name):
             return plain(getattr(node, f"_saved_{name}"))
-    return None
+    raise RuntimeError(
+        f"In torch {torch.__version__}, {node.name()} does not save `{names[0]}`, which torchsecond reads. "
+        "Please report this. Meanwhile use LBFGS or Newton, or an earlier torch."
+    )
+
+
+def saves(node: Node, name: str) -> bool:
+    return hasattr(node.__class__, f"_saved_{name}")
+
+
+def saved_alpha(node: Node) -> Any:
+    """The factor of `add`, `addmm` and the like; 1 for an operation that has none."""
+    return saved(node, "alpha") if saves(node, "alpha") else 1
 
 
 def plain(value: Any) -> Any:
@@ -172,7 +215,7 @@ def saved_factor(node: Node, side: int) -> Tensor:
 
 def saved_dims(node: Node, ndim: int) -> list[int]:
     """The dimensions that the node works along, counted from the end."""
-    dims = saved(node, "dim")
+    dims = saved(node, "dim") if saves(node, "dim") else None
     dims = [dims] if isinstance(dims, int) else dims or range(ndim)
     # Negative dimensions come back as unsigned 64-bit integers.
     return [(dim - 2**64 if dim >= 2**63 else dim) % max(ndim, 1) - max(ndim, 1) for dim in dims]
@@ -189,6 +232,12 @@ def output_count(node: Node) -> int:
 def output_shape(node: Node, index: int = 0) -> Sequence[int]:
     outputs = node._input_metadata
     return outputs[index].shape if outputs else ()
+
+
+def output_dtype(node: Node) -> torch.dtype:
+    """The widest, if the node has several outputs."""
+    dtypes = [output.dtype for output in node._input_metadata]
+    return reduce(torch.promote_types, dtypes, torch.bool)
 
 
 def shape(value: Tensor | GradientEdge) -> Sequence[int]:

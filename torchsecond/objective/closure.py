@@ -22,7 +22,12 @@ from torch import Tensor
 
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.randomness import RandomReplay
-from torchsecond.objective.returned import describe_other_loss, differentiated_loss, ensure_gradient, has_gradient
+from torchsecond.objective.returned import (
+    describe_other_loss,
+    differentiated_loss,
+    ensure_gradient,
+    has_gradient,
+)
 from torchsecond.objective.switches import FORCE_EAGER
 from torchsecond.objective.tape import Runner, Tape, gradient_stamps, run_as_written
 from torchsecond.objective.traits import ClosureTraits
@@ -31,6 +36,13 @@ Closure = Callable[[], Any]
 
 # Pickles of format 1 look for the traits here by this name, and those of format 2 by their own.
 Habits = ClosureTraits
+
+_ASSERTING_LOSSES = (torch.nn.functional.binary_cross_entropy, torch._C._nn.binary_cross_entropy)
+_FATAL_ASSERT = (
+    "On a GPU, binary_cross_entropy (BCELoss) ends the process with a device-side assert if a probability is NaN or "
+    "outside [0, 1], and a search may try such a point. Give the logits to binary_cross_entropy_with_logits "
+    "(BCEWithLogitsLoss) instead."
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +78,9 @@ class GradientOnFrozen(ValueError):
     """The closure wrote `.grad` for tensors that were taken as frozen. An optimizer catches it, and starts again."""
 
     def __init__(self, positions: list[int]) -> None:
-        super().__init__(f"The closure writes .grad for parameters {positions}, which do not require a gradient.")
+        super().__init__(
+            f"The closure writes .grad for parameters {positions}, which do not require a gradient."
+        )
         self.positions = positions
 
 
@@ -78,7 +92,12 @@ class ClosureCaller:
     """
 
     def __init__(
-        self, closure: Closure, parameters: FlatParameters, traits: ClosureTraits, rules: ClosureRules, is_shard: bool
+        self,
+        closure: Closure,
+        parameters: FlatParameters,
+        traits: ClosureTraits,
+        rules: ClosureRules,
+        is_shard: bool,
     ) -> None:
         self._closure = closure
         self._parameters = parameters
@@ -88,7 +107,9 @@ class ClosureCaller:
         self._replay = RandomReplay(parameters.device) if rules.replays_randomness else None
         self._is_first_call = True
         self._earlier_gradients: list[Tensor | None] = []
-        if rules.allows_ready_gradient and not is_shard:  # A rank with no rows also returns a bare number.
+        if (
+            rules.allows_ready_gradient and not is_shard
+        ):  # A rank with no rows also returns a bare number.
             self._earlier_gradients = [tensor.grad for tensor in parameters.tensors]
         self._wants_study = False
         self.has_ready_gradient = False
@@ -127,7 +148,9 @@ class ClosureCaller:
         tape = None
         with torch.enable_grad():
             if is_studied or keep_graph or runner or traits.returns_other_loss:
-                tape = Tape(self._parameters.tensors, keep_graph, self._runner(runner, is_studied), lazy)
+                tape = Tape(
+                    self._parameters.tensors, keep_graph, self._runner(runner, is_studied), lazy
+                )
                 # Compiling a second version, only to be watched once, would double the wait for the compiler.
                 with FORCE_EAGER.held() if runner or not keep_graph else nullcontext():
                     returned = self._run(tape)
@@ -156,11 +179,17 @@ class ClosureCaller:
         if self._is_first_call and not self._is_shard:
             self._raise_if_frozen_have_gradients()
 
-        if may_be_ready and not has_gradient(tensors, tape) and not _is_built_since(returned, first_node):
+        if (
+            may_be_ready
+            and not has_gradient(tensors, tape)
+            and not _is_built_since(returned, first_node)
+        ):
             self.has_ready_gradient = True
             for tensor, gradient in zip(tensors, earlier_gradients):
                 tensor.grad = gradient
-        return ensure_gradient(returned, tensors, self._is_shard, tape, self._untouched_buffers(tape))
+        return ensure_gradient(
+            returned, tensors, self._is_shard, tape, self._untouched_buffers(tape)
+        )
 
     def _untouched_buffers(self, tape: Tape | None) -> list[tuple[int, int]] | None:
         """Their stamps, if the buffers are all still zero and so may not be the closure's gradient."""
@@ -189,16 +218,18 @@ class ClosureCaller:
         if written:
             raise GradientOnFrozen(written)
 
-    def _runner(self, runner: Runner | None, notices_dtypes: bool) -> Runner:
+    def _runner(self, runner: Runner | None, is_studied: bool) -> Runner:
         run = runner or run_as_written
 
-        def noticing_dtype(func: Any, args: Any, kwargs: Any) -> Any:
+        def studying(func: Any, args: Any, kwargs: Any) -> Any:
+            if func in _ASSERTING_LOSSES and self._parameters.device.type != "cpu":
+                self._traits.warn_once("binary_cross_entropy", _FATAL_ASSERT)
             result = run(func, args, kwargs)
             if isinstance(result, Tensor) and result.requires_grad:
                 self._traits.notice(result.dtype)
             return result
 
-        return noticing_dtype if notices_dtypes else run
+        return studying if is_studied else run
 
     def _study(self, returned: Any, tape: Tape) -> None:
         """Learn the traits from a watched call. At the very first, refuse a loss that is not the gradient's."""
