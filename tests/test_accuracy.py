@@ -8,7 +8,13 @@ import torch
 
 import torchsecond as ts
 from benchmarks.problems.mgh import PROBLEMS
-from benchmarks.problems.reference import LIBSVM_MINIMA, NIST_MODELS, correct_digits, read_libsvm, read_nist
+from benchmarks.problems.reference import (
+    LIBSVM_MINIMA,
+    NIST_MODELS,
+    correct_digits,
+    read_libsvm,
+    read_nist,
+)
 from benchmarks.problems.tracing import PEERS, evaluation_ratio, trace_ours, trace_scipy
 from torchsecond.glm.design import Design
 from torchsecond.tables.arrays import read_matrix
@@ -21,10 +27,16 @@ def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
     lead, shares, counts_calls = 0, [], name in ("LBFGS", "BFGS", "NonlinearCG")
     for problem in PROBLEMS.values():
         stop = {"callback": lambda row, problem=problem: row.loss <= problem.minima[0] + 1e-10}
-        loss, ours = trace_ours(getattr(ts, name), problem.loss, problem.start, max_iter=300, **stop)
+        loss, ours = trace_ours(
+            getattr(ts, name), problem.loss, problem.start, max_iter=300, **stop
+        )
         if counts_calls or not problem.is_solved(loss):
             their_loss, theirs = trace_scipy(
-                PEERS[name], problem.loss, problem.start, stop_at=problem.minima[0] + 1e-10, max_iter=300
+                PEERS[name],
+                problem.loss,
+                problem.start,
+                stop_at=problem.minima[0] + 1e-10,
+                max_iter=300,
             )
             lead += problem.is_solved(loss) - problem.is_solved(their_loss)
             shares.append(evaluation_ratio(ours, theirs))
@@ -44,7 +56,10 @@ def sparse_design(path):
     [
         *(
             pytest.param(
-                method, name, 1e-6, marks=[pytest.mark.slow] * (name == "w8a" or (name, method) == ("a9a", "Newton"))
+                method,
+                name,
+                1e-6,
+                marks=[pytest.mark.slow] * (name == "w8a" or (name, method) == ("a9a", "Newton")),
             )
             for method in [*PEERS, "BarzilaiBorwein", "SR1"]
             for name in LIBSVM_MINIMA
@@ -55,7 +70,10 @@ def sparse_design(path):
 )
 def test_reference_minima_within_a_thousand_evaluations(data, method, name, gap):
     times, y, size = sparse_design(data / "libsvm" / name)
-    w, target = torch.zeros(size, dtype=torch.float64, requires_grad=True), LIBSVM_MINIMA[name] * (1 + gap)
+    w, target = (
+        torch.zeros(size, dtype=torch.float64, requires_grad=True),
+        LIBSVM_MINIMA[name] * (1 + gap),
+    )
     result = getattr(ts, method)([w], weight_decay=1.0).minimize(
         lambda: -torch.nn.functional.logsigmoid(y * times(w)).sum(),
         max_eval=1000,
@@ -83,5 +101,7 @@ def test_nists_certified_values_from_both_starts(data, spread):
             assert digits[-1] >= 6, name
             # Lanczos1's residuals are those of rounding to 13 digits, so float64 has three digits of them.
             deviations = optimizer.covariance(closure).diagonal().sqrt() * units
-            assert correct_digits(deviations, problem.deviations) >= (2 if name == "Lanczos1" else 6), name
+            assert correct_digits(deviations, problem.deviations) >= (
+                2 if name == "Lanczos1" else 6
+            ), name
     assert len(digits) == 54 and mean(digits) >= 9

@@ -50,7 +50,9 @@ def assert_resumes(name, optimizer, net, recorded, exactly):
     damping = optimizer.state["torchsecond"].get("curvature", {}).get("damping")
     optimizer.step(net)
     if exactly or not name.startswith("LevenbergMarquardt"):
-        torch.testing.assert_close(flat(net.model.parameters()), recorded, msg=lambda text: f"{name}: {text}")
+        torch.testing.assert_close(
+            flat(net.model.parameters()), recorded, msg=lambda text: f"{name}: {text}"
+        )
     else:
         torch.nn.utils.vector_to_parameters(recorded, net.model.parameters())
         assert damping > 0 and optimizer.result.loss <= 1.5 * net().item(), name
@@ -87,7 +89,9 @@ def test_released_pickles_of_fits_load_whole(format):
     for _, entry in released_pickles("fits", format):
         fit, numbers = pickle.loads(entry["pickle"]), entry["numbers"]
         assert fit.names == numbers.pop("names") and fit.names[0] in fit.summary()
-        torch.testing.assert_close({name: getattr(fit, name) for name in numbers}, numbers, equal_nan=True)
+        torch.testing.assert_close(
+            {name: getattr(fit, name) for name in numbers}, numbers, equal_nan=True
+        )
         torch.testing.assert_close(fit.predict(), entry["predicted"])
 
 
@@ -104,16 +108,23 @@ def test_the_public_names():
         "plot_convergence",
     }
     inherited = set(dir(torch.optim.Optimizer))
-    added = {name for kind in optimizers for name in dir(getattr(ts, kind)) if name[0] != "_"} - inherited
+    added = {
+        name for kind in optimizers for name in dir(getattr(ts, kind)) if name[0] != "_"
+    } - inherited
     assert added == {"minimize", "covariance", "averaged_parameters", "flush"}
 
 
 def test_imports_point_down():
     for path in (ROOT / "torchsecond").rglob("*.py"):
         place = path.relative_to(ROOT / "torchsecond").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if place != "__init__" else ():
+        for node in (
+            ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if place != "__init__" else ()
+        ):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchsecond."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(place), (path, node.module)
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(place), (
+                    path,
+                    node.module,
+                )
 
 
 if __name__ == "__main__":

@@ -33,7 +33,13 @@ _CURVATURE_RENAMED_IN_FORMAT_3 = {
     "anchor_damping": "objective_start_damping",
     "rank": "sketch_rank",
 }
-_TORCH_OPTIONS = {"maximize": False, "foreach": None, "fused": None, "differentiable": False, "check_finite": None}
+_TORCH_OPTIONS = {
+    "maximize": False,
+    "foreach": None,
+    "fused": None,
+    "differentiable": False,
+    "check_finite": None,
+}
 _LATER_OPTIONS: dict[str, dict[str, Any]] = {
     # Since format 2.
     "SGD": _TORCH_OPTIONS,

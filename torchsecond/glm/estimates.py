@@ -48,7 +48,9 @@ class Estimates:
         change = (self.model.predictor(self.parameters) - self.eta).abs().max()
         size = torch.maximum(self.eta.abs().max(), self.model.data.offset.abs().max())
         if not change <= _MAX_PREDICTOR_CHANGE * size:
-            raise RuntimeError("X was changed in place after the fit, which has no copy. Fit again.")
+            raise RuntimeError(
+                "X was changed in place after the fit, which has no copy. Fit again."
+            )
 
     @property
     def is_too_wide(self) -> bool:

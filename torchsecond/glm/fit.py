@@ -162,7 +162,9 @@ def output_dtype(X: Any) -> torch.dtype:
 def _read_start(start: Any, model: Model, design: Design) -> Start:
     """`design` has every column, also those that the model has dropped."""
     if len(start) != design.size:
-        raise ValueError(f"start has {len(start)} entries. Give {design.size}: the coefficients, then any intercept.")
+        raise ValueError(
+            f"start has {len(start)} entries. Give {design.size}: the coefficients, then any intercept."
+        )
     values = shared(read_vector(start, "start", design.size)).to(design.device)
     if not values.isfinite().all():
         raise ValueError("start must be finite, but holds NaN or infinity.")

@@ -174,21 +174,27 @@ class GLMFit:
             raise ValueError("The lasso has no standard errors, so no intervals. Fit without l1.")
         if kind == "observation" and model.likelihood.kin != "gaussian":
             name = model.likelihood.family.name
-            raise ValueError(f'kind="observation" needs the gaussian family, not {name}. Use "mean".')
+            raise ValueError(
+                f'kind="observation" needs the gaussian family, not {name}. Use "mean".'
+            )
         critical = self._critical_value(level)
         rows = self._read_rows(X, offset)
         eta = rows.predictor(self._coef, self.intercept)
         if estimates.covariance is None:
             errors = torch.full_like(eta, math.nan)
         else:
-            errors = prediction.predictor_errors(estimates.covariance, rows.matrix, model.basis.kept)
+            errors = prediction.predictor_errors(
+                estimates.covariance, rows.matrix, model.basis.kept
+            )
 
         if kind == "mean":
             interval = prediction.mean_interval(model.likelihood, eta, critical * errors)
         else:
             weights = self._for_every_row(model.data.weights, 1.0) if X is None else 1.0
             noise = self.dispersion / weights
-            interval = prediction.observation_interval(model.likelihood, eta, errors, noise, critical)
+            interval = prediction.observation_interval(
+                model.likelihood, eta, errors, noise, critical
+            )
         return interval.to(self.coef.dtype)
 
     def _read_rows(self, X: Any, offset: Any) -> prediction.Rows:
@@ -254,7 +260,9 @@ class GLMFit:
         if references := [f"{code.name}[{code.levels[0]}]" for code in factors if code.levels]:
             notes.append(f"Reference levels: {', '.join(references)}")
         if self.theta:
-            notes.append(f"θ = {self.theta:.6g}, {'estimated' if self._fits_theta else 'as given'}.")
+            notes.append(
+                f"θ = {self.theta:.6g}, {'estimated' if self._fits_theta else 'as given'}."
+            )
         if dropped := dropped_columns(self._estimates.model, table):
             names = ", ".join(self.names[index] for index in dropped)
             notes.append(f"Dropped as constant or collinear: {names}")

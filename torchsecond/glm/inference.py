@@ -111,7 +111,9 @@ def sandwich_covariance(
         curvature = model.expected_curvature(eta)
         slack = 1 - _leverages(model, curvature)
         is_exact = slack < _LEVERAGE_ROUNDING
-        meat = design.gram(torch.where(is_exact, 0, scores.square() / slack ** _LEVERAGE_POWERS[kind]))
+        meat = design.gram(
+            torch.where(is_exact, 0, scores.square() / slack ** _LEVERAGE_POWERS[kind])
+        )
         if is_exact.any():
             rows = is_exact.nonzero()[:, 0]
             typical_scores = (curvature[rows] * scores.square().sum() / curvature.sum()).sqrt()

@@ -184,5 +184,7 @@ def _read_penalties(l1: Any) -> np.ndarray:
     penalties = np.array(on_host(l1), float)
     are_valid = ((penalties >= 0) & np.isfinite(penalties)).all()
     if penalties.ndim != 1 or not len(penalties) or not are_valid:
-        raise ValueError(f"l1 must be a sequence of finite penalties >= 0, but is {l1!r}. For one, use fit_glm.")
+        raise ValueError(
+            f"l1 must be a sequence of finite penalties >= 0, but is {l1!r}. For one, use fit_glm."
+        )
     return penalties

@@ -63,6 +63,8 @@ def _from_labels(labels: Labels, weights: np.ndarray) -> Response:
     check_spellings("y", classes)
     if len(classes) != 2:
         listed = ", ".join(map(repr, classes[:_MAX_LISTED_LABELS]))
-        raise ValueError(f"A binomial y needs two labels, but has {len(classes)}: {listed}. Recode it, as y == label.")
+        raise ValueError(
+            f"A binomial y needs two labels, but has {len(classes)}: {listed}. Recode it, as y == label."
+        )
     y = np.where(labels.codes < 0, np.nan, labels.codes == present[1])
     return Response(y, weights, classes)

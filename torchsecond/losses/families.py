@@ -70,7 +70,9 @@ def _binomial_loss(mu: Tensor, y: Tensor) -> Tensor:
 
 
 def _binomial_log_likelihood(mu: Tensor, y: Tensor, trials: Tensor, _: Tensor) -> Tensor:
-    orders = torch.lgamma(trials + 1) - torch.lgamma(trials * y + 1) - torch.lgamma(trials * (1 - y) + 1)
+    orders = (
+        torch.lgamma(trials + 1) - torch.lgamma(trials * y + 1) - torch.lgamma(trials * (1 - y) + 1)
+    )
     return orders - trials * _binomial_loss(mu, y)
 
 
@@ -104,8 +106,14 @@ LINKS = {
         Link("inverse", torch.reciprocal, torch.reciprocal),
         Link("inverse_squared", lambda mu: mu**-2, torch.rsqrt),
         Link("logit", torch.logit, torch.sigmoid),
-        Link("probit", torch.special.ndtri, lambda eta: torch.special.erfc(-eta / math.sqrt(2)) / 2),
-        Link("cloglog", lambda mu: torch.log(-torch.log1p(-mu)), lambda eta: -torch.expm1(-torch.exp(eta))),
+        Link(
+            "probit", torch.special.ndtri, lambda eta: torch.special.erfc(-eta / math.sqrt(2)) / 2
+        ),
+        Link(
+            "cloglog",
+            lambda mu: torch.log(-torch.log1p(-mu)),
+            lambda eta: -torch.expm1(-torch.exp(eta)),
+        ),
     )
 }
 
@@ -117,7 +125,9 @@ FAMILIES = {
             lambda mu, y: (mu - y).square() / 2,
             torch.ones_like,
             has_dispersion=True,
-            log_likelihood=lambda mu, y, w, phi: -(w * (mu - y).square() / phi + torch.log(math.tau * phi / w)) / 2,
+            log_likelihood=lambda mu, y, w, phi: (
+                -(w * (mu - y).square() / phi + torch.log(math.tau * phi / w)) / 2
+            ),
         ),
         Family(
             "binomial",
@@ -163,7 +173,9 @@ FAMILIES = {
 }
 
 FAMILIES |= {
-    f"quasi{name}": replace(FAMILIES[name], name=f"quasi{name}", has_dispersion=True, log_likelihood=None)
+    f"quasi{name}": replace(
+        FAMILIES[name], name=f"quasi{name}", has_dispersion=True, log_likelihood=None
+    )
     for name in ("binomial", "poisson")
 }
 
@@ -235,12 +247,18 @@ class Likelihood(NamedTuple):
             if family not in FAMILIES:
                 names: Any = ", ".join(FAMILIES) + ", negative_binomial and tweedie (in fit_glm)"
                 hint = f" {family!r} is a link: pass it as link=." if family in LINKS else ""
-                raise ValueError(f"Unknown family {family!r}. Use one of {names}, or a Family.{hint}")
+                raise ValueError(
+                    f"Unknown family {family!r}. Use one of {names}, or a Family.{hint}"
+                )
             family = FAMILIES[family]
         link = family.link if link is None else link
         if not isinstance(link, Link):
-            if link not in (names := _USUAL_LINKS.get(family.name.removeprefix("quasi"), tuple(LINKS))):
-                raise ValueError(f"The {family.name} family has no link {link!r}. Use {', '.join(names)}, or a Link.")
+            if link not in (
+                names := _USUAL_LINKS.get(family.name.removeprefix("quasi"), tuple(LINKS))
+            ):
+                raise ValueError(
+                    f"The {family.name} family has no link {link!r}. Use {', '.join(names)}, or a Link."
+                )
             link = LINKS[link]
         return cls(family, link)
 
@@ -248,7 +266,9 @@ class Likelihood(NamedTuple):
     def names(self) -> tuple[str, str]:
         """Of the family and the link; empty for one that the user made, whatever it is called."""
         family, link = self.family.name, self.link.name
-        return family if FAMILIES.get(family) is self.family else "", link if LINKS.get(link) is self.link else ""
+        return family if FAMILIES.get(family) is self.family else "", link if LINKS.get(
+            link
+        ) is self.link else ""
 
     @property
     def kin(self) -> str:
@@ -257,7 +277,10 @@ class Likelihood(NamedTuple):
 
     @property
     def has_positive_mean(self) -> bool:
-        return self.kin not in ("", "gaussian") or self.family.name in ("negative_binomial", "tweedie")
+        return self.kin not in ("", "gaussian") or self.family.name in (
+            "negative_binomial",
+            "tweedie",
+        )
 
     @property
     def is_canonical(self) -> bool:

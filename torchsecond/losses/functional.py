@@ -13,7 +13,9 @@ from torchsecond.losses.families import Family, Likelihood, Link, as_proportions
 def _shaped_like(input: Tensor, other: Tensor, name: str) -> Tensor:
     """`other` in the shape of `input`, from which it may differ only by dimensions of size one."""
     if not isinstance(other, Tensor):
-        raise TypeError(f"{name} must be a tensor, not {type(other).__name__}. Convert it with torch.as_tensor.")
+        raise TypeError(
+            f"{name} must be a tensor, not {type(other).__name__}. Convert it with torch.as_tensor."
+        )
     if [size for size in other.shape if size != 1] != [size for size in input.shape if size != 1]:
         raise ValueError(
             f"{name} has shape {tuple(other.shape)} but input has {tuple(input.shape)}. Give one {name} per entry."
@@ -21,7 +23,9 @@ def _shaped_like(input: Tensor, other: Tensor, name: str) -> Tensor:
     return other.reshape(input.shape).to(input.dtype)
 
 
-def _prepare(input: Tensor, target: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+def _prepare(
+    input: Tensor, target: Tensor, weight: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
     input = input.to(torch.promote_types(input.dtype, torch.float32))
     if isinstance(weight, Tensor) and weight.shape == input.shape[:1] and input.ndim > 1:
         weight = weight.reshape(-1, *[1] * (input.ndim - 1)).expand(input.shape)
@@ -38,8 +42,12 @@ def _check_values(target: Tensor, accepted: Tensor, wording: str, weight: Tensor
         return
     row = int((~sound).flatten().nonzero()[0])
     if weight is not None and accepted.flatten()[row]:
-        raise ValueError(f"weight must be finite and not negative, but entry {row} is {weight.flatten()[row]:g}.")
-    raise ValueError(f"target must be {wording}, but entry {row} is {target.flatten()[row]:g}. Recode it.")
+        raise ValueError(
+            f"weight must be finite and not negative, but entry {row} is {weight.flatten()[row]:g}."
+        )
+    raise ValueError(
+        f"target must be {wording}, but entry {row} is {target.flatten()[row]:g}. Recode it."
+    )
 
 
 def _reduce(losses: Tensor, weight: Tensor | None, reduction: str) -> Tensor:
@@ -81,12 +89,17 @@ def glm(
     if weight is not None and likelihood.link.name in ("log", "cloglog"):
         input = torch.where(weight > 0, input, -1)
     losses = likelihood.loss(input, target)
-    if likelihood.names != ("gaussian", "identity"):  # That one is read as the sum of squares it is.
+    if likelihood.names != (
+        "gaussian",
+        "identity",
+    ):  # That one is read as the sum of squares it is.
         annotate(losses, input, likelihood.information)
     return _reduce(losses, weight, reduction)
 
 
-def logistic(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
+def logistic(
+    input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
+) -> Tensor:
     """The binomial loss with the logit link. Labels are 0/1, ±1, bool or proportions; see `glm`.
 
     Example:
@@ -96,7 +109,9 @@ def logistic(input: Tensor, target: Tensor, weight: Tensor | None = None, reduct
     return glm(input, target, weight, reduction, family="binomial", link="logit")
 
 
-def probit(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
+def probit(
+    input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
+) -> Tensor:
     """The binomial loss with μ = Φ(η); see `glm`.
 
     Example:
@@ -106,7 +121,9 @@ def probit(input: Tensor, target: Tensor, weight: Tensor | None = None, reductio
     return glm(input, target, weight, reduction, family="binomial", link="probit")
 
 
-def cloglog(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
+def cloglog(
+    input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
+) -> Tensor:
     """The binomial loss with μ = 1 − exp(−exp η), for extreme-value regression; see `glm`.
 
     Example:
@@ -116,7 +133,9 @@ def cloglog(input: Tensor, target: Tensor, weight: Tensor | None = None, reducti
     return glm(input, target, weight, reduction, family="binomial", link="cloglog")
 
 
-def _family_loss(family: str, default_link: str, formula: str, at_zero: float) -> Callable[..., Tensor]:
+def _family_loss(
+    family: str, default_link: str, formula: str, at_zero: float
+) -> Callable[..., Tensor]:
     def loss(
         input: Tensor,
         target: Tensor,
@@ -151,7 +170,9 @@ def _margins(input: Tensor, target: Tensor, weight: Tensor | None) -> tuple[Tens
     return input * (2 * labels - 1), weight
 
 
-def squared_hinge(input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean") -> Tensor:
+def squared_hinge(
+    input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
+) -> Tensor:
     """max(0, 1 − m)² at the margin m = ±input; see `glm` for the arguments.
 
     Example:
@@ -180,5 +201,7 @@ def huber_hinge(
         raise ValueError(f"delta must be positive, but is {delta}.")
     margins, weight = _margins(input, target, weight)
     shortfall = torch.relu(1 - margins)
-    losses = torch.nn.functional.smooth_l1_loss(shortfall, torch.zeros_like(shortfall), reduction="none", beta=delta)
+    losses = torch.nn.functional.smooth_l1_loss(
+        shortfall, torch.zeros_like(shortfall), reduction="none", beta=delta
+    )
     return _reduce(losses, weight, reduction)

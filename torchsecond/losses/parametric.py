@@ -20,7 +20,9 @@ _FAMILIES_BY_POWER = {0.0: "gaussian", 2.0: "gamma", 3.0: "inverse_gaussian"}
 def _negative_binomial_loss(theta: float, mu: Tensor, y: Tensor) -> Tensor:
     """(y + θ)·log(1 + μ/θ) − y·log μ, arranged so that large counts do not cancel."""
     positive_mu = torch.where(y > 0, mu, 1)
-    return theta * torch.log1p(mu / theta) + y * (torch.log1p(theta / positive_mu) - math.log(theta))
+    return theta * torch.log1p(mu / theta) + y * (
+        torch.log1p(theta / positive_mu) - math.log(theta)
+    )
 
 
 def _negative_binomial_variance(theta: float, mu: Tensor) -> Tensor:
@@ -93,7 +95,9 @@ def _tweedie_log_likelihood(
 def tweedie(power: float) -> Family:
     """With variance μ to this power."""
     if not (power == 0 or 1 <= power < math.inf):
-        raise ValueError(f"power must be 0, or 1 or more, but is {power}. From 1 up to 2 it allows exact zeros.")
+        raise ValueError(
+            f"power must be 0, or 1 or more, but is {power}. From 1 up to 2 it allows exact zeros."
+        )
     if power in _FAMILIES_BY_POWER:
         return FAMILIES[_FAMILIES_BY_POWER[power]]
     family = Family(
@@ -132,6 +136,8 @@ def likelihood_of(
         return Likelihood.of(tweedie(float(power)), link or "log")
     if family == "negative_binomial":
         if theta is not None and not 0 < theta < math.inf:
-            raise ValueError(f'theta must be positive and finite, but is {theta}. Its limit is family="poisson".')
+            raise ValueError(
+                f'theta must be positive and finite, but is {theta}. Its limit is family="poisson".'
+            )
         return Likelihood.of(negative_binomial(float(theta or 1)), link)
     return Likelihood.of(family, link)

@@ -75,7 +75,9 @@ def numbers(values: Any, what: str) -> np.ndarray:
         elif is_real(entry):
             converted[row] = entry
         else:
-            raise ValueError(f"{what} must be numeric, but row {row} is {entry!r}. {_advice(entry)}.")
+            raise ValueError(
+                f"{what} must be numeric, but row {row} is {entry!r}. {_advice(entry)}."
+            )
     return converted.reshape(entries.shape)
 
 
@@ -143,7 +145,9 @@ def _read_rows(X: Any) -> Tensor:
     if array.ndim != 2:
         return shared(numbers(X, "X"))
     columns = enumerate(np.asarray(X, object).T)
-    return shared(np.array([numbers(column, f"Column {index} of X") for index, column in columns])).mT
+    return shared(
+        np.array([numbers(column, f"Column {index} of X") for index, column in columns])
+    ).mT
 
 
 def check_rows_agree(X: Any) -> None:
@@ -153,7 +157,9 @@ def check_rows_agree(X: Any) -> None:
     lengths = [len(row) if is_sequence(row) else None for row in X]
     for row, length in enumerate(lengths):
         if length != lengths[0]:
-            raise ValueError(f"Row {row} of X differs in length from row 0. Give each every column.")
+            raise ValueError(
+                f"Row {row} of X differs in length from row 0. Give each every column."
+            )
 
 
 def is_sequence(values: Any) -> bool:

@@ -169,7 +169,10 @@ def _is_label(entry: Any) -> bool:
 
 def _labels_of_entries(entries: list[Any]) -> Labels:
     places: dict[Any, int] = {}
-    codes = [-1 if is_missing(entry) else places.setdefault(_as_level(entry), len(places)) for entry in entries]
+    codes = [
+        -1 if is_missing(entry) else places.setdefault(_as_level(entry), len(places))
+        for entry in entries
+    ]
     return _sorted_labels(np.array(codes, int), list(places))
 
 
