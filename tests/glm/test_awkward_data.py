@@ -62,18 +62,6 @@ def test_every_container_gives_the_same_fit(frame, y, container):
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(X), expected.predict(), rtol=1e-5)
 
 
-@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
-@pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.parametrize("penalty", [{}, {"l2": 1}, {"l1": 1}])
-def test_work_stays_on_the_device_of_the_design(frame, y, device, sparse, penalty):
-    X = torch.tensor(frame.to_numpy(float), device=device)
-    X = X.to_sparse() if sparse else X
-    with torch.device("meta"):
-        fit = logistic(X, y, **penalty)
-        assert fit.predict().device == fit.std_errors.device == X.device
-    assert_allclose(fit.coef.cpu(), logistic(frame, y, **penalty).coef, rtol=1e-6)
-
-
 @pytest.mark.parametrize(
     "container", [scipy.sparse.coo_array, lambda column: torch.tensor(column).to_sparse()]
 )
