@@ -23,7 +23,10 @@ from torchsecond.tables.arrays import read_matrix
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PEERS)
 def test_as_many_classic_problems_as_scipy_in_no_more_evaluations(name):
-    """Each side has 300 iterations; the benchmarks give them 10,000. For Newton, SciPy runs only where we fail."""
+    """Each side has 300 iterations; the benchmarks give them 10,000.
+
+    For Newton, SciPy runs only where we fail.
+    """
     lead, shares, counts_calls = 0, [], name in ("LBFGS", "BFGS", "NonlinearCG")
     for problem in PROBLEMS.values():
         stop = {"callback": lambda row, problem=problem: row.loss <= problem.minima[0] + 1e-10}
@@ -99,7 +102,7 @@ def test_nists_certified_values_from_both_starts(data, spread):
             assert optimizer.minimize(closure).converged, (name, optimizer.result.message)
             digits.append(correct_digits(b * units, problem.values))
             assert digits[-1] >= 6, name
-            # Lanczos1's residuals are those of rounding to 13 digits, so float64 has three digits of them.
+            # Lanczos1's residuals come from rounding to 13 digits, so float64 has three of theirs.
             deviations = optimizer.covariance(closure).diagonal().sqrt() * units
             assert correct_digits(deviations, problem.deviations) >= (
                 2 if name == "Lanczos1" else 6

@@ -31,8 +31,10 @@ LAYERS = [
     "batch",
     "glm",
     "curves",
+    "minima",
     "plotting",
     "gradient_check",
+    "uncertainty",
 ]
 
 
@@ -46,7 +48,7 @@ def record(method):
 
 
 def assert_resumes(name, optimizer, net, recorded, exactly):
-    """Levenberg-Marquardt corrects its trials more often than in format 1, so from there it need only do as well."""
+    """Levenberg-Marquardt corrects more trials than format 1 did, so it need only do as well."""
     damping = optimizer.state["torchsecond"].get("curvature", {}).get("damping")
     optimizer.step(net)
     if exactly or not name.startswith("LevenbergMarquardt"):
@@ -98,13 +100,18 @@ def test_released_pickles_of_fits_load_whole(format):
 def test_the_public_names():
     optimizers = {method.make.func.__name__ for method in EVERY}
     assert set(ts.__all__) == optimizers | {
+        "GLMFit",
+        "GLMPath",
+        "Minimum",
         "Result",
         "Status",
         "check_gradient",
         "curve_fit",
         "fit_glm",
         "glm_path",
+        "inverse_hessian",
         "losses",
+        "minimize",
         "plot_convergence",
     }
     inherited = set(dir(torch.optim.Optimizer))

@@ -5,7 +5,8 @@ from torchsecond.core import migrations as _migrations
 from torchsecond.core.result import Result, Status
 from torchsecond.curves.fit import curve_fit
 from torchsecond.glm.fit import fit_glm
-from torchsecond.glm.path import glm_path
+from torchsecond.glm.fitted import GLMFit
+from torchsecond.glm.path import GLMPath, glm_path
 from torchsecond.gradient_check import check_gradient
 from torchsecond.methods.adagrad import Adagrad
 from torchsecond.methods.barzilai_borwein import BarzilaiBorwein
@@ -40,6 +41,8 @@ __all__ = [
     "CoordinateDescent",
     "DiagonalNewton",
     "FisherScoring",
+    "GLMFit",
+    "GLMPath",
     "GaussNewton",
     "GradientDescent",
     "HessianFree",

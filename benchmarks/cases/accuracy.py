@@ -20,7 +20,7 @@ def _classic_problems(settings: Settings) -> Iterator[Row]:
     for name, peer in PEERS.items():
         ours = [trace_ours(getattr(ts, name), problem.loss, problem.start) for problem in problems]
         counts_calls = name not in ("Newton", "HessianFree")
-        # Where only success is counted, SciPy is spared the thousands of Hessians that may follow it.
+        # Where only success counts, SciPy is spared the thousands of Hessians that may follow it.
         theirs = [
             trace_scipy(peer, p.loss, p.start, -math.inf if counts_calls else p.goal)
             for p in problems

@@ -44,7 +44,7 @@ def _coefficients(peer: str, X: Any, y: np.ndarray, tolerance: float) -> np.ndar
 
 
 def _at_loosest_tolerance(peer: str, X: Any, y: np.ndarray, target: float) -> Callable[[], float]:
-    """A timer for the peer at the loosest power of ten that reaches the target; infinite if none does."""
+    """The peer's timer at the loosest power of ten that reaches the target; infinite if none."""
     for tolerance in 10.0 ** -np.arange(3, 13):
         if _loss(X, y, _coefficients(peer, X, y, tolerance)) <= target:
             return partial(seconds, partial(_coefficients, peer, X, y, tolerance))
@@ -54,7 +54,7 @@ def _at_loosest_tolerance(peer: str, X: Any, y: np.ndarray, target: float) -> Ca
 def _narrow(
     settings: Settings, name: str, X: Any, y: np.ndarray, peers: list[str], target: float
 ) -> Iterator[Row]:
-    """Ours runs to convergence at its defaults. The peers need only come within 1e-9 of that loss."""
+    """Ours runs to convergence at its defaults. Peers need only come within 1e-9 of that loss."""
     ours = partial(fit, on_device(settings.device, X), y)
     timers = {
         peer: _at_loosest_tolerance(peer, X, y, ours().result.loss * (1 + 1e-9)) for peer in peers

@@ -1,4 +1,7 @@
-"""The lasso, many-level factors and a tiny table, each at an objective no worse than the peer's. One thread."""
+"""The lasso, many-level factors and a tiny table, on one thread.
+
+Each is solved to an objective no worse than the peer's.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -43,18 +46,21 @@ def _against(
     )
 
 
-def _lasso(settings: Settings, rows: int, columns: int, target: float) -> Iterator[Row]:
-    """Neighbouring columns correlate at 0.5, and thirty matter. The penalties fall to a hundredth of the largest."""
+def _lasso(
+    settings: Settings, rows: int, columns: int, fit_target: float, path_target: float
+) -> Iterator[Row]:
+    """Neighbouring columns correlate at 0.5, and thirty matter.
+
+    The penalties fall to a hundredth of the largest.
+    """
     rng = np.random.default_rng(0)
     X = rng.normal(size=(rows, columns))
     for column in range(1, columns):
         X[:, column] = 0.5 * X[:, column - 1] + 0.75**0.5 * X[:, column]
     y = X[:, rng.choice(columns, 30, replace=False)] @ rng.normal(size=30) + rng.normal(size=rows)
     X, y = X - X.mean(0), y - y.mean()
-    penalties, given = (
-        np.abs(X.T @ y).max() * np.geomspace(1, 0.01, 50),
-        on_device(settings.device, X),
-    )
+    penalties = np.abs(X.T @ y).max() * np.geomspace(1, 0.01, 50)
+    given = on_device(settings.device, X)
 
     def objective(l1: Any, coef: np.ndarray) -> np.ndarray:
         return np.square(coef @ X.T - y).sum(-1) / 2 + l1 * np.abs(coef).sum(-1)
@@ -68,7 +74,7 @@ def _lasso(settings: Settings, rows: int, columns: int, target: float) -> Iterat
             linear_model.Lasso(penalties[-1] / rows, tol=tol, max_iter=10**5).fit(X, y).coef_
         ),
         partial(objective, penalties[-1]),
-        target,
+        fit_target,
     )
     yield from _against(
         settings,
@@ -79,15 +85,13 @@ def _lasso(settings: Settings, rows: int, columns: int, target: float) -> Iterat
             linear_model.lasso_path(X, y, alphas=penalties / rows, tol=tol, max_iter=10**5)[1].T
         ),
         partial(objective, penalties),
-        target,
+        path_target,
     )
 
 
 def _logistic_lasso(settings: Settings, X: Any, y: np.ndarray) -> Iterator[Row]:
-    given, options = (
-        on_device(settings.device, X),
-        {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False},
-    )
+    given = on_device(settings.device, X)
+    options = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False}
     yield from _against(
         settings,
         "logistic lasso, a9a",
@@ -104,11 +108,9 @@ def _logistic_lasso(settings: Settings, X: Any, y: np.ndarray) -> Iterator[Row]:
 
 
 def _factors(settings: Settings) -> Iterator[Row]:
-    rng, rows, sizes = (
-        np.random.default_rng(0),
-        settings.choose(200_000, 50_000),
-        (10, 30, 100, 300, 1000),
-    )
+    rng = np.random.default_rng(0)
+    rows = settings.choose(200_000, 50_000)
+    sizes = (10, 30, 100, 300, 1000)
     X = pd.DataFrame({f"f{size}": pd.Categorical(rng.integers(0, size, rows)) for size in sizes})
     y = rng.poisson(
         np.exp(sum(rng.normal(0, 0.2, size)[X[f"f{size}"].cat.codes] for size in sizes))
@@ -138,8 +140,8 @@ def _unpenalised(settings: Settings) -> Iterator[Row]:
 def run(settings: Settings) -> Iterator[Row]:
     with one_thread():
         yield from _unpenalised(settings)
-        yield from _lasso(settings, 300, 4000, 1)
-        yield from _lasso(settings, 4000, 800, 0.5)
+        yield from _lasso(settings, 300, 4000, fit_target=1, path_target=1)
+        yield from _lasso(settings, 4000, 800, fit_target=0.5, path_target=0.8)
         if path := settings.reference("libsvm", "a9a"):
             yield from _logistic_lasso(settings, *read_libsvm(path))
         yield from _factors(settings)

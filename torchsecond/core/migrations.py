@@ -1,7 +1,7 @@
 """Brings the state that earlier releases saved up to the present format.
 
-A pickled optimizer does not say which format it has. So each migration goes by the names that it finds, and leaves
-state of a later format as it is.
+A pickled optimizer does not say which format it has. So each migration goes by the names that it
+finds, and leaves state of a later format as it is.
 """
 
 import importlib
@@ -49,13 +49,14 @@ _LATER_OPTIONS: dict[str, dict[str, Any]] = {
 }
 _ATTRIBUTES_RENAMED_IN_FORMAT_2 = {"_habits": "_traits"}
 
-# A pickle names each class by its module. For each module that is gone: where its classes are now.
+# A pickle names each class by its module. For each old module: where its classes are now.
 _MOVED_CLASSES = {
     "torchsecond.glm.coding": {"Code": "torchsecond.tables.coding"},
     "torchsecond.glm.inputs": {
         "Observations": "torchsecond.glm.model",
         "Table": "torchsecond.tables.table",
     },
+    "torchsecond.losses.families": {"Likelihood": "torchsecond.losses.likelihood"},
 }
 _FIT_ATTRIBUTES_ADDED_IN_FORMAT_2 = {
     "theta": None,
@@ -68,12 +69,14 @@ _FIT_ATTRIBUTES_ADDED_IN_FORMAT_2 = {
 
 
 def register_old_modules() -> None:
-    """Let pickle find the classes that have moved under the paths that releases wrote."""
+    """Let pickle find the classes that have moved under the paths that releases wrote.
+
+    Call it once the package is imported. A module that is then absent is gone, and gets a stand-in.
+    """
     for old_path, new_paths in _MOVED_CLASSES.items():
-        stand_in = ModuleType(old_path)
+        old_module = sys.modules.setdefault(old_path, ModuleType(old_path))
         for name, new_path in new_paths.items():
-            setattr(stand_in, name, getattr(importlib.import_module(new_path), name))
-        sys.modules[old_path] = stand_in
+            setattr(old_module, name, getattr(importlib.import_module(new_path), name))
 
 
 def migrated_state(state: dict[str, Any], method: str) -> dict[str, Any]:
@@ -96,7 +99,7 @@ def migrated_fit(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def add_later_options(options: dict[str, Any], method: str) -> None:
-    """Give a parameter group, or the defaults, the options that the named method has gained since."""
+    """Give a parameter group, or the defaults, the options that the method has gained since."""
     for name, default in _LATER_OPTIONS.get(method, {}).items():
         options.setdefault(name, default)
 

@@ -16,7 +16,7 @@ _MAX_INFLATION = 1e6
 # hardest sound design in use, has a column at 5e-8.
 _MIN_DISTANCE = 1e-12
 # A dependent column that was computed from others has been rounded about this many times.
-_ROUNDINGS = 4
+_DEPENDENT_COLUMN_ROUNDINGS = 4
 # Past this much work for QR, a sparse design is judged by its Gram matrix.
 _MAX_QR_WORK = 1e10
 # The Gram matrix holds squared distances, so it resolves half as many digits.
@@ -84,8 +84,10 @@ def _distance_thresholds(design: Design, epsilon: Tensor | float) -> Tensor:
     """For each column of Z, the distance from the others' span that rounding can explain."""
     # Rounding is relative to a column's size before centring.
     size = torch.hypot(design.spread, design.location * design.rows**0.5) / design.scale
-    precision = _ROUNDINGS * torch.as_tensor(epsilon, dtype=size.dtype, device=size.device)
-    return size * precision.clamp(_MIN_DISTANCE, _ROUNDINGS * torch.finfo(torch.float32).eps)
+    epsilon = torch.as_tensor(epsilon, dtype=size.dtype, device=size.device)
+    # Half precision's own rounding would make sound columns look dependent.
+    rounding = _DEPENDENT_COLUMN_ROUNDINGS * epsilon.clamp_max(torch.finfo(torch.float32).eps)
+    return size * rounding.clamp_min(_MIN_DISTANCE)
 
 
 def _factor_if_well_conditioned(design: Design, thresholds: Tensor) -> Tensor | None:

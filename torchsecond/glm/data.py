@@ -14,7 +14,7 @@ from torchsecond.core.options import one_of
 from torchsecond.glm.model import Observations
 from torchsecond.glm.responses import read_response
 from torchsecond.linalg.arrays import shared
-from torchsecond.losses.families import Likelihood
+from torchsecond.losses.likelihood import Likelihood
 from torchsecond.tables.arrays import select
 from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.coding import level_counts
@@ -72,7 +72,7 @@ def read_data(
     warn_if_indices_differ(inputs._asdict())
     features = Features(inputs.X)
     count = features.count
-    y_parts = split_columns(inputs.y, "y", count, 2 if likelihood.kin == "binomial" else 1)
+    y_parts = split_columns(inputs.y, "y", count, 2 if likelihood.loss_name == "binomial" else 1)
     y_columns = [read_column(part, "y") for part in y_parts]
     weights = _read_or_fill(inputs.weights, "weights", count, default=1.0)
     offset = _read_or_fill(inputs.offset, "offset", count, default=0.0)

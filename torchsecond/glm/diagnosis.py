@@ -50,7 +50,8 @@ def problems_of(
         )
     if is_unchecked:
         problems.append(
-            f"{width_of(table)}, too many to check for collinearity, so the coefficients may not be unique. Set l2 > 0."
+            f"{width_of(table)}, too many to check for collinearity, so the coefficients may not "
+            "be unique. Set l2 > 0."
         )
     if model.edges is not None and model.edges.are_touched(eta):
         family, link = model.likelihood

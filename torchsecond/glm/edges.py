@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsecond.losses.families import Likelihood
+from torchsecond.losses.likelihood import Likelihood
 
 # A row touches an edge if its distance is below this share of the largest linear predictor.
 _TOUCHING_DISTANCE = 1e-7
@@ -24,8 +24,8 @@ class Edges(NamedTuple):
     @classmethod
     def of(cls, likelihood: Likelihood) -> "Edges | None":
         """None if every linear predictor gives a valid mean."""
-        link = likelihood.names[1]
-        is_binomial = likelihood.kin == "binomial"
+        link = likelihood.link_name
+        is_binomial = likelihood.loss_name == "binomial"
         if is_binomial and link == "log":
             return cls(-math.inf, 0)
         if is_binomial and link in ("identity", "sqrt"):

@@ -151,6 +151,6 @@ class Estimates:
         if kind == "pearson":
             return (y - mu) * (weights / likelihood.family.variance(mu)).sqrt()
         if kind == "working":
-            _, rate = likelihood.rate(self.eta)
+            _, rate = likelihood.mean_and_rate(self.eta)
             return (y - mu) / rate
         return y - mu

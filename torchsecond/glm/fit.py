@@ -139,7 +139,8 @@ def _check_covariance(cov: str | None, clusters: Any, l1: float) -> None:
         raise ValueError("clusters gives robust errors itself, so cov has no effect. Remove one.")
     if l1 and (cov is not None or clusters is not None):
         raise ValueError(
-            "The lasso has no standard errors, so cov and clusters have no effect. Remove them, or remove l1."
+            "The lasso has no standard errors, so cov and clusters have no effect. Remove them, or "
+            "remove l1."
         )
 
 
@@ -156,14 +157,16 @@ def scaled_design(data: Data, intercept: bool, l2: float, robust: bool) -> Desig
 
 
 def output_dtype(X: Any) -> torch.dtype:
+    """That of the tensors which the user gets back. The work itself is always in float64."""
     return X.dtype if isinstance(X, Tensor) and X.dtype == torch.float32 else torch.float64
 
 
 def _read_start(start: Any, model: Model, design: Design) -> Start:
-    """`design` has every column, also those that the model has dropped."""
+    """From the user's `start`. `design` has every column, also those that were dropped."""
     if len(start) != design.size:
         raise ValueError(
-            f"start has {len(start)} entries. Give {design.size}: the coefficients, then any intercept."
+            f"start has {len(start)} entries. Give {design.size}: the coefficients, then any "
+            "intercept."
         )
     values = shared(read_vector(start, "start", design.size)).to(design.device)
     if not values.isfinite().all():

@@ -172,7 +172,7 @@ class GLMFit:
         model = estimates.model
         if estimates.l1:
             raise ValueError("The lasso has no standard errors, so no intervals. Fit without l1.")
-        if kind == "observation" and model.likelihood.kin != "gaussian":
+        if kind == "observation" and model.likelihood.loss_name != "gaussian":
             name = model.likelihood.family.name
             raise ValueError(
                 f'kind="observation" needs the gaussian family, not {name}. Use "mean".'

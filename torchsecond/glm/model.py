@@ -12,11 +12,14 @@ from torchsecond.glm.basis import Basis
 from torchsecond.glm.design import Design
 from torchsecond.glm.edges import Edges
 from torchsecond.losses.annotation import annotate
-from torchsecond.losses.families import Likelihood, tracked
+from torchsecond.losses.likelihood import DirectForm, Likelihood, tracked
 
 # A loss has a limit at the edge of its range if it differs by less than this between two means
 # that are ever nearer to the edge.
 _LIMIT_TOLERANCE = 1e-9
+# Those two means: for a response of zero, and as shares of any other, such as a proportion of one.
+_MEANS_NEAR_ZERO = (1e-100, 1e-200)
+_SHARES_NEAR_ONE = (1 - 1e-14, 1 - 1e-15)
 
 
 class Observations(NamedTuple):
@@ -52,15 +55,20 @@ class Model:
         return Edges.of(self.likelihood)
 
     @cached_property
+    def _direct_form(self) -> DirectForm | None:
+        """Looked up once, as a small fit would notice the cost at each evaluation."""
+        return self.likelihood.direct_form
+
+    @cached_property
     def is_least_squares(self) -> bool:
-        return self.likelihood.names == ("gaussian", "identity")
+        return self.likelihood.is_least_squares
 
     @cached_property
     def mean_weight(self) -> float:
         return float(self.data.weights.sum()) / self.design.rows
 
     def mean_over_rows(self, values: Tensor) -> float:
-        """Weighted."""
+        """The mean of one value for each row, under the rows' weights."""
         return float(self.data.weights @ values) / (self.mean_weight * self.design.rows)
 
     @cached_property
@@ -100,21 +108,33 @@ class Model:
         return losses + self.edges.barrier(eta, self.barrier)
 
     def _information(self, eta: Tensor) -> Tensor:
-        information = self.likelihood.information(eta)
+        information = (self._direct_form or self.likelihood).information(eta)
         if self.edges is None or not self.barrier:
             return information
         return information + self.edges.curvature(eta, self.barrier)
 
     def losses_and_slopes(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's loss without its weight, and the derivative in η with it."""
-        closed_form = self.likelihood.loss_and_slope
-        if closed_form is not None:
-            losses, slopes = closed_form(eta, self.data.y)
+        direct = self._direct_form
+        if direct is not None and direct.loss_and_slope is not None:
+            losses, slopes = direct.loss_and_slope(eta, self.data.y)
             return losses, self.data.weights * slopes
         with tracked(eta) as eta:
             losses = self._losses(eta)
             (slopes,) = torch.autograd.grad(losses, eta, self.data.weights)
         return losses.detach(), slopes
+
+    def is_inside(self, eta: Tensor) -> bool:
+        """Whether every mean is strictly inside its range, with a finite loss and curvature."""
+        if self.edges is not None and not self.edges.contain(eta):
+            return False
+        direct = self._direct_form
+        if direct is not None and direct.loss_and_slope is not None:
+            # In these forms, the curvature is finite wherever the loss is.
+            losses, _ = direct.loss_and_slope(eta, self.data.y)
+            return math.isfinite(losses.sum())
+        losses = self.likelihood.loss(eta, self.data.y)
+        return math.isfinite((losses + self.likelihood.information(eta)).sum())
 
     def expected_curvature(self, eta: Tensor) -> Tensor:
         """The mean over y of each row's second derivative in η, with its weight."""
@@ -160,7 +180,9 @@ class Model:
         exact = loss(y, y)
         if exact.isfinite().all():
             return exact
-        near = loss(torch.where(y == 0, 1e-100, y * (1 - 1e-14)), y)
-        nearer = loss(torch.where(y == 0, 1e-200, y * (1 - 1e-15)), y)
+        near, nearer = (
+            loss(torch.where(y == 0, tiny_mean, y * share), y)
+            for tiny_mean, share in zip(_MEANS_NEAR_ZERO, _SHARES_NEAR_ONE)
+        )
         limit = torch.where((near - nearer).abs() < _LIMIT_TOLERANCE, nearer, math.nan)
         return torch.where(exact.isfinite(), exact, limit)

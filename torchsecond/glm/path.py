@@ -167,7 +167,7 @@ def glm_path(
     prediction = _Prediction(
         schema=Schema.of(data.table, allows_missing=missing == "drop"),
         had_offset=offset is not None,
-        link=likelihood.names[1] or likelihood.link,
+        link=likelihood.link_name or likelihood.link,
     )
     return GLMPath(
         l1=torch.from_numpy(penalties).to(design.device),

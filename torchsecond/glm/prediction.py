@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsecond.glm.inference import Covariance
 from torchsecond.linalg.arrays import shared
 from torchsecond.linalg.blocks import block_entries
-from torchsecond.losses.families import Likelihood
+from torchsecond.losses.likelihood import Likelihood
 from torchsecond.tables.arrays import dense_rows
 from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.frames import warn_if_indices_differ
@@ -41,7 +41,8 @@ class Rows(NamedTuple):
 def read_rows(schema: Schema, X: Any, offset: Any, had_offset: bool) -> Rows:
     if offset is None and had_offset:
         warn_caller(
-            "The fit had an offset, but the prediction was given none. Pass offset=, or offset=0 for a unit rate."
+            "The fit had an offset, but the prediction was given none. Pass offset=, or offset=0 "
+            "for a unit rate."
         )
     warn_if_indices_differ({"X": X, "offset": offset})
     matrix = schema.read(X)
@@ -72,7 +73,7 @@ def predictor_errors(covariance: Covariance, matrix: Tensor, kept: list[int]) ->
 def mean_interval(likelihood: Likelihood, eta: Tensor, reach: Tensor) -> Tensor:
     """η ± reach through the link, as (rows, 2) with the lower end first."""
     ends = torch.stack([eta - reach, eta + reach], 1)
-    if likelihood.names[1] in _LINKS_THAT_BREAK_AT_ZERO:
+    if likelihood.link_name in _LINKS_THAT_BREAK_AT_ZERO:
         centre = eta[:, None]
         ends = torch.where(ends * centre < 0, torch.zeros_like(ends).copysign(centre), ends)
     return likelihood.link.inverse(ends).sort(1).values
@@ -86,6 +87,6 @@ def observation_interval(
     critical: float,
 ) -> Tensor:
     """For a new Gaussian response, as (rows, 2). The link is taken as linear over η's error."""
-    mu, rate = likelihood.rate(eta)
+    mu, rate = likelihood.mean_and_rate(eta)
     reach = critical * ((rate * errors).square() + noise_variance).sqrt()
     return torch.stack([mu - reach, mu + reach], 1)

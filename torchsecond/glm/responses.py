@@ -1,10 +1,10 @@
-"""The responses as numbers. Binomial ones may be proportions, two labels, or two columns of counts."""
+"""The responses as numbers. Binomial ones may be proportions, labels, or two columns of counts."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsecond.losses.families import Likelihood
+from torchsecond.losses.likelihood import Likelihood
 from torchsecond.tables.columns import Column, Labels, as_numbers
 from torchsecond.tables.text import check_spellings
 from torchsecond.tables.vectors import require
@@ -22,7 +22,7 @@ class Response(NamedTuple):
 
 def read_response(columns: list[Column], weights: np.ndarray, likelihood: Likelihood) -> Response:
     """From y's one column, or a binomial's two. Rows without weight are not looked at."""
-    if likelihood.kin != "binomial":
+    if likelihood.loss_name != "binomial":
         remedy = 'Convert it to numbers, or for two labels use family="binomial"'
         return Response(as_numbers(columns[0], "y", remedy), weights)
     if len(columns) == 2:
@@ -64,7 +64,8 @@ def _from_labels(labels: Labels, weights: np.ndarray) -> Response:
     if len(classes) != 2:
         listed = ", ".join(map(repr, classes[:_MAX_LISTED_LABELS]))
         raise ValueError(
-            f"A binomial y needs two labels, but has {len(classes)}: {listed}. Recode it, as y == label."
+            f"A binomial y needs two labels, but has {len(classes)}: {listed}. Recode it, as "
+            "y == label."
         )
     y = np.where(labels.codes < 0, np.nan, labels.codes == present[1])
     return Response(y, weights, classes)

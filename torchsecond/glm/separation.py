@@ -66,7 +66,7 @@ def _saturated_rows(model: Model, eta: Tensor) -> Tensor:
     y = model.data.y
     family, link = model.likelihood
     mu = link.inverse(eta)
-    if model.likelihood.kin == "gaussian" and link.link(y.new_zeros(())).isinf():
+    if model.likelihood.loss_name == "gaussian" and link.link(y.new_zeros(())).isinf():
         # Its responses may lie at or beyond a mean of zero, which this link only tends to.
         return mu.abs() < _SATURATED_DISTANCE * (float(y.abs().max()) or 1)
     is_exact = (mu - y).abs_() < _SATURATED_DISTANCE

@@ -17,6 +17,7 @@ class Annotation(NamedTuple):
 
 
 def annotate(loss: Tensor, output: Tensor, information: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return `loss`, which has the shape of `output`, with an `Annotation` on its node."""
     if not torch.compiler.is_compiling() and loss.grad_fn is not None:
         notes: Any = loss.grad_fn.metadata
         notes[_KEY] = Annotation(output, information)
@@ -24,4 +25,5 @@ def annotate(loss: Tensor, output: Tensor, information: Callable[[Tensor], Tenso
 
 
 def annotation_of(node: Any) -> Annotation | None:
+    """What `annotate` left on this node of an autograd graph, if anything."""
     return node.metadata.get(_KEY)

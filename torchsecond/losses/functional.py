@@ -1,13 +1,39 @@
 """The loss functions, in the style of `torch.nn.functional`."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.losses.annotation import annotate
-from torchsecond.losses.families import Family, Likelihood, Link, as_proportions
+from torchsecond.losses.families import Family, Link
+from torchsecond.losses.likelihood import Likelihood
+
+# Under these links the loss holds exp(η), which may overflow.
+_EXPONENTIAL_LINKS = ("log", "cloglog")
+# With either of them, this η gives a mean that every family allows.
+_HARMLESS_PREDICTOR = -1
+
+
+class _Arguments(NamedTuple):
+    """A loss's tensors, all of one shape and dtype."""
+
+    input: Tensor
+    target: Tensor
+    weight: Tensor | None
+
+
+def _aligned(input: Tensor, target: Tensor, weight: Tensor | None) -> _Arguments:
+    """In the shape of `input`, and in float32 at the least. A row's weight serves its entries."""
+    input = input.to(torch.promote_types(input.dtype, torch.float32))
+    target = _shaped_like(input, target, "target")
+    if weight is None:
+        return _Arguments(input, target, None)
+    if isinstance(weight, Tensor) and weight.shape == input.shape[:1] and input.ndim > 1:
+        trailing_ones = [1] * (input.ndim - 1)
+        weight = weight.reshape(-1, *trailing_ones).expand(input.shape)
+    return _Arguments(input, target, _shaped_like(input, weight, "weight"))
 
 
 def _shaped_like(input: Tensor, other: Tensor, name: str) -> Tensor:
@@ -18,43 +44,42 @@ def _shaped_like(input: Tensor, other: Tensor, name: str) -> Tensor:
         )
     if [size for size in other.shape if size != 1] != [size for size in input.shape if size != 1]:
         raise ValueError(
-            f"{name} has shape {tuple(other.shape)} but input has {tuple(input.shape)}. Give one {name} per entry."
+            f"{name} has shape {tuple(other.shape)} but input has {tuple(input.shape)}. "
+            f"Give one {name} per entry."
         )
     return other.reshape(input.shape).to(input.dtype)
 
 
-def _prepare(
-    input: Tensor, target: Tensor, weight: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    input = input.to(torch.promote_types(input.dtype, torch.float32))
-    if isinstance(weight, Tensor) and weight.shape == input.shape[:1] and input.ndim > 1:
-        weight = weight.reshape(-1, *[1] * (input.ndim - 1)).expand(input.shape)
-    return (
-        input,
-        _shaped_like(input, target, "target"),
-        None if weight is None else _shaped_like(input, weight, "weight"),
-    )
+def _as_proportions(labels: Tensor) -> Tensor:
+    """Labels of ±1 as 0/1. Any others are left as they are."""
+    return torch.where((labels.abs() == 1).all(), labels.clamp_min(0), labels)
 
 
-def _check_values(target: Tensor, accepted: Tensor, wording: str, weight: Tensor | None) -> None:
-    sound = accepted if weight is None else accepted & (weight >= 0) & (weight < math.inf)
-    if sound.all():
+def _check_values(target: Tensor, is_accepted: Tensor, wording: str, weight: Tensor | None) -> None:
+    """Name the first bad target or weight. If there is none, a GPU is waited for only once."""
+    is_valid = is_accepted
+    if weight is not None:
+        is_valid = is_accepted & (weight >= 0) & (weight < math.inf)
+    if is_valid.all():
         return
-    row = int((~sound).flatten().nonzero()[0])
-    if weight is not None and accepted.flatten()[row]:
-        raise ValueError(
-            f"weight must be finite and not negative, but entry {row} is {weight.flatten()[row]:g}."
-        )
-    raise ValueError(
-        f"target must be {wording}, but entry {row} is {target.flatten()[row]:g}. Recode it."
-    )
+    entry = int((~is_valid).flatten().nonzero()[0])
+    if weight is not None and is_accepted.flatten()[entry]:
+        value = weight.flatten()[entry]
+        raise ValueError(f"weight must be finite and not negative, but entry {entry} is {value:g}.")
+    value = target.flatten()[entry]
+    raise ValueError(f"target must be {wording}, but entry {entry} is {value:g}. Recode it.")
 
 
 def _reduce(losses: Tensor, weight: Tensor | None, reduction: str) -> Tensor:
-    if reduction not in ("mean", "sum", "none"):
-        raise ValueError(f"reduction must be 'mean', 'sum' or 'none', but is {reduction!r}.")
-    losses = losses if weight is None else losses * weight
-    return losses if reduction == "none" else losses.mean() if reduction == "mean" else losses.sum()
+    if weight is not None:
+        losses = losses * weight
+    if reduction == "mean":
+        return losses.mean()
+    if reduction == "sum":
+        return losses.sum()
+    if reduction == "none":
+        return losses
+    raise ValueError(f"reduction must be 'mean', 'sum' or 'none', but is {reduction!r}.")
 
 
 def glm(
@@ -81,18 +106,16 @@ def glm(
         1.0
     """
     likelihood = Likelihood.of(family, link)
-    input, target, weight = _prepare(input, target, weight)
-    if likelihood.kin == "binomial":
-        target = as_proportions(target)
+    input, target, weight = _aligned(input, target, weight)
+    if likelihood.loss_name == "binomial":
+        target = _as_proportions(target)
     _check_values(target, likelihood.family.accepts(target), likelihood.family.responses, weight)
     # A row without weight must not spoil the sum by overflowing.
-    if weight is not None and likelihood.link.name in ("log", "cloglog"):
-        input = torch.where(weight > 0, input, -1)
+    if weight is not None and likelihood.link.name in _EXPONENTIAL_LINKS:
+        input = torch.where(weight > 0, input, _HARMLESS_PREDICTOR)
     losses = likelihood.loss(input, target)
-    if likelihood.names != (
-        "gaussian",
-        "identity",
-    ):  # That one is read as the sum of squares it is.
+    # Without a note, the Gauss-Newton methods read least squares as the sum of squares that it is.
+    if not likelihood.is_least_squares:
         annotate(losses, input, likelihood.information)
     return _reduce(losses, weight, reduction)
 
@@ -133,39 +156,95 @@ def cloglog(
     return glm(input, target, weight, reduction, family="binomial", link="cloglog")
 
 
-def _family_loss(
-    family: str, default_link: str, formula: str, at_zero: float
-) -> Callable[..., Tensor]:
-    def loss(
-        input: Tensor,
-        target: Tensor,
-        weight: Tensor | None = None,
-        reduction: str = "mean",
-        *,
-        link: Link | str = default_link,
-    ) -> Tensor:
-        return glm(input, target, weight, reduction, family=family, link=link)
-
-    loss.__name__ = loss.__qualname__ = family
-    loss.__doc__ = f"""{formula}, by default with the {default_link} link; see `glm`.
+def binomial(
+    input: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+    *,
+    link: Link | str = "logit",
+) -> Tensor:
+    """−y·log μ − (1 − y)·log(1 − μ), where the link gives μ from the input; see `glm`.
 
     Example:
-        >>> round(ts.losses.{family}(torch.zeros(1), torch.ones(1)).item(), 4)
-        {at_zero}
+        >>> round(ts.losses.binomial(torch.zeros(1), torch.ones(1)).item(), 4)
+        0.6931
     """
-    return loss
+    return glm(input, target, weight, reduction, family="binomial", link=link)
 
 
-binomial = _family_loss("binomial", "logit", "−y·log μ − (1 − y)·log(1 − μ)", 0.6931)
-gaussian = _family_loss("gaussian", "identity", "(y − μ)²/2", 0.5)
-poisson = _family_loss("poisson", "log", "μ − y·log μ", 1.0)
-gamma = _family_loss("gamma", "log", "y/μ + log μ", 1.0)
-inverse_gaussian = _family_loss("inverse_gaussian", "log", "(y − μ)²/(2yμ²)", 0.0)
+def gaussian(
+    input: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+    *,
+    link: Link | str = "identity",
+) -> Tensor:
+    """(y − μ)²/2, where the link gives μ from the input; see `glm`.
+
+    Example:
+        >>> round(ts.losses.gaussian(torch.zeros(1), torch.ones(1)).item(), 4)
+        0.5
+    """
+    return glm(input, target, weight, reduction, family="gaussian", link=link)
+
+
+def poisson(
+    input: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+    *,
+    link: Link | str = "log",
+) -> Tensor:
+    """μ − y·log μ, where the link gives μ from the input; see `glm`.
+
+    Example:
+        >>> round(ts.losses.poisson(torch.zeros(1), torch.ones(1)).item(), 4)
+        1.0
+    """
+    return glm(input, target, weight, reduction, family="poisson", link=link)
+
+
+def gamma(
+    input: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+    *,
+    link: Link | str = "log",
+) -> Tensor:
+    """y/μ + log μ, where the link gives μ from the input; see `glm`.
+
+    Example:
+        >>> round(ts.losses.gamma(torch.zeros(1), torch.ones(1)).item(), 4)
+        1.0
+    """
+    return glm(input, target, weight, reduction, family="gamma", link=link)
+
+
+def inverse_gaussian(
+    input: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    reduction: str = "mean",
+    *,
+    link: Link | str = "log",
+) -> Tensor:
+    """(y − μ)²/(2yμ²), where the link gives μ from the input; see `glm`.
+
+    Example:
+        >>> round(ts.losses.inverse_gaussian(torch.zeros(1), torch.ones(1)).item(), 4)
+        0.0
+    """
+    return glm(input, target, weight, reduction, family="inverse_gaussian", link=link)
 
 
 def _margins(input: Tensor, target: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    input, target, weight = _prepare(input, target, weight)
-    labels = as_proportions(target)
+    """The input with its label's sign, and the weight in its shape."""
+    input, target, weight = _aligned(input, target, weight)
+    labels = _as_proportions(target)
     _check_values(target, (labels == 0) | (labels == 1), "0/1, ±1 or bool", weight)
     return input * (2 * labels - 1), weight
 
@@ -191,7 +270,9 @@ def huber_hinge(
     *,
     delta: float = 1.0,
 ) -> Tensor:
-    """The hinge with its corner rounded: u²/(2δ) up to u = δ and u − δ/2 beyond, for u = max(0, 1 − m).
+    """The hinge with its corner rounded; see `glm` for the arguments.
+
+    With u = max(0, 1 − m) at the margin m = ±input, it is u²/(2δ) up to u = δ, and u − δ/2 beyond.
 
     Example:
         >>> round(ts.losses.huber_hinge(torch.zeros(1), torch.ones(1)).item(), 4)

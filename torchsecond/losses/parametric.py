@@ -10,10 +10,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsecond.losses.families import FAMILIES, Family, Likelihood, Link, is_count, is_positive
+from torchsecond.losses.families import FAMILIES, Family, Link, is_count, is_positive
+from torchsecond.losses.likelihood import Likelihood
 
 # From here on, Stirling's series to its first correction is exact to eleven decimals.
 _MIN_THETA_FOR_STIRLING = 1e3
+# Tweedie's series is summed over this many terms on each side of its largest, fewer than six of
+# them to a standard deviation, so it reaches past ten of those. Terms are skipped only while this
+# many are left to each.
+_TWEEDIE_TERMS_PER_SIDE = 64
+_TWEEDIE_TERMS_PER_DEVIATION = 3
 _FAMILIES_BY_POWER = {0.0: "gaussian", 2.0: "gamma", 3.0: "inverse_gaussian"}
 
 
@@ -26,6 +32,7 @@ def _negative_binomial_loss(theta: float, mu: Tensor, y: Tensor) -> Tensor:
 
 
 def _negative_binomial_variance(theta: float, mu: Tensor) -> Tensor:
+    """Negative for a negative mean, which marks it as out of range."""
     return mu * (1 + mu.abs() / theta)
 
 
@@ -58,6 +65,7 @@ def negative_binomial(theta: float) -> Family:
 
 
 def _tweedie_loss(power: float, mu: Tensor, y: Tensor) -> Tensor:
+    # A response of zero has no second term, which must not be NaN at a mean of zero.
     positive_mu = torch.where(y > 0, mu, 1)
     if power == 1:
         return mu - y * positive_mu.log()
@@ -65,6 +73,7 @@ def _tweedie_loss(power: float, mu: Tensor, y: Tensor) -> Tensor:
 
 
 def _tweedie_variance(power: float, mu: Tensor) -> Tensor:
+    """Negative for a negative mean, which marks it as out of range."""
     return mu.sign() * mu.abs() ** power
 
 
@@ -75,21 +84,37 @@ def _tweedie_log_likelihood(
     weights: Tensor,
     dispersion: Tensor,
 ) -> Tensor:
-    """The series of the compound Poisson-gamma law is Wright's function (Dunn and Smyth 2005).
+    """Of the compound Poisson-gamma law, whose density is a series (Dunn and Smyth 2005).
 
     At a power of 1 the law lives on the multiples of the dispersion. As in statsmodels, it is then
     Poisson's log-likelihood over the dispersion.
     """
-    from scipy.special import log_wright_bessel
-
     phi = dispersion / weights
     if power == 1:
         return -(_tweedie_loss(power, mu, y) + torch.lgamma(y + 1)) / phi
-    alpha = (2 - power) / (1 - power)
     positive_y = torch.where(y > 0, y, 1)
-    argument = ((power - 1) / positive_y) ** alpha / ((2 - power) * phi ** (1 - alpha))
-    series = torch.from_numpy(log_wright_bessel(-alpha, 0, argument.cpu().numpy())).to(y)
-    return torch.where(y > 0, series - positive_y.log(), 0) - _tweedie_loss(power, mu, y) / phi
+    normaliser = _log_tweedie_series(power, positive_y, phi) - positive_y.log()
+    return torch.where(y > 0, normaliser, 0) - _tweedie_loss(power, mu, y) / phi
+
+
+def _log_tweedie_series(power: float, y: Tensor, phi: Tensor) -> Tensor:
+    """log Σ zʲ / (j!·Γ(aj)) over j ≥ 1, for positive y and the gamma terms' shape a.
+
+    z overflows near a power of 1, so the sum is taken in logarithms. Its terms form a bell in j.
+    Of a wide bell, every few terms give the sum, as the trapezoid rule then converges at once.
+    """
+    shape = (2 - power) / (power - 1)
+    log_z = shape * torch.log(y / (power - 1)) - math.log(2 - power) - (1 + shape) * phi.log()
+    peak = (y ** (2 - power) / ((2 - power) * phi)).round().clamp_min(1)
+    deviation = (peak / (1 + shape)).sqrt()
+    stride = (deviation / _TWEEDIE_TERMS_PER_DEVIATION).floor().clamp_min(1)
+
+    total = torch.full_like(y, -math.inf)
+    for place in range(-_TWEEDIE_TERMS_PER_SIDE, _TWEEDIE_TERMS_PER_SIDE + 1):
+        j = peak.add(stride, alpha=place)
+        log_term = j * log_z - torch.lgamma(j + 1) - torch.lgamma(shape * j)
+        total = torch.where(j >= 1, torch.logaddexp(total, log_term), total)
+    return total + stride.log()
 
 
 def tweedie(power: float) -> Family:

@@ -1,37 +1,49 @@
 """Binomial losses whose value and first two derivatives stay accurate far into both tails.
 
-Each is plain torch, arranged so that autograd's derivatives do not cancel. A branch that is not taken
-is fed a harmless input, as its NaN would otherwise leak into the gradient.
+With F the link's inverse, the loss is −y·log F(η) − (1 − y)·log(1 − F(η)), and its information is
+F′(η)² / (F(η)·(1 − F(η))). F is the logistic, the normal or Gumbel's distribution function.
+
+Each loss is plain torch, arranged so that autograd's derivatives do not cancel. A branch that is
+not taken is fed a harmless input, as its NaN would otherwise leak into the gradient.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-# Where series take over. There they have the dtype's digits, and autograd's derivatives still have nearly all.
+# Below these values of η, a series takes over. There it has the dtype's digits, and autograd's
+# derivatives of the closed form still have nearly all.
 _NORMAL_TAIL = {torch.float64: -20.0, torch.float32: -7.0}
-_MILLS_SERIES = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(1, 9)]
 _GUMBEL_TAIL = {torch.float64: math.log(0.01), torch.float32: math.log(0.5)}
-# exp(−exp(7)) is zero in float64.
+# As x → −∞, Φ(x) = φ(x)/|x| · (1 − 1/x² + 3/x⁴ − 15/x⁶ + …). These are the terms after the 1.
+_MILLS_SERIES = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(1, 9)]
+# exp(−exp(7)) is zero in float64, so a larger η changes nothing but could overflow.
 _GUMBEL_CEILING = 7.0
 
 
 def logit_loss(eta: Tensor, y: Tensor) -> Tensor:
-    # abs() would do, but for its derivatives of zero at the usual starting point η = 0.
+    """log(1 + exp(−|η|)) + max(η, 0) − yη."""
+    # abs() is avoided, as its derivatives are zero at the usual starting point η = 0.
     positive = (eta > 0).to(eta.dtype)
     return torch.log1p(torch.exp(eta * (1 - 2 * positive))) + eta * (positive - y)
 
 
 def logit_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """`logit_loss` and its derivative μ − y from one exponential, for use without autograd."""
-    nearer_label = (eta > 0).to(eta.dtype)
-    miss = nearer_label - y
-    sign = 1 - 2 * nearer_label
-    odds = (eta * sign).exp_()  # Of the other label.
-    loss = odds.log1p().addcmul_(eta, miss)
-    return loss, miss.addcdiv_(sign.mul_(odds), odds.add_(1))
+    """`logit_loss` and its derivative μ − y, for use without autograd.
+
+    No operand is a Python number, as converting one costs more than a small operation itself.
+    """
+    likelier_label = eta.sign().relu_()
+    miss = likelier_label - y
+    other_log_odds = eta.abs().neg_()
+    loss = softplus(other_log_odds).addcmul_(eta, miss)
+    # μ is this chance if the likelier label is 0, and one less this chance if it is 1.
+    other_chance = other_log_odds.sigmoid_()
+    slope = miss.add_(other_chance).addcmul_(likelier_label, other_chance, value=-2)
+    return loss, slope
 
 
 def logit_information(eta: Tensor) -> Tensor:
@@ -39,19 +51,23 @@ def logit_information(eta: Tensor) -> Tensor:
 
 
 def _minus_log_normal_cdf(x: Tensor) -> Tensor:
+    """−log Φ(x): by a series far below zero, by erfcx up to zero, and by torch's own above."""
     in_tail = x < _NORMAL_TAIL[x.dtype]
-    far, near = torch.where(in_tail, x, _NORMAL_TAIL[x.dtype]), torch.where(in_tail, 0, x)
+    far = torch.where(in_tail, x, _NORMAL_TAIL[x.dtype])
+    near = torch.where(in_tail, 0, x)
+
     square = far * far
     series = torch.zeros_like(square)
     for coefficient in reversed(_MILLS_SERIES):
         series = (series + coefficient) / square
     tail = square / 2 + torch.log(-far) + _LOG_ROOT_TWO_PI - torch.log1p(series)
-    below = near.clamp_max(0)  # With x²/2 taken out, the derivatives of what is left do not cancel.
-    inner = torch.where(
-        near < 0,
-        below * below / 2 - torch.log(torch.special.erfcx(below / -math.sqrt(2)) / 2),
-        -torch.special.log_ndtr(near),
+
+    # With x²/2 taken out, the derivatives of what is left do not cancel.
+    negative = near.clamp_max(0)
+    below_zero = negative * negative / 2 - torch.log(
+        torch.special.erfcx(negative / -math.sqrt(2)) / 2
     )
+    inner = torch.where(near < 0, below_zero, -torch.special.log_ndtr(near))
     return torch.where(in_tail, tail, inner)
 
 
@@ -69,11 +85,14 @@ def _minus_log_gumbel_cdf(x: Tensor) -> Tensor:
     """−log(1 − exp(−exp x))."""
     in_tail = x < _GUMBEL_TAIL[x.dtype]
     rate = torch.exp(x.clamp_max(_GUMBEL_CEILING))
+    # The Taylor series of −log((1 − exp(−r))/r) at r = exp x, less log r.
     tail = rate / 2 - rate**2 / 24 + rate**4 / 2880 - rate**6 / 181440 - x
-    return torch.where(in_tail, tail, -torch.log1p(-torch.exp(-torch.where(in_tail, 1, rate))))
+    inner = -torch.log1p(-torch.exp(-torch.where(in_tail, 1, rate)))
+    return torch.where(in_tail, tail, inner)
 
 
 def cloglog_loss(eta: Tensor, y: Tensor) -> Tensor:
+    # A success has no such term, and must not overflow in it.
     failure = torch.exp(torch.where(y < 1, eta, 0))
     return y * _minus_log_gumbel_cdf(eta) + (1 - y) * failure
 

@@ -3,6 +3,7 @@
 import datetime
 import math
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchsecond.linalg.arrays import shared
 from torchsecond.tables import sparse
 from torchsecond.tables.text import reads_as_number
 
+HOST = torch.device("cpu")
 NUMERIC_KINDS = "biuf"
 """NumPy's letters for the dtypes of booleans and real numbers."""
 ADVICE_FOR_TIMES = "Convert dates and durations to a number, such as days since a start"
@@ -37,7 +39,7 @@ def is_real(entry: Any) -> bool:
 
 
 def on_host(values: Any) -> Any:
-    """The values with each tensor as a NumPy array, also within lists. Masked entries go missing."""
+    """The values with each tensor as a NumPy array, also in lists. Masked entries go missing."""
     if isinstance(values, Tensor):
         values = values.detach().to_dense().cpu()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
@@ -101,10 +103,18 @@ def epsilon_of(dtype: Any) -> float:
 
 
 def device_of(values: Any) -> torch.device:
-    """That of a tensor, or of the first one that a list begins with; otherwise the host."""
-    while isinstance(values, list | tuple) and values:
-        values = values[0]
-    return values.device if isinstance(values, Tensor) else torch.device("cpu")
+    """That of a tensor; for a list, the first other than the host's in its first row."""
+    if isinstance(values, Tensor):
+        return values.device
+    if not (isinstance(values, list | tuple) and values):
+        return HOST
+    first_row = values[0] if isinstance(values[0], list | tuple) else values[:1]
+    return first_device_of(first_row)
+
+
+def first_device_of(parts: Iterable[Any]) -> torch.device:
+    """The first of their devices that is not the host's, if any."""
+    return next((device for device in map(device_of, parts) if device != HOST), HOST)
 
 
 def read_matrix(X: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""Turns a table's columns into a design's: a number as it is, a factor as a column for each level."""
+"""Turns a table's columns into a design's: numbers as they are, a factor as one for each level."""
 
 from typing import Any, NamedTuple
 

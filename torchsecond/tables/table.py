@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsecond.linalg.arrays import shared
 from torchsecond.tables import sparse
-from torchsecond.tables.arrays import device_of, epsilon_of, is_sequence, read_matrix
+from torchsecond.tables.arrays import epsilon_of, first_device_of, is_sequence, read_matrix
 from torchsecond.tables.coding import Code, encode, learn_coding
 from torchsecond.tables.columns import Column, missing_in, read_column
 from torchsecond.tables.frames import NamedColumns, named_columns
@@ -85,9 +85,7 @@ def count_rows(named: NamedColumns) -> int:
 
 
 def device_of_columns(named: NamedColumns) -> torch.device:
-    """The first that is not the host's, if any."""
-    devices = (device_of(values) for _, values in named)
-    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+    return first_device_of(values for _, values in named)
 
 
 def check_finite(

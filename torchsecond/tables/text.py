@@ -1,4 +1,4 @@
-"""Text as people type it. Each distinct text becomes a column of a design, so slips must be named."""
+"""Text as people type it. Each distinct text becomes a design's column, so slips must be named."""
 
 import re
 import unicodedata
@@ -13,13 +13,16 @@ _GROUP_MARK = "[ ,.'’´_٬،]"
 _DECIMAL_MARK = "[.,·٫]"
 _INTEGER = rf"(?:\d{{1,3}}(?:{_GROUP_MARK}\d{{2,3}})*{_GROUP_MARK}\d{{3}}|\d+)"
 _FIGURE = rf"(?:{_INTEGER}(?:{_DECIMAL_MARK}\d*)?|{_DECIMAL_MARK}\d+)(?:e[-+−]?\d+)?"
-# A sign may stand on either side, and accountants bracket a negative amount.
-_NUMBER = re.compile(rf"[-+−–( ]*{_FIGURE}[-−–) ]*")
+# A sign may stand on either side, and accountants bracket a negative amount. Spreadsheets mark a
+# number as text with a leading apostrophe.
+_NUMBER = re.compile(rf"'?[-+−–( ]*{_FIGURE}[-−–) ]*")
 # A currency's code or a unit, before or after a figure that has a mark in it, as in "12,5 kr".
 _UNIT = r"[^\W\d][^\d]{0,4}"
 _MARKED_FIGURE = rf"[-+−]?(?=\d+(?:{_GROUP_MARK}|{_DECIMAL_MARK})\d){_FIGURE}"
 _AMOUNT = re.compile(rf"{_UNIT}{_MARKED_FIGURE}|{_MARKED_FIGURE} ?{_UNIT}")
 _DATE = re.compile(r"(?:\d{4}([-./])\d\d?\1\d\d?|\d\d?([-./])\d\d?\2\d{4})(?:[ t]\d.*)?")
+# What people and programs write for a missing number.
+_PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*")
 _PERCENT_SIGNS = "%‰٪"
 _USE_CATEGORIES = "Convert it to numbers, or to a categorical dtype if its values are labels"
 
@@ -29,6 +32,8 @@ def plain_spelling(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
         text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
+        # Turkish has a dotted and a dotless i, whose cases do not map to each other elsewhere.
+        text = text.replace("i\u0307", "i").replace("ı", "i")
         text = text.replace("’", "'").replace("‐", "-").replace("–", "-")
     return " ".join(text.lower().split())
 
@@ -47,7 +52,7 @@ def check_not_numbers(what: str, levels: Sequence[Any]) -> None:
     """Refuse text that is mostly numbers, and warn of text that may be. `what` names the column."""
     texts = [level for level in levels if isinstance(level, str)]
 
-    def if_most(holds: Callable[[str], Any]) -> str | None:
+    def if_most(holds: Callable[[str], bool]) -> str | None:
         """The first text for which it holds, if it does for most, and for more than one."""
         matches = [text for text in texts if holds(text)]
         return matches[0] if len(matches) > max(len(levels) / 2, 1) else None
@@ -60,10 +65,23 @@ def check_not_numbers(what: str, levels: Sequence[Any]) -> None:
             f"{what} holds numbers as text, such as {number!r}{next(others, '')}. "
             f"{_USE_CATEGORIES}. A file's reader may need its decimal and thousands marks."
         )
+    elif _are_numbers_and_placeholders(texts):
+        warn_caller(
+            f"{what} holds only numbers as text and marks for missing ones, and is taken as a "
+            f"factor. {_USE_CATEGORIES}."
+        )
     elif example := if_most(_reads_as_amount_or_date):
         warn_caller(
-            f"{what} holds amounts or dates as text, such as {example!r}, and is taken as a factor. {_USE_CATEGORIES}."
+            f"{what} holds amounts or dates as text, such as {example!r}, and is taken as a "
+            f"factor. {_USE_CATEGORIES}."
         )
+
+
+def _are_numbers_and_placeholders(texts: list[str]) -> bool:
+    def fits(text: str) -> bool:
+        return reads_as_number(text) or _PLACEHOLDER.fullmatch(plain_spelling(text)) is not None
+
+    return all(map(fits, texts)) and any(map(reads_as_number, texts))
 
 
 def _reads_as_amount_or_date(text: str) -> bool:

@@ -1,5 +1,6 @@
 """What comes with X as a value for each row: responses, weights, offsets and group labels."""
 
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchsecond.tables.frames import named_columns
 
 def split_columns(values: Any, name: str, count: int, max_columns: int = 1) -> list[Any]:
     """The columns of `values`, unread, once its shape is known to suit `count` rows."""
+    values = _listed(values, count)
     named = named_columns(values)
     if named:
         columns = [column for _, column in named]
@@ -28,6 +30,14 @@ def split_columns(values: Any, name: str, count: int, max_columns: int = 1) -> l
     return columns
 
 
+def _listed(values: Any, count: int) -> Any:
+    """As a list, if it is an iterator or a mapping from rows to entries. pandas takes those too."""
+    has_key_for_each_row = isinstance(values, Mapping) and len(values) == count
+    if has_key_for_each_row and not any(map(is_sequence, values.values())):
+        values = values.values()
+    return list(values) if isinstance(values, Iterator | ValuesView) else values
+
+
 def read_vector(values: Any, name: str, count: int) -> np.ndarray:
     """One number for each row, in float64. A single one stands for all."""
     if np.isscalar(values) or getattr(values, "ndim", 1) == 0:
@@ -38,6 +48,7 @@ def read_vector(values: Any, name: str, count: int) -> np.ndarray:
 
 def read_groups(values: Any, name: str, count: int) -> Labels:
     """One label of any kind for each row. In a list, a tuple is one label."""
+    values = _listed(values, count)
     is_list_of_tuples = isinstance(values, list) and all(type(label) is tuple for label in values)
     if not (is_list_of_tuples and len(values) == count):
         (values,) = split_columns(values, name, count)

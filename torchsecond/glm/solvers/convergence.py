@@ -14,8 +14,9 @@ from torchsecond.glm.separation import find_separation
 from torchsecond.glm.solvers.line_search import Line
 from torchsecond.glm.solvers.objective import Objective, Point
 
-# The relative rounding of η, which takes a few operations.
-_PREDICTOR_ROUNDING = 4 * torch.finfo(torch.float64).eps
+_EPSILON = torch.finfo(torch.float64).eps
+# η takes a few operations, and a step that moves it by less than their rounding cannot be refined.
+_PREDICTOR_ROUNDINGS = 4
 # A short step shows the optimum only if this share of the curvature along it is left at its end.
 _MIN_CURVATURE_KEPT = 0.9
 # Where rounding ends progress, a step that is left counts as negligible up to this many standard
@@ -52,8 +53,10 @@ def judge_step(
     decrement = abs(line.decrement)
     dispersion = model.rough_dispersion(eta)
     is_short = decrement < negligible_length**2 * dispersion
-    if not (is_short or decrement <= _PREDICTOR_ROUNDING**2 * float(curvature @ eta.square())):
-        return None
+    if not is_short:
+        rounding = (_PREDICTOR_ROUNDINGS * _EPSILON) ** 2 * float(curvature @ (eta * eta))
+        if not decrement <= rounding:
+            return None
 
     # Far in a row's tail the decrement is tiny too, but each step loses most of the curvature.
     squared_move = line.move.square()

@@ -27,6 +27,8 @@ _LAST_SHARE_IF_TALL = 1e-4
 _LAST_SHARE_IF_WIDE = 1e-2
 # Whole rows of the matrix are kept up to this many parameters, which bounds them to 32 MB.
 _MAX_SIZE_FOR_ROWS = 2000
+# A deviance found by subtraction from the null model's keeps ten digits down to this share of it.
+_MIN_SHARE_FOR_SUBTRACTION = 1e-4
 # Linear predictors are formed for this many penalties at a time.
 _PENALTIES_PER_PRODUCT = 16
 
@@ -62,25 +64,45 @@ def default_penalties(model: Model, null: Point) -> np.ndarray:
 
 
 def solve_path(model: Model, null: Point, penalties: np.ndarray, progress: bool) -> SolvedPath:
+    """Solve at each of the penalties, starting from the `null_point`."""
     order: Iterable[int] = np.argsort(-penalties).tolist()
     if progress:
         order = tqdm(order, desc="glm_path")
+    if model.is_least_squares:
+        return _solve_least_squares(model, null, penalties, order)
+
     parameters = null.parameters.new_empty(len(penalties), model.design.size)
     problems = []
-
-    if model.is_least_squares:
-        quadratic = QuadraticLasso(_working_set(model), null.parameters, null.gradient)
-        for index in order:
-            parameters[index] = quadratic.solve(model.lasso_penalty(float(penalties[index])))
-    else:
-        start = Start(null.parameters, null.eta)
-        for index in order:
-            solution = Stages(Budget(), l1=float(penalties[index])).solve(model, start)
-            if solution.stop.status is not Status.CONVERGED:
-                problems.append(f"At l1={penalties[index]:g}: {solution.stop.message}")
-            parameters[index] = solution.parameters
-            start = solution.as_start
+    start = Start(null.parameters, null.eta)
+    for index in order:
+        solution = Stages(Budget(), l1=float(penalties[index])).solve(model, start)
+        if solution.stop.status is not Status.CONVERGED:
+            problems.append(f"At l1={penalties[index]:g}: {solution.stop.message}")
+        parameters[index] = solution.parameters
+        start = solution.as_start
     return SolvedPath(parameters, _deviances(model, parameters), problems)
+
+
+def _solve_least_squares(
+    model: Model,
+    null: Point,
+    penalties: np.ndarray,
+    order: Iterable[int],
+) -> SolvedPath:
+    quadratic = QuadraticLasso(_working_set(model), null.parameters, null.gradient)
+    unit_penalty = model.lasso_penalty(1.0)
+    parameters = null.parameters.new_empty(len(penalties), model.design.size)
+    gradients = torch.empty_like(parameters)
+    for index in order:
+        parameters[index] = quadratic.solve(float(penalties[index]) * unit_penalty)
+        gradients[index] = quadratic.gradient
+
+    # A quadratic changes by the move times its mean gradient, which spares a pass over the design.
+    changes = ((parameters - null.parameters) * (gradients + null.gradient)).sum(1) / 2
+    deviances = 2 * (null.loss + changes) - parameters.square() @ model.ridge
+    if not deviances.min() > _MIN_SHARE_FOR_SUBTRACTION * 2 * null.loss:
+        deviances = _deviances(model, parameters)
+    return SolvedPath(parameters, deviances, problems=[])
 
 
 def _working_set(model: Model) -> WorkingSet:

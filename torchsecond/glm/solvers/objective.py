@@ -1,16 +1,16 @@
 """A model's penalised loss and its gradient, evaluated from the linear predictor."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.glm.model import Model
-from torchsecond.linalg.vectors import read
 
 _EPSILON = torch.finfo(torch.float64).eps
 # Each row's loss takes several operations, and each of them rounds.
-_ROUNDINGS_IN_LOSS = 16
+_GLM_LOSS_ROUNDINGS = 16
 # η is updated by adding steps, so it keeps the rounding of the largest value that it has had. It
 # is computed afresh once it has shrunk by this factor.
 _MAX_SHRINKAGE = 100
@@ -55,13 +55,13 @@ class Objective:
         self.penalty = model.lasso_penalty(l1) if l1 else None
         """The lasso's weight on each parameter's magnitude."""
         self.is_penalised = bool(l1 or model.l2)
-        self._largest_eta = 0.0
+        self._largest_eta_norm = 0.0
 
     def point_at(self, parameters: Tensor, eta: Tensor | None = None) -> Point:
         """The exact point at these parameters. Pass their linear predictor if it is known."""
         if eta is None:
             eta = self.model.predictor(parameters)
-        self._largest_eta = _largest(eta)
+        self._largest_eta_norm = _norm(eta)
         evaluation = self.evaluate(parameters, eta)
         return self._with_gradient(evaluation, self.model.design.transposed(evaluation.slopes))
 
@@ -80,10 +80,10 @@ class Objective:
 
     def accept(self, evaluation: Evaluation) -> Point:
         """The point at the end of a line search."""
-        size = _largest(evaluation.eta)
-        if self._largest_eta > _MAX_SHRINKAGE * size:
+        eta_norm = _norm(evaluation.eta)
+        if self._largest_eta_norm > _MAX_SHRINKAGE * eta_norm:
             return self.point_at(evaluation.parameters)
-        self._largest_eta = max(self._largest_eta, size)
+        self._largest_eta_norm = max(self._largest_eta_norm, eta_norm)
         return self._with_gradient(evaluation, self.model.design.transposed(evaluation.slopes))
 
     def exact_predictor(self, point: Point) -> Tensor:
@@ -103,26 +103,20 @@ class Objective:
         parameters, eta, slopes, loss = evaluation
         if self.model.l2:
             gradient = gradient.addcmul(self.model.ridge, parameters)
-        grad_norm, sensitivity = read(
-            _infinity_norm(self._subgradient(parameters, gradient)),
-            torch.linalg.vector_norm(slopes * eta, 1),
-        )
-        # The second term is what the rounding of η does to the loss.
-        noise = _ROUNDINGS_IN_LOSS * _EPSILON * (abs(loss) + sensitivity)
+        grad_norm = 0.0
+        if self.model.design.size:
+            grad_norm = _norm(self._subgradient(parameters, gradient), math.inf)
+        # The loss is rounded itself, and so is each η, which moves it by that row's slope.
+        noise = _GLM_LOSS_ROUNDINGS * _EPSILON * (abs(loss) + _norm(slopes * eta, 1))
         return Point(parameters, eta, slopes, loss, gradient, grad_norm, noise)
 
     def _subgradient(self, parameters: Tensor, gradient: Tensor) -> Tensor:
-        """The shortest one."""
+        """The shortest subgradient of the objective, given the smooth part's gradient."""
         if self.penalty is None:
             return gradient
         at_zero = gradient - gradient.clamp(-self.penalty, self.penalty)
         return torch.where(parameters == 0, at_zero, gradient + self.penalty * parameters.sign())
 
 
-def _infinity_norm(vector: Tensor) -> Tensor:
-    """Zero for a model without parameters."""
-    return vector.abs().max() if len(vector) else vector.new_zeros(())
-
-
-def _largest(vector: Tensor) -> float:
-    return float(_infinity_norm(vector))
+def _norm(vector: Tensor, order: float = 2) -> float:
+    return float(torch.linalg.vector_norm(vector, order))

@@ -94,6 +94,7 @@ def _build(choice: OptimizerChoice, group: dict[str, Any]) -> Optimizer:
         )
     if any(is_set(optimizer.defaults, name) for name in NEUTRAL):
         raise ValueError(
-            "The optimizer works on rescaled coefficients, so it takes no penalty or bound. Use fit_glm's l2 and l1."
+            "The optimizer works on rescaled coefficients, so it takes no penalty or bound. Use "
+            "fit_glm's l2 and l1."
         )
     return optimizer

@@ -27,7 +27,7 @@ class Start(NamedTuple):
 def find_start(model: Model) -> Start:
     """The model that predicts the mean response, or the nearest one inside the family's range."""
     for start in _candidates(model):
-        if _is_inside(model, start.eta):
+        if model.is_inside(start.eta):
             return start
     family, link = model.likelihood
     raise ValueError(
@@ -36,20 +36,15 @@ def find_start(model: Model) -> Start:
     )
 
 
-def _is_inside(model: Model, eta: Tensor) -> bool:
-    if model.edges is not None and not model.edges.contain(eta):
-        return False
-    losses = model.likelihood.loss(eta, model.data.y)
-    return math.isfinite((losses + model.likelihood.information(eta)).sum())
-
-
 def _candidates(model: Model) -> Iterator[Start]:
     """The cheapest first: constants, then least-squares fits, then a linear program."""
     y, weights, offset = model.data
     design = model.design
     level = _typical_predictor(model)
 
-    yield _constant(model, level - model.mean_over_rows(offset))
+    mean_intercept = level - model.mean_over_rows(offset)
+    yield _constant(model, mean_intercept)
+    # With these, the offsets lie all on one side of the level, and so away from one edge.
     intercepts = [level - float(shift) for shift in offset.aminmax()]
     for intercept in intercepts:
         yield _constant(model, intercept)
@@ -60,7 +55,7 @@ def _candidates(model: Model) -> Iterator[Start]:
     factor = mended_cholesky(design.gram(weights))
     if factor is not None:
         shrunk_responses = model.likelihood.link.link((y + y.mean()) / 2).nan_to_num(0, 0, 0)
-        constants = [level - model.mean_over_rows(offset), *intercepts]
+        constants = [mean_intercept, *intercepts]
         targets = [torch.full_like(y, constant) for constant in constants]
         for target in [*targets, shrunk_responses - offset]:
             yield Start.at(model, cholesky_solve(factor, design.transposed(weights * target)))

@@ -23,6 +23,8 @@ from torchsecond.linalg.arrays import shared
 _MIN_ENTRANTS = 64
 # A column whose gradient is within this share of its penalty may enter beside those that violate.
 _NEAR_VIOLATION = 0.2
+# A product for fewer whole rows than this takes as long, as reading the design limits its speed.
+_MIN_ROWS_PER_PRODUCT = 32
 # Up to this many columns, the whole matrix costs less than choosing among them.
 _MAX_COLUMNS_TAKEN_AT_ONCE = 160
 # A set that would hold more than this share of the columns takes them all.
@@ -73,6 +75,30 @@ class WorkingSet:
         self._curvature = curvature
         self._ridge = model.ridge.cpu().numpy()
         self._part = self.design
+
+    def propose(
+        self,
+        is_needed: np.ndarray,
+        excess: np.ndarray,
+        penalty: np.ndarray,
+        keeps_members: bool,
+    ) -> np.ndarray:
+        """The next members. Each array has an entry for each parameter.
+
+        Args:
+            is_needed: whether it must be a member, being off zero or the intercept.
+            excess: by how much it violates its optimality condition.
+            keeps_members: if False, violators may crowd idle members out.
+        """
+        is_chosen = is_needed.copy()
+        if keeps_members:
+            is_chosen[self.members] = True
+        candidates = np.flatnonzero(~is_chosen & (excess >= -_NEAR_VIOLATION * penalty))
+        worst_first = candidates[np.argsort(-excess[candidates])]
+        is_chosen[worst_first[: max(_MIN_ENTRANTS, is_needed.sum())]] = True
+        if is_chosen.mean() > _MAX_PARTIAL_SHARE:
+            return np.arange(len(penalty))
+        return np.flatnonzero(is_chosen)
 
     def choose(self, members: np.ndarray) -> None:
         """Make these the members, reusing the entries that are known."""
@@ -130,6 +156,23 @@ class WorkingSetWithRows(WorkingSet):
         """Where each parameter's row is, or −1."""
         self._count = 0
 
+    def propose(
+        self,
+        is_needed: np.ndarray,
+        excess: np.ndarray,
+        penalty: np.ndarray,
+        keeps_members: bool,
+    ) -> np.ndarray:
+        """A row is costly once and then free. So all members stay, and few but violators enter."""
+        is_chosen = is_needed.copy()
+        is_chosen[self.members] = True
+        candidates = np.flatnonzero(~is_chosen)
+        worst_first = candidates[np.argsort(-excess[candidates])]
+        violator_count = np.count_nonzero(excess[candidates] > 0)
+        entrant_count = max(_MIN_ROWS_PER_PRODUCT, min(violator_count, is_chosen.sum()))
+        is_chosen[worst_first[:entrant_count]] = True
+        return np.flatnonzero(is_chosen)
+
     def choose(self, members: np.ndarray) -> None:
         # A sparse product gives all rows for the price of a few.
         wanted = np.arange(self.design.size) if self.design.is_sparse else members
@@ -159,6 +202,11 @@ class QuadraticLasso:
         self._gradient = gradient.cpu().numpy().copy()
         if 0 < len(parameters) <= _MAX_COLUMNS_TAKEN_AT_ONCE:
             working_set.choose(np.arange(len(parameters)))
+
+    @property
+    def gradient(self) -> Tensor:
+        """Of the quadratic at the last solution, (parameters,)."""
+        return shared(self._gradient.copy()).to(self._set.design.device)
 
     def solve(self, penalty: Tensor) -> Tensor:
         """The minimiser with Σ penalty·|parameters| added. The next solve starts from it."""
@@ -192,14 +240,7 @@ class QuadraticLasso:
         is_member[self._set.members] = True
         if not (~is_member & (is_needed | (excess > 0))).any():
             return None
-
-        is_chosen = is_needed | (is_member & keeps_members)
-        candidates = np.flatnonzero(~is_chosen & (excess >= -_NEAR_VIOLATION * penalty))
-        worst_first = candidates[np.argsort(-excess[candidates])]
-        is_chosen[worst_first[: max(_MIN_ENTRANTS, is_needed.sum())]] = True
-        if is_chosen.mean() > _MAX_PARTIAL_SHARE:
-            return np.arange(len(penalty))
-        return np.flatnonzero(is_chosen)
+        return self._set.propose(is_needed, excess, penalty, keeps_members)
 
     def _solve_on_set(self, penalty: np.ndarray, slack: np.ndarray) -> None:
         members = self._set.members
