@@ -24,7 +24,7 @@ _MIN_BLOCK_ROWS = 16
 _ROWS_FOR_MEDIAN = 255
 # A square matrix may always have this many entries, which take 1 GiB.
 _MAX_GRAM_ENTRIES = 2**27
-_CACHED_MEMBERS = ("_transposed_matrix", "_row_of_entry", "_squares", "whole")
+_CACHED_MEMBERS = ("_transposed_matrix", "_row_of_entry", "_squares", "whole", "_whole_transposed")
 
 
 class TooManyColumns(ValueError):
@@ -75,6 +75,10 @@ class Design:
         """The norm of each centred column."""
         scale = (self.spread.square() + ridge).sqrt() if ridge else self.spread
         self.scale = torch.where(scale > 0, scale, 1)
+
+    def __getstate__(self) -> dict[str, object]:
+        """What a copy or a pickle gets: all but the cached members."""
+        return {name: value for name, value in vars(self).items() if name not in _CACHED_MEMBERS}
 
     def _shift_full_columns(self) -> None:
         """Centre the stored columns that have no zero to keep, such as a year beside factors."""
@@ -148,7 +152,7 @@ class Design:
     def transposed(self, values: Tensor) -> Tensor:
         """Zᵀr, for r of shape (rows,). For r of shape (k, rows), the k products as rows."""
         if self.is_small and not self.is_sparse:
-            return values @ self.whole
+            return self._whole_transposed.mv(values) if values.ndim == 1 else values @ self.whole
         products = self._transposed_matrix @ values if self.is_sparse else values @ self.matrix
         if not self.intercept:
             return products / self.scale
@@ -170,23 +174,30 @@ class Design:
 
     def dense(self) -> Tensor:
         """Z itself, (rows, size)."""
-        return torch.cat(list(self.blocks()))
+        blocks = list(self.blocks())
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
     @cached_property
     def whole(self) -> Tensor:
         """Z itself, kept for a small design."""
         return self.dense()
 
+    @cached_property
+    def _whole_transposed(self) -> Tensor:
+        """A view. Making it anew would cost a small fit as much as the product that needs it."""
+        return self.whole.mT
+
     def forget_whole(self) -> None:
         """Read X again at the next product."""
         vars(self).pop("whole", None)
+        vars(self).pop("_whole_transposed", None)
 
     def gram(self, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """ZᵀWZ in float64, for weights of either sign. Large dense blocks multiply in `dtype`."""
         if self.is_sparse:
             return self._sparse_gram(weights)
         if self.is_small:
-            return (self.whole.mT * weights) @ self.whole
+            return (self._whole_transposed * weights).mm(self.whole)
         # Scaled to fit float32's range.
         peak = weights.abs().max().clamp_min(torch.finfo(weights.dtype).tiny)
         blocks = (block.to(dtype) for block in self.blocks())
@@ -254,8 +265,6 @@ class Design:
 
     def _with_matrix(self, matrix: Tensor) -> "Design":
         part = copy.copy(self)
-        for name in _CACHED_MEMBERS:
-            vars(part).pop(name, None)
         part.matrix = matrix
         part.rows, part.columns = matrix.shape
         part.size = part.columns + self.intercept

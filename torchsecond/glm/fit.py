@@ -1,6 +1,7 @@
 """`fit_glm`: checks the data, chooses a basis, and has the model solved."""
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
@@ -150,7 +151,7 @@ def scaled_design(data: Data, intercept: bool, l2: float, robust: bool) -> Desig
         raise ValueError("There is nothing to fit: X has no columns and intercept is False.")
     ridge = l2 / float(data.observations.weights.mean()) if l2 else 0.0
     design = Design(data.matrix, intercept, ridge, robust)
-    if design.spread.isinf().any():
+    if math.isinf(design.spread.sum()):
         name = data.table.names[int(design.spread.argmax())]
         raise ValueError(f"Column {name} of X is so large that its squares overflow. Rescale it.")
     return design

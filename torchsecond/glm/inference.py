@@ -99,7 +99,7 @@ def sandwich_covariance(
     bread = mended_cholesky(model.information(model.observed_curvature(eta)))
     if bread is None or not len(bread) or freedom <= 0:
         return None
-    _, scores = model.losses_and_slopes(eta)
+    scores = model.row_terms(eta).slopes
     unknown = None
     if clusters is not None:
         group_count = int(clusters.max()) + 1

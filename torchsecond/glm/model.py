@@ -1,7 +1,7 @@
 """A generalised linear model: each row's loss and curvature, from its linear predictor η."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +31,16 @@ class Observations(NamedTuple):
     offset: Tensor
 
 
+class RowTerms(NamedTuple):
+    """Each row's loss and its derivatives in η, each of shape (rows,)."""
+
+    losses: Tensor
+    """Without the weights, which the other two include."""
+    slopes: Tensor
+    curvature: Tensor | None
+    """The expected one, if it comes at no cost."""
+
+
 @dataclass(frozen=True)
 class Model:
     """The summed, weighted loss plus the ridge penalty."""
@@ -41,6 +51,10 @@ class Model:
     l2: float
     barrier: float = 0.0
     """The strength of a logarithmic barrier at the edges."""
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the cached members, some of which cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def on(self, design: Design) -> "Model":
         """The same responses, without a penalty, on another design."""
@@ -113,32 +127,38 @@ class Model:
             return information
         return information + self.edges.curvature(eta, self.barrier)
 
-    def losses_and_slopes(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's loss without its weight, and the derivative in η with it."""
+    def row_terms(self, eta: Tensor) -> RowTerms:
+        """In closed form if there is one, which no link with edges has, and else by autograd."""
         direct = self._direct_form
-        if direct is not None and direct.loss_and_slope is not None:
-            losses, slopes = direct.loss_and_slope(eta, self.data.y)
-            return losses, self.data.weights * slopes
+        if direct is not None and direct.derivatives is not None:
+            losses, slopes, information = direct.derivatives(eta, self.data.y)
+            return RowTerms(losses, self._weighted(slopes), self._weighted(information))
         with tracked(eta) as eta:
             losses = self._losses(eta)
             (slopes,) = torch.autograd.grad(losses, eta, self.data.weights)
-        return losses.detach(), slopes
+        return RowTerms(losses.detach(), slopes, curvature=None)
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        return values if self._has_unit_weights else self.data.weights * values
+
+    @cached_property
+    def _has_unit_weights(self) -> bool:
+        return torch.equal(self.data.weights, torch.ones_like(self.data.weights))
 
     def is_inside(self, eta: Tensor) -> bool:
         """Whether every mean is strictly inside its range, with a finite loss and curvature."""
         if self.edges is not None and not self.edges.contain(eta):
             return False
         direct = self._direct_form
-        if direct is not None and direct.loss_and_slope is not None:
+        if direct is not None and direct.derivatives is not None:
             # In these forms, the curvature is finite wherever the loss is.
-            losses, _ = direct.loss_and_slope(eta, self.data.y)
-            return math.isfinite(losses.sum())
+            return math.isfinite(self.row_terms(eta).losses.sum())
         losses = self.likelihood.loss(eta, self.data.y)
         return math.isfinite((losses + self.likelihood.information(eta)).sum())
 
     def expected_curvature(self, eta: Tensor) -> Tensor:
         """The mean over y of each row's second derivative in η, with its weight."""
-        return self.data.weights * self._information(eta)
+        return self._weighted(self._information(eta))
 
     def observed_curvature(self, eta: Tensor) -> Tensor:
         """Each row's second derivative in η, with its weight."""

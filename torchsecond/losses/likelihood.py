@@ -31,30 +31,30 @@ class DirectForm(NamedTuple):
     """Of (η, y)."""
     information: Unary
     """Of η."""
-    loss_and_slope: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
-    """The loss with its derivative in η, which spares a solver autograd's cost."""
+    derivatives: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]] | None = None
+    """Of (η, y): the loss, its slope in η and the information. It spares a solver autograd."""
 
 
-def _gaussian_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def _gaussian_derivatives(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     residual = eta - y
-    return residual.square() / 2, residual
+    return residual.square() / 2, residual, torch.ones_like(eta)
 
 
-def _poisson_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def _poisson_derivatives(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     mu = torch.exp(eta)
-    return mu - y * eta, mu - y
+    return mu - y * eta, mu - y, mu
 
 
 _DIRECT_FORMS: Mapping[tuple[str, str], DirectForm] = {
     ("gaussian", "identity"): DirectForm(
         loss=FAMILIES["gaussian"].loss,
         information=torch.ones_like,
-        loss_and_slope=_gaussian_loss_and_slope,
+        derivatives=_gaussian_derivatives,
     ),
     ("binomial", "logit"): DirectForm(
         loss=tails.logit_loss,
         information=tails.logit_information,
-        loss_and_slope=tails.logit_loss_and_slope,
+        derivatives=tails.logit_derivatives,
     ),
     ("binomial", "probit"): DirectForm(
         loss=tails.probit_loss,
@@ -67,7 +67,7 @@ _DIRECT_FORMS: Mapping[tuple[str, str], DirectForm] = {
     ("poisson", "log"): DirectForm(
         loss=lambda eta, y: torch.exp(eta) - y * eta,
         information=torch.exp,
-        loss_and_slope=_poisson_loss_and_slope,
+        derivatives=_poisson_derivatives,
     ),
     ("gamma", "log"): DirectForm(
         loss=lambda eta, y: y * torch.exp(-eta) + eta,

@@ -31,8 +31,8 @@ def logit_loss(eta: Tensor, y: Tensor) -> Tensor:
     return torch.log1p(torch.exp(eta * (1 - 2 * positive))) + eta * (positive - y)
 
 
-def logit_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """`logit_loss` and its derivative μ − y, for use without autograd.
+def logit_derivatives(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`logit_loss`, its slope μ − y and its curvature μ(1 − μ), for use without autograd.
 
     No operand is a Python number, as converting one costs more than a small operation itself.
     """
@@ -43,7 +43,8 @@ def logit_loss_and_slope(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     # μ is this chance if the likelier label is 0, and one less this chance if it is 1.
     other_chance = other_log_odds.sigmoid_()
     slope = miss.add_(other_chance).addcmul_(likelier_label, other_chance, value=-2)
-    return loss, slope
+    curvature = other_chance.addcmul(other_chance, other_chance, value=-1)
+    return loss, slope, curvature
 
 
 def logit_information(eta: Tensor) -> Tensor:

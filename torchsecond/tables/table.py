@@ -1,5 +1,6 @@
 """The features X as a matrix with named columns."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -101,7 +102,7 @@ def check_finite(
         rows: the position in X of each row of `matrix`, if it has only some.
     """
     stored = matrix if matrix.layout == torch.strided else matrix.values()
-    if stored.sum().isfinite():
+    if math.isfinite(stored.sum()):
         return
     places = _places(matrix, torch.isinf if allows_missing else lambda values: ~values.isfinite())
     for row, column in places[:1].tolist():

@@ -54,14 +54,15 @@ def judge_step(
     dispersion = model.rough_dispersion(eta)
     is_short = decrement < negligible_length**2 * dispersion
     if not is_short:
-        rounding = (_PREDICTOR_ROUNDINGS * _EPSILON) ** 2 * float(curvature @ (eta * eta))
+        rounding = (_PREDICTOR_ROUNDINGS * _EPSILON) ** 2 * float(curvature.dot(eta * eta))
         if not decrement <= rounding:
             return None
 
     # Far in a row's tail the decrement is tiny too, but each step loses most of the curvature.
-    squared_move = line.move.square()
-    curvature_after = model.expected_curvature(eta + line.move)
-    if curvature_after @ squared_move < _MIN_CURVATURE_KEPT * (curvature @ squared_move):
+    squared_move = line.move * line.move
+    curvature_before = float(curvature.dot(squared_move))
+    curvature_after = float(model.expected_curvature(eta + line.move).dot(squared_move))
+    if curvature_after < _MIN_CURVATURE_KEPT * curvature_before:
         return SEPARATED if find_separation(model, eta, objective.is_penalised) else None
 
     if not is_short:

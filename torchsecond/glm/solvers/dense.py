@@ -17,7 +17,7 @@ from torchsecond.glm.design import Design
 from torchsecond.glm.model import Model
 from torchsecond.glm.solvers.objective import Objective, Point
 from torchsecond.glm.solvers.protocol import Step
-from torchsecond.linalg.symmetric import cholesky, inflation, mended_cholesky
+from torchsecond.linalg.symmetric import cholesky, cholesky_solve, inflation, mended_cholesky
 
 # A float32 matrix with more variance inflation than this gives steps with too few digits.
 _MAX_FLOAT32_INFLATION = 1e4
@@ -78,13 +78,13 @@ class DenseSolver:
         if self._sample is not None:
             factor = self._sample.factor(model, curvature)
             if factor is not None:
-                return Step(_newton_direction(factor, point), negligible_length=None)
+                return Step(-cholesky_solve(factor, point.gradient), negligible_length=None)
             self._sample = None
         if model.design.is_small or not self._kept_factor_fits(curvature):
             self._kept = self._factorise(model, curvature, is_observed)
         if self._kept is None:
             return None
-        return Step(_newton_direction(self._kept.factor, point))
+        return Step(-cholesky_solve(self._kept.factor, point.gradient))
 
     def reset(self) -> None:
         self._uses_float32 = False
@@ -112,11 +112,6 @@ class DenseSolver:
                 return Factorisation(curvature, factor)
             self._uses_float32 = False
         return factorise(model, curvature, is_observed)
-
-
-def _newton_direction(factor: Tensor, point: Point) -> Tensor:
-    """−A⁻¹g from A's lower factor. One call suits small fits; large ones hide its copy."""
-    return torch.cholesky_solve(point.gradient.unsqueeze(1), factor).squeeze(1).neg_()
 
 
 def _is_well_conditioned(matrix: Tensor, factor: Tensor) -> bool:

@@ -27,7 +27,7 @@ class Line:
         self._objective = objective
         self._direction = direction
 
-        slope = start.gradient @ direction
+        slope = start.gradient.dot(direction)
         if objective.penalty is not None:
             # The lasso's term is convex, so its chord over the step bounds it from above.
             growth = (start.parameters + direction).abs() - start.parameters.abs()
@@ -56,7 +56,7 @@ class Line:
             torch.add(start.eta, self.move, alpha=length),
         )
         # Taken as a change from the start, the slope keeps its digits near the optimum.
-        slope_change = float((evaluation.slopes - start.slopes) @ self.move)
+        slope_change = float((evaluation.slopes - start.slopes).dot(self.move))
         slope = slope_change + length * self._ridge_curvature - self.decrement
         is_finite = math.isfinite(evaluation.loss) and math.isfinite(slope)
         return Trial(

@@ -43,7 +43,9 @@ def newton(
         if budget.is_spent:
             return point, budget.spent()
 
-        curvature = model.expected_curvature(point.eta)
+        curvature = point.curvature
+        if curvature is None:
+            curvature = model.expected_curvature(point.eta)
         step = _solve_for_step(objective, point, curvature, solver, budget)
         if step is None:
             return point, convergence.NO_CURVATURE

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchsecond.glm.model import Model
 
@@ -28,6 +29,8 @@ class Evaluation(NamedTuple):
     """The linear predictor, (rows,)."""
     slopes: Tensor
     """The derivative of each row's weighted loss in η, (rows,)."""
+    curvature: Tensor | None
+    """Each row's expected curvature, (rows,), if it came at no cost."""
     loss: float
     """With the penalties."""
 
@@ -38,6 +41,7 @@ class Point(NamedTuple):
     parameters: Tensor
     eta: Tensor
     slopes: Tensor
+    curvature: Tensor | None
     loss: float
     gradient: Tensor
     """Of the smooth part: the loss and the ridge."""
@@ -61,18 +65,18 @@ class Objective:
         """The exact point at these parameters. Pass their linear predictor if it is known."""
         if eta is None:
             eta = self.model.predictor(parameters)
-        self._largest_eta_norm = _norm(eta)
+        self._largest_eta_norm = _length(eta)
         evaluation = self.evaluate(parameters, eta)
         return self._with_gradient(evaluation, self.model.design.transposed(evaluation.slopes))
 
     def evaluate(self, parameters: Tensor, eta: Tensor) -> Evaluation:
-        losses, slopes = self.model.losses_and_slopes(eta)
-        loss = self.model.data.weights @ losses
+        losses, slopes, curvature = self.model.row_terms(eta)
+        loss = self.model.data.weights.dot(losses)
         if self.model.l2:
             loss = loss + self.model.ridge @ parameters.square() / 2
         if self.penalty is not None:
             loss = loss + self.penalty @ parameters.abs()
-        return Evaluation(parameters, eta, slopes, float(loss))
+        return Evaluation(parameters, eta, slopes, curvature, float(loss))
 
     def predictor_change(self, direction: Tensor) -> Tensor:
         """How η changes, (rows,), when the parameters change by `direction`."""
@@ -80,7 +84,7 @@ class Objective:
 
     def accept(self, evaluation: Evaluation) -> Point:
         """The point at the end of a line search."""
-        eta_norm = _norm(evaluation.eta)
+        eta_norm = _length(evaluation.eta)
         if self._largest_eta_norm > _MAX_SHRINKAGE * eta_norm:
             return self.point_at(evaluation.parameters)
         self._largest_eta_norm = max(self._largest_eta_norm, eta_norm)
@@ -94,21 +98,22 @@ class Objective:
         """Whether the gradient alone shows the optimum, which spares the lasso a last solve."""
         if self.penalty is None:
             return point.grad_norm == 0
-        residual_size = torch.linalg.vector_norm(point.slopes)
+        residual_size = _length(point.slopes)
         tolerance = _PENALTY_TOLERANCE * self.penalty + _RESIDUAL_TOLERANCE * residual_size
         return bool((self._subgradient(point.parameters, point.gradient).abs() <= tolerance).all())
 
     def _with_gradient(self, evaluation: Evaluation, gradient: Tensor) -> Point:
         """Complete an evaluation, given the gradient of its loss without penalties."""
-        parameters, eta, slopes, loss = evaluation
+        parameters, eta, slopes, curvature, loss = evaluation
         if self.model.l2:
             gradient = gradient.addcmul(self.model.ridge, parameters)
         grad_norm = 0.0
         if self.model.design.size:
-            grad_norm = _norm(self._subgradient(parameters, gradient), math.inf)
+            grad_norm = float(vector_norm(self._subgradient(parameters, gradient), math.inf))
         # The loss is rounded itself, and so is each η, which moves it by that row's slope.
-        noise = _GLM_LOSS_ROUNDINGS * _EPSILON * (abs(loss) + _norm(slopes * eta, 1))
-        return Point(parameters, eta, slopes, loss, gradient, grad_norm, noise)
+        sensitivity = float(vector_norm(slopes * eta, 1))
+        noise = _GLM_LOSS_ROUNDINGS * _EPSILON * (abs(loss) + sensitivity)
+        return Point(parameters, eta, slopes, curvature, loss, gradient, grad_norm, noise)
 
     def _subgradient(self, parameters: Tensor, gradient: Tensor) -> Tensor:
         """The shortest subgradient of the objective, given the smooth part's gradient."""
@@ -118,5 +123,6 @@ class Objective:
         return torch.where(parameters == 0, at_zero, gradient + self.penalty * parameters.sign())
 
 
-def _norm(vector: Tensor, order: float = 2) -> float:
-    return float(torch.linalg.vector_norm(vector, order))
+def _length(vector: Tensor) -> float:
+    """Euclidean. On a short vector, a dot product is several times faster than torch's norm."""
+    return math.sqrt(vector.dot(vector))
