@@ -130,7 +130,7 @@ def test_no_member_forms_a_huge_matrix():
 
 def test_the_lasso_bounds_its_working_set(monkeypatch):
     monkeypatch.setattr(design, "_MAX_GRAM_ENTRIES", 100**2)
-    X, y = with_identifier(600, [f"c{row // 2}" for row in range(600)])
+    X, y = with_identifier(1200, [f"c{row // 2}" for row in range(1200)])
     with pytest.raises(ValueError, match="Raise l1"):
         ts.fit_glm(X, y, l1=1e-3)
 

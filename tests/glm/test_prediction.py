@@ -65,7 +65,8 @@ def test_an_interval_takes_the_offset(policies):
     new_offset = np.log([1.0, 2, 3])
     expected = theirs.get_prediction(NEW, offset=new_offset).conf_int()
     assert_allclose(fit.predict_interval(NEW, new_offset), expected, rtol=1e-6)
-    assert_allclose(fit.predict_interval(), theirs.get_prediction().conf_int(), rtol=1e-6)
+    expected = theirs.get_prediction(policies, offset=offset).conf_int()
+    assert_allclose(fit.predict_interval(), expected, rtol=1e-6)
     with pytest.warns(UserWarning, match="had an offset"):
         fit.predict_interval(NEW)
 

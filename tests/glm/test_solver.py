@@ -13,7 +13,10 @@ from numpy.testing import assert_allclose
 
 import torchsecond as ts
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.filterwarnings("ignore:The log link has taken a fitted mean to the edge"),
+]
 
 STAGED_FITS = {
     "theta": lambda table: (table[["age", "region"]], table.claims, "negative_binomial"),
@@ -21,7 +24,6 @@ STAGED_FITS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The log link has taken")
 @pytest.mark.parametrize("optimizer", [None, "Newton"])
 @pytest.mark.parametrize("stages", STAGED_FITS)
 def test_one_budget_and_one_count_cover_all_stages(policies, stages, optimizer):

@@ -80,7 +80,7 @@ class GLMPath:
         if X is None:
             raise ValueError("A path keeps no data, so it needs X. Pass the rows to predict for.")
         rows = read_rows(prediction.schema, X, offset, prediction.had_offset)
-        eta = rows.predictor(self.coef, self.intercept[:, None])
+        eta = rows.predictors(self.coef, self.intercept)
         if kind == "link":
             return eta.to(self.coef.dtype)
         if prediction.link is None:

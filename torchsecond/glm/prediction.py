@@ -29,13 +29,14 @@ class Rows(NamedTuple):
     """(rows, columns), dense or CSR."""
     offset: Tensor | float
 
-    def predictor(self, coef: Tensor, intercept: Tensor | float) -> Tensor:
-        """η as (rows,), or as (k, rows) for coefficients (k, columns) and intercepts (k, 1)."""
-        coef = coef.to(self.matrix)
-        if coef.ndim == 1:
-            return self.matrix @ coef + intercept + self.offset
-        intercepts = torch.as_tensor(intercept).to(coef)
-        return (self.matrix @ coef.mT).mT + intercepts + self.offset
+    def predictor(self, coef: Tensor, intercept: float) -> Tensor:
+        """η as (rows,), on the device of the rows."""
+        return self.matrix @ coef.to(self.matrix) + intercept + self.offset
+
+    def predictors(self, coef: Tensor, intercepts: Tensor) -> Tensor:
+        """η as (k, rows), for k models with coefficients (k, columns) and intercepts (k,)."""
+        products = self.matrix @ coef.to(self.matrix).mT
+        return (products + intercepts.to(products)).mT + self.offset
 
 
 def read_rows(schema: Schema, X: Any, offset: Any, had_offset: bool) -> Rows:
