@@ -34,6 +34,8 @@ def fit_to_levels(levels):
         ["Leeds", "\ufeffLeeds"],
         ["St John's", "St John\u2019s"],
         ["Leeds", "Leeds "],
+        ["Leeds", "Leeds."],
+        ["Leeds", "Le\neds\0"],
     ],
 )
 def test_one_word_typed_in_two_ways_is_named(twins):

@@ -62,6 +62,19 @@ def test_a_design_tall_enough_for_sampled_rows(kind):
     assert_allclose([*fit.coef, *fit.std_errors], [*theirs.params[1:], *theirs.bse[1:]], rtol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mean_within_rounding_of_an_edge_stays_inside(seed):
+    """This loss is infinitely steep at a mean of zero, so the barrier lets a row come very near."""
+    rng = np.random.default_rng(seed)
+    x = np.linspace(-2, 2, 12)
+    y = rng.gamma(3, 1, 12) * np.exp(x) * (x > -1)
+    fit = ts.fit_glm(x, y, "tweedie", "identity", power=1.5)
+    # With the first mean held at zero, the slope's estimate has a closed form.
+    distance = x[1:] + 2
+    slope = (y[1:] / distance**0.5).sum() / (distance**0.5).sum()
+    assert fit.coef.item() == pytest.approx(slope, rel=1e-5)
+
+
 @pytest.mark.parametrize("noise", [1, 1e-7])
 @pytest.mark.parametrize("l2", [0, 20])
 def test_the_deviances_of_a_tall_path(noise, l2):

@@ -117,7 +117,7 @@ def _independent_columns(design: Design, thresholds: Tensor) -> list[int]:
     else:
         triangle = triangular_factor(design.blocks(), design.size, thresholds)
         found = independent_columns(triangle[:, order], thresholds)
-    return [order[index] for index in found[design.intercept :]]
+    return [order[index] for index in found if order[index] < design.columns]
 
 
 def _independent_in_gram(matrix: Tensor, thresholds: Tensor) -> list[int]:

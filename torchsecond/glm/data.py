@@ -68,11 +68,13 @@ def read_data(
     missing: str,
     is_penalised: bool,
 ) -> Data:
+    """Check every argument, and code the table for the rows in use."""
     one_of("raise", "drop").check("missing", missing)
     warn_if_indices_differ(inputs._asdict())
     features = Features(inputs.X)
     count = features.count
-    y_parts = split_columns(inputs.y, "y", count, 2 if likelihood.loss_name == "binomial" else 1)
+    max_y_columns = 2 if likelihood.loss_name == "binomial" else 1
+    y_parts = split_columns(inputs.y, "y", count, max_y_columns)
     y_columns = [read_column(part, "y") for part in y_parts]
     weights = _read_or_fill(inputs.weights, "weights", count, default=1.0)
     offset = _read_or_fill(inputs.offset, "offset", count, default=0.0)
@@ -101,7 +103,8 @@ def read_data(
     require(is_possible, y, name, family.responses, "Recode it or change family")
 
     table = features.table(is_used, intercept)
-    _check_identifiers(features, is_used, len(table.names) + intercept, is_penalised)
+    parameter_count = len(table.names) + 1 if intercept else len(table.names)
+    _check_identifiers(features, is_used, parameter_count, is_penalised)
 
     def to_device(array: np.ndarray) -> Tensor:
         """A copy, as the user may edit the array."""
@@ -172,7 +175,9 @@ def _check_identifiers(
 
 def _number_clusters(clusters: Labels, is_used: np.ndarray) -> np.ndarray:
     """For the rows in use, a number from zero for each label."""
-    for row in np.flatnonzero(missing_in(clusters) & is_used)[:1]:
+    lacks_label = missing_in(clusters) & is_used
+    if lacks_label.any():
+        row = lacks_label.argmax()
         raise ValueError(f'clusters has no label in row {row}. Give one, or pass missing="drop".')
     present, numbers = np.unique(clusters.codes[is_used], return_inverse=True)
     if len(present) < 2:

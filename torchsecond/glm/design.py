@@ -19,6 +19,7 @@ from torchsecond.tables.arrays import dense_rows, select
 
 # A block of this many entries stays in the cache while it is worked on.
 _BLOCK_ENTRIES = 2**18
+# A block of a very wide design still has this many rows, as thinner products run slowly.
 _MIN_BLOCK_ROWS = 16
 # A centre need only lie among the bulk of a column, so a median of this many rows serves.
 _ROWS_FOR_MEDIAN = 255
@@ -61,12 +62,13 @@ class Design:
         self.matrix = matrix
         self.intercept = intercept
         self.rows, self.columns = matrix.shape
-        self.size = self.columns + intercept
+        self.size = self.columns + 1 if intercept else self.columns
         """The number of parameters."""
         self.is_sparse = matrix.layout != torch.strided
         self.is_small = self.rows * self.size < _BLOCK_ENTRIES
         """Whether accuracy costs so little that nothing is gained by trading it for time."""
         self._unit = 1 / math.sqrt(self.rows)
+        """Each entry of the intercept's column."""
 
         if intercept and self.is_sparse:
             self._shift_full_columns()
@@ -91,6 +93,7 @@ class Design:
             self.matrix = sparse.with_values(self.matrix, values - self._shift[columns])
 
     def _find_centre(self, robust: bool) -> Tensor:
+        """(columns,). The median of a sparse column is taken to be zero."""
         zeros = torch.zeros(self.columns, dtype=torch.float64, device=self.device)
         if not self.intercept or (robust and self.is_sparse):
             return zeros
@@ -267,5 +270,5 @@ class Design:
         part = copy.copy(self)
         part.matrix = matrix
         part.rows, part.columns = matrix.shape
-        part.size = part.columns + self.intercept
+        part.size = part.columns + 1 if self.intercept else part.columns
         return part

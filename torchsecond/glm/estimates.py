@@ -6,6 +6,7 @@ All is in float64, and computed when it is first asked for. `GLMFit` presents it
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,8 +23,18 @@ from torchsecond.tables.table import Table
 _MAX_PREDICTOR_CHANGE = 1e-6
 
 
+class StandardErrors(NamedTuple):
+    """NaN where there is none."""
+
+    coef: Tensor
+    """For every column, also those that were dropped."""
+    intercept: float
+
+
 @dataclass
 class Estimates:
+    """The solver's parameters for a model, with the choice of their covariance."""
+
     model: Model
     table: Table
     parameters: Tensor
@@ -84,7 +95,9 @@ class Estimates:
         """That of Student's t, or None where the dispersion is known and the normal law holds."""
         if not self.model.likelihood.family.has_dispersion:
             return None
-        return self.freedom if self.clusters is None else int(self.clusters.max())
+        if self.clusters is None:
+            return self.freedom
+        return int(self.clusters.max())  # They count from zero, so this is their number less one.
 
     @cached_property
     def deviance(self) -> float:
@@ -134,12 +147,11 @@ class Estimates:
         return inference.sandwich_covariance(model, self.eta, self.cov, self.clusters, self.freedom)
 
     @cached_property
-    def errors(self) -> tuple[Tensor, float]:
-        """The standard errors of every column's coefficient, and of the intercept."""
+    def errors(self) -> StandardErrors:
         if self.covariance is None:
-            return self.eta.new_full((len(self.table.names),), math.nan), math.nan
+            return StandardErrors(self.eta.new_full((len(self.table.names),), math.nan), math.nan)
         errors = self.covariance.errors()
-        return self.spread(errors[:-1], math.nan), float(errors[-1])
+        return StandardErrors(self.spread(errors[:-1], math.nan), float(errors[-1]))
 
     def residuals(self, kind: str) -> Tensor:
         """Of the rows in use."""

@@ -1,4 +1,11 @@
-"""`fit_glm`: checks the data, chooses a basis, and has the model solved."""
+"""`fit_glm`, from the user's table to the fit.
+
+1. `data.py` reads and checks the rows.
+2. `design.py` centres and scales the columns, and `basis.py` drops those that depend on others.
+3. `solvers/` minimises the `Model`'s loss.
+4. `diagnosis.py` says what is wrong with the answer, if anything.
+5. `estimates.py` derives the statistics, and `fitted.py` presents them.
+"""
 
 import dataclasses
 import math
@@ -86,13 +93,14 @@ def fit_glm(
     l2 = read_penalty("l2", l2)
     l1 = read_penalty("l1", l1)
     FLAG.check("intercept", intercept)
+    intercept = bool(intercept)
     _check_covariance(cov, clusters, l1)
     is_penalised = bool(l1 or l2)
     inputs = Inputs(X, y, weights, offset, clusters)
-    data = read_data(inputs, likelihood, bool(intercept), missing, is_penalised)
+    data = read_data(inputs, likelihood, intercept, missing, is_penalised)
 
     wide = is_wide(data.matrix.shape[1], is_penalised)
-    design = scaled_design(data, bool(intercept), l2, robust=not (wide or l1))
+    design = scaled_design(data, intercept, l2, robust=not (wide or l1))
     if is_penalised or wide:
         basis = Basis.plain(design)
     else:
@@ -109,6 +117,7 @@ def fit_glm(
             solution, theta = stages.solve_with_theta(model, first)
         else:
             solution = stages.solve(model, first)
+    # The fit keeps the model, which need not keep that factor.
     model = dataclasses.replace(solution.model, basis=basis._replace(unweighted_factor=None))
 
     result = diagnosed(stages.result(solution), model, solution.eta, data.table, is_penalised)
@@ -126,7 +135,15 @@ def fit_glm(
     # The caller may edit an array X later. Here the errors cost no more than an iteration.
     if not (is_penalised or wide or data.table.coding):
         estimates.compute_errors_now()
-    return GLMFit(estimates, data, result, output_dtype(X), theta, fits_theta, missing == "drop")
+    return GLMFit(
+        estimates,
+        data,
+        result,
+        dtype=output_dtype(X),
+        theta=theta,
+        fits_theta=fits_theta,
+        allows_missing=missing == "drop",
+    )
 
 
 def read_penalty(name: str, penalty: float) -> float:
@@ -147,7 +164,7 @@ def _check_covariance(cov: str | None, clusters: Any, l1: float) -> None:
 
 def scaled_design(data: Data, intercept: bool, l2: float, robust: bool) -> Design:
     """The design of the rows in use. `robust` is `Design`'s."""
-    if not data.matrix.shape[1] + intercept:
+    if data.matrix.shape[1] == 0 and not intercept:
         raise ValueError("There is nothing to fit: X has no columns and intercept is False.")
     ridge = l2 / float(data.observations.weights.mean()) if l2 else 0.0
     design = Design(data.matrix, intercept, ridge, robust)

@@ -90,17 +90,19 @@ class GLMFit:
         return self._information_criterion(math.log(len(self._estimates.eta)))
 
     def _information_criterion(self, cost_per_parameter: float) -> float:
-        count = len(self._estimates.eta) - self._estimates.freedom + self._fits_theta
+        count = len(self._estimates.eta) - self._estimates.freedom
+        if self._fits_theta:
+            count += 1
         return cost_per_parameter * count - 2 * self.log_likelihood
 
     @property
     def std_errors(self) -> Tensor:
         """Of `coef`. NaN under `l1`, and for a dropped column."""
-        return self._estimates.errors[0].to(self.coef.dtype, copy=True)
+        return self._estimates.errors.coef.to(self.coef.dtype, copy=True)
 
     @property
     def intercept_std_error(self) -> float:
-        return self._estimates.errors[1]
+        return self._estimates.errors.intercept
 
     @property
     def covariance(self) -> Tensor:
@@ -110,18 +112,18 @@ class GLMFit:
         if estimates.covariance is None:
             return self.coef.new_full((len(self.coef), len(self.coef)), math.nan)
         root = estimates.spread(estimates.covariance.root[:, :-1], math.nan)
-        root = torch.where(estimates.errors[0].isnan(), math.nan, root)
+        root = torch.where(estimates.errors.coef.isnan(), math.nan, root)
         return (root.mT @ root).to(self.coef.dtype)
 
     @property
     def p_values(self) -> Tensor:
         """Of `coef`, two-sided: by Student's t if the dispersion is estimated, else by z."""
-        statistics = self._coef / self._estimates.errors[0]
+        statistics = self._coef / self._estimates.errors.coef
         return two_sided_p(statistics, self._estimates.student_freedom).to(self.coef.dtype)
 
     def conf_int(self, level: float = 0.95) -> Tensor:
         """Wald intervals for `coef`, as (columns, 2)."""
-        reach = self._critical_value(level) * self._estimates.errors[0]
+        reach = self._critical_value(level) * self._estimates.errors.coef
         return torch.stack([self._coef - reach, self._coef + reach], 1).to(self.coef.dtype)
 
     def _critical_value(self, level: float) -> float:
@@ -198,6 +200,7 @@ class GLMFit:
         return interval.to(self.coef.dtype)
 
     def _read_rows(self, X: Any, offset: Any) -> prediction.Rows:
+        """New rows, or without X those of the fit, which keep their offset unless given one."""
         table = self._estimates.table
         if X is not None:
             schema = Schema.of(table, self._allows_missing)

@@ -19,7 +19,7 @@ COVARIANCES = (None, "hc0", "hc1", "hc2", "hc3")
 # hc2 and hc3 divide a squared score by this power of 1 − leverage.
 _LEVERAGE_POWERS = {"hc2": 1, "hc3": 2}
 # A leverage this near to one is one: the rest is the rounding of a well-conditioned solve.
-_LEVERAGE_ROUNDING = 1e-9
+_LEVERAGE_TOLERANCE = 1e-9
 # An estimate rests on a row if a typical residual there moves it by this share of its error.
 _MIN_DEPENDENCE = 1e-5
 # The sums over clusters are formed this many entries at a time, which take 128 MiB.
@@ -106,24 +106,29 @@ def sandwich_covariance(
         meat = scores.new_zeros(design.size, design.size)
         for sums in _cluster_sums(design, scores, clusters, group_count):
             meat.addmm_(sums.mT, sums)
+        # statsmodels' small-sample factor.
         meat *= group_count / (group_count - 1) * (design.rows - 1) / freedom
     elif kind in _LEVERAGE_POWERS:
         curvature = model.expected_curvature(eta)
         slack = 1 - _leverages(model, curvature)
-        is_exact = slack < _LEVERAGE_ROUNDING
+        is_exact = slack < _LEVERAGE_TOLERANCE
         meat = design.gram(
             torch.where(is_exact, 0, scores.square() / slack ** _LEVERAGE_POWERS[kind])
         )
         if is_exact.any():
             rows = is_exact.nonzero()[:, 0]
+            # A score's variance is in proportion to its row's curvature.
             typical_scores = (curvature[rows] * scores.square().sum() / curvature.sum()).sqrt()
             pulls = design.take_rows(rows).dense().mT * typical_scores
             unknown = _in_coefficients(model, torch.cholesky_solve(pulls, bread).mT)
     else:
-        meat = design.gram(scores.square()) * (design.rows / freedom if kind == "hc1" else 1)
+        meat = design.gram(scores.square())
+        if kind == "hc1":
+            meat *= design.rows / freedom
 
     if not meat.isfinite().all():
         return None
+    # The meat may be singular, so its root comes from its eigenvalues.
     values, vectors = torch.linalg.eigh(meat)
     root = torch.cholesky_solve(vectors * values.clamp_min(0).sqrt(), bread).mT
     return Covariance(_in_coefficients(model, root), unknown)

@@ -95,9 +95,10 @@ class Model:
         return self._with_free_intercept(l1 / self.design.scale)
 
     def _with_free_intercept(self, penalties: Tensor) -> Tensor:
-        return torch.nn.functional.pad(penalties, (0, self.design.intercept))
+        return torch.nn.functional.pad(penalties, (0, 1)) if self.design.intercept else penalties
 
     def predictor(self, parameters: Tensor) -> Tensor:
+        """η, (rows,)."""
         return self.design.times(parameters) + self.data.offset
 
     def is_blocked_by_edge(self, eta: Tensor) -> bool:
@@ -114,6 +115,7 @@ class Model:
         return loss
 
     def _losses(self, eta: Tensor) -> Tensor:
+        """Each row's, with any barrier but without its weight. So is `_information`."""
         y = self.data.y
         # Autograd cannot save the responses of a fit that was loaded in inference mode.
         losses = self.likelihood.loss(eta, y.clone() if y.is_inference() else y)

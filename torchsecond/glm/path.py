@@ -105,6 +105,7 @@ class GLMPath:
         if ax is None:
             _, ax = pyplot.subplots(figsize=(8, 5), layout="constrained")
         lines = ax.plot(self.l1.cpu(), self.coef.cpu())
+        # Those that are off zero at the most penalties entered the model first.
         by_entry = self.coef.count_nonzero(0).argsort(descending=True, stable=True)
         earliest = by_entry[:_MAX_LABELS].tolist()
         ax.legend(
@@ -152,9 +153,10 @@ def glm_path(
     likelihood = likelihood_of(family, link, theta, power)
     l2 = read_penalty("l2", l2)
     FLAG.check("intercept", intercept)
+    intercept = bool(intercept)
     inputs = Inputs(X, y, weights, offset)
-    data = read_data(inputs, likelihood, bool(intercept), missing, is_penalised=True)
-    design = scaled_design(data, bool(intercept), l2, robust=False)
+    data = read_data(inputs, likelihood, intercept, missing, is_penalised=True)
+    design = scaled_design(data, intercept, l2, robust=False)
     model = Model(Basis.plain(design), data.observations, likelihood, l2)
 
     null = null_point(model)

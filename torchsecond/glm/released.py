@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchsecond.core.migrations import migrated_fit
-from torchsecond.glm.estimates import Estimates
+from torchsecond.glm.estimates import Estimates, StandardErrors
 from torchsecond.glm.inference import Covariance
 
 _KEPT_ON_THE_FIT = (
@@ -27,7 +27,6 @@ _STATISTICS = {
     "dispersion": "dispersion",
     "log_likelihood": "log_likelihood",
     "_freedom": "freedom",
-    "_errors": "errors",
 }
 
 
@@ -46,6 +45,8 @@ def attributes_of_released_fit(state: dict[str, Any]) -> dict[str, Any]:
     for old_name, name in _STATISTICS.items():
         if old_name in state:
             vars(estimates)[name] = state[old_name]
+    if "_errors" in state:
+        vars(estimates)["errors"] = StandardErrors(*state["_errors"])
     if state.get("_root") is not None:
         vars(estimates)["covariance"] = Covariance(state["_root"])
 

@@ -40,7 +40,8 @@ def read_response(columns: list[Column], weights: np.ndarray, likelihood: Likeli
     if low == high == -1:  # Labels of ±1, without a success.
         return Response(y + 1, weights)
     are_proportions = low >= 0 and high <= 1
-    if not are_proportions and low < high and ((seen == low) | (seen == high)).all():
+    has_two_values = low < high and ((seen == low) | (seen == high)).all()
+    if has_two_values and not are_proportions:
         classes = np.array([low, high]).astype(column.dtype).tolist()
         return Response(np.where(np.isfinite(y), y == high, y), weights, classes)
     return Response(y, weights)

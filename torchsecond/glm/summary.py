@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsecond.glm.inference import critical_value, two_sided_p
 
 _LEVEL = 0.95
+# Room for six digits with a sign and an exponent, and a space before them.
 _CELL_WIDTH = 13
 # A table without standard errors, of a fit too wide to have any, shows this many rows at each end.
 _ROWS_AT_EACH_END = 15

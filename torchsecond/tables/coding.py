@@ -75,7 +75,7 @@ def learn_coding(
         check_spellings(what, levels)
         if len(levels) == 1:
             warn_caller(f"{what} has the one level {levels[0]!r}, and explains nothing.")
-        coding.append(Code(name, levels, skipped=int(has_constant)))
+        coding.append(Code(name, levels, skipped=1 if has_constant else 0))
         has_constant = True
     return coding
 
@@ -109,10 +109,13 @@ def encode(coding: list[Code], columns: list[Column], is_used: np.ndarray) -> Te
 def _indicators(code: Code, labels: Labels, is_used: np.ndarray, first_column: int) -> _Entries:
     """A one for each row past the reference level, and a NaN for each that has no known level."""
     known = {level: place for place, level in enumerate(code.levels or ())}
-    places = np.array([*(known.get(level, -1) for level in labels.levels), -1])[labels.codes]
+    place_of_code = [known.get(level, -1) for level in labels.levels]
+    place_of_code.append(-1)  # The code −1, for a missing value, picks this one.
+    places = np.array(place_of_code)[labels.codes]
     is_unknown = places < 0
-    for row in np.flatnonzero(is_unknown & is_used)[:1]:
-        raise ValueError(_no_level_message(code, labels, row))
+    is_at_fault = is_unknown & is_used
+    if is_at_fault.any():
+        raise ValueError(_no_level_message(code, labels, row=int(is_at_fault.argmax())))
     rows = np.flatnonzero(((places >= code.skipped) | is_unknown) & (code.width > 0))
     columns = first_column + (places[rows] - code.skipped).clip(0)
     return _Entries(rows, columns, np.where(is_unknown[rows], np.nan, 1))

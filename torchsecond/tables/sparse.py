@@ -30,6 +30,7 @@ def with_values(matrix: Tensor, values: Tensor) -> Tensor:
 
 
 def row_of_entry(matrix: Tensor) -> Tensor:
+    """The row of each stored entry, as `col_indices` gives its column."""
     return torch.repeat_interleave(matrix.crow_indices().diff())
 
 

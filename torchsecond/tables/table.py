@@ -104,13 +104,21 @@ def check_finite(
     stored = matrix if matrix.layout == torch.strided else matrix.values()
     if math.isfinite(stored.sum()):
         return
-    places = _places(matrix, torch.isinf if allows_missing else lambda values: ~values.isfinite())
-    for row, column in places[:1].tolist():
-        raise ValueError(
-            f"X is NaN or infinite in column {repr(names[column]) if names else column}, row "
-            f"{row if rows is None else int(rows[row])} ({len(places)} in all). Correct such "
-            'entries; rows with NaN are left out by a fit with missing="drop".'
-        )
+    places = _places(matrix, torch.isinf if allows_missing else _is_not_finite)
+    if not len(places):
+        return
+    row, column = places[0].tolist()
+    if rows is not None:
+        row = int(rows[row])
+    raise ValueError(
+        f"X is NaN or infinite in column {repr(names[column]) if names else column}, row {row} "
+        f"({len(places)} in all). Correct such entries; rows with NaN are left out by a fit with "
+        'missing="drop".'
+    )
+
+
+def _is_not_finite(values: Tensor) -> Tensor:
+    return ~values.isfinite()
 
 
 def _places(matrix: Tensor, holds: Callable[[Tensor], Tensor]) -> Tensor:

@@ -23,6 +23,8 @@ _AMOUNT = re.compile(rf"{_UNIT}{_MARKED_FIGURE}|{_MARKED_FIGURE} ?{_UNIT}")
 _DATE = re.compile(r"(?:\d{4}([-./])\d\d?\1\d\d?|\d\d?([-./])\d\d?\2\d{4})(?:[ t]\d.*)?")
 # What people and programs write for a missing number.
 _PLACEHOLDER = re.compile(r"\W*(?:n\W?[ad]|nan|null|none|missing|unknown)?\W*")
+_CLOSING_MARKS = ".,;"
+_DIFFERENCES = "spaces, letter case, Unicode form or a closing mark"
 _PERCENT_SIGNS = "%‰٪"
 _USE_CATEGORIES = "Convert it to numbers, or to a categorical dtype if its values are labels"
 
@@ -36,6 +38,14 @@ def plain_spelling(text: str) -> str:
         text = text.replace("i\u0307", "i").replace("ı", "i")
         text = text.replace("’", "'").replace("‐", "-").replace("–", "-")
     return " ".join(text.lower().split())
+
+
+def _bare_word(text: str) -> str:
+    """Equal for two texts that are most likely one word. "A+" and "A-" stay apart."""
+    word = plain_spelling(text).replace(" ", "")
+    if not word.isprintable():
+        word = "".join(filter(str.isprintable, word))
+    return word.rstrip(_CLOSING_MARKS)
 
 
 def reads_as_number(text: str) -> bool:
@@ -96,7 +106,7 @@ def check_spellings(what: str, levels: Sequence[Any]) -> None:
     for level in levels:
         if not isinstance(level, str):
             continue
-        first = seen.setdefault(plain_spelling(level), level)
+        first = seen.setdefault(_bare_word(level), level)
         if first != level:
             twins.append((first, level))
     if "" in seen:
@@ -108,8 +118,8 @@ def check_spellings(what: str, levels: Sequence[Any]) -> None:
         one, other = _told_apart(*twins[0])
         more = f" ({len(twins)} such pairs in all)" if len(twins) > 1 else ""
         warn_caller(
-            f"{what} has both {one} and {other} as levels{more}, which differ only in spaces, "
-            "letter case or Unicode form. If they mean the same, spell them alike."
+            f"{what} has both {one} and {other} as levels{more}, which differ only in "
+            f"{_DIFFERENCES}. If they mean the same, spell them alike."
         )
 
 
@@ -118,9 +128,9 @@ def spelling_hint(text: Any, known: Iterable[Any]) -> str:
     if not isinstance(text, str):
         return ""
     for name in known:
-        if isinstance(name, str) and plain_spelling(name) == plain_spelling(text):
+        if isinstance(name, str) and _bare_word(name) == _bare_word(text):
             one, other = _told_apart(text, name)
-            return f" {one} and {other} differ only in spaces, letter case or Unicode form."
+            return f" {one} and {other} differ only in {_DIFFERENCES}."
     return ""
 
 

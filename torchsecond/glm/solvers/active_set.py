@@ -10,6 +10,7 @@ import numpy as np
 
 # Relative to the diagonal. It makes the step long, not infinite, where columns are dependent.
 _FIRST_SHIFT = 1e-11
+# If the factorisation fails all the same, this factor tries every useful shift in six rounds.
 _SHIFT_GROWTH = 100
 # A round activates up to this share of the active coordinates, but may always take the minimum.
 _ENTRANT_SHARE = 1 / 3

@@ -64,7 +64,7 @@ def newton(
             # The fault may lie in an approximation, so try once more without any.
             is_retry = True
             solver.reset()
-            point = objective.point_at(point.parameters)
+            point = objective.recomputed(point)
             continue
 
         is_retry = False

@@ -61,13 +61,19 @@ class Objective:
         self.is_penalised = bool(l1 or model.l2)
         self._largest_eta_norm = 0.0
 
-    def point_at(self, parameters: Tensor, eta: Tensor | None = None) -> Point:
-        """The exact point at these parameters. Pass their linear predictor if it is known."""
-        if eta is None:
-            eta = self.model.predictor(parameters)
+    def point_at(self, parameters: Tensor, eta: Tensor) -> Point:
+        """The exact point at these parameters, given their linear predictor."""
         self._largest_eta_norm = _length(eta)
         evaluation = self.evaluate(parameters, eta)
         return self._with_gradient(evaluation, self.model.design.transposed(evaluation.slopes))
+
+    def recomputed(self, known: Evaluation | Point) -> Point:
+        """With η taken from the design again, unless its rounding then crosses an edge."""
+        eta = self.model.predictor(known.parameters)
+        edges = self.model.edges
+        if edges is not None and not edges.contain(eta):
+            eta = known.eta
+        return self.point_at(known.parameters, eta)
 
     def evaluate(self, parameters: Tensor, eta: Tensor) -> Evaluation:
         losses, slopes, curvature = self.model.row_terms(eta)
@@ -86,7 +92,7 @@ class Objective:
         """The point at the end of a line search."""
         eta_norm = _length(evaluation.eta)
         if self._largest_eta_norm > _MAX_SHRINKAGE * eta_norm:
-            return self.point_at(evaluation.parameters)
+            return self.recomputed(evaluation)
         self._largest_eta_norm = max(self._largest_eta_norm, eta_norm)
         return self._with_gradient(evaluation, self.model.design.transposed(evaluation.slopes))
 

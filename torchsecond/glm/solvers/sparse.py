@@ -20,7 +20,8 @@ from torchsecond.linalg.symmetric import cholesky_solve
 _MAX_PRODUCTS = 10
 # Until the gradient is this share of the first, W changes too fast for a factor to last.
 _GRADIENT_SHARE_FOR_FACTOR = 0.01
-# The system is solved to the square root of that share, within these limits.
+# The system is solved to the square root of the gradient's share, which makes convergence
+# superlinear. A looser step would gain too little, and a tighter one take too many products.
 _LOOSEST_TOLERANCE = 0.25
 _TIGHTEST_TOLERANCE = 1e-3
 
@@ -75,6 +76,7 @@ class SparseSolver:
         curvature: Tensor,
         tolerance: float,
     ) -> Step | None:
+        """None if conjugate gradients find no way downhill."""
         design = model.design
         factor = self._factor
         products = 0

@@ -1,4 +1,8 @@
-"""Parameters at which the loss is finite, for any family and link."""
+"""Parameters at which the loss is finite, for any family and link.
+
+The intercept at the link of the mean response nearly always serves. An offset, or the lack of an
+intercept, can put that outside the range of a link with edges, so other candidates follow.
+"""
 
 import math
 from collections.abc import Iterator

@@ -15,11 +15,14 @@ from torch import Tensor
 
 from torchsecond.glm.model import Model
 
+# The search stops here where the likelihood rises as θ → 0, as it does if every count is zero.
 _MIN_THETA = 1e-8
 # With θ this many times the largest count, the variance is Poisson's to seven digits.
 _MAX_THETA_PER_COUNT = 1e7
 # The search for a change of sign moves by this step in log θ.
 _LOG_STEP = math.log(10)
+# The root is found to this in log θ, well within what counts as settled below.
+_LOG_TOLERANCE = 1e-12
 # From here on, the series of d to its fourth power is exact to ten digits, as is the difference.
 _MIN_THETA_FOR_SERIES = 100
 # Below this, four terms of the series of log(1 + u) − u are exact to twelve digits.
@@ -34,6 +37,7 @@ def max_theta(model: Model) -> float:
 
 
 def has_settled(model: Model, theta: float, next_theta: float) -> bool:
+    """Whether the two give the same variances, and agree on whether θ is infinite."""
     mean = model.mean_over_rows(model.data.y)
     excess_share = mean / (mean + theta)  # Of the variance, beyond Poisson's.
     is_close = excess_share * abs(math.log(next_theta / theta)) <= _VARIANCE_TOLERANCE
@@ -57,7 +61,7 @@ def best_theta(model: Model, eta: Tensor, guess: float) -> float:
     while near != end:
         far = min(near + _LOG_STEP, end) if is_rising else max(near - _LOG_STEP, end)
         if (score(far) >= 0) != is_rising:
-            return math.exp(brentq(score, near, far, xtol=1e-12))
+            return math.exp(brentq(score, near, far, xtol=_LOG_TOLERANCE))
         near = far
     return limit
 

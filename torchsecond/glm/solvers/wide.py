@@ -76,7 +76,7 @@ class AnchoredObjective(Objective):
         self._matrix = _float32_copy(model.design)
         self._anchor: _Anchor | None = None
 
-    def point_at(self, parameters: Tensor, eta: Tensor | None = None) -> Point:
+    def point_at(self, parameters: Tensor, eta: Tensor) -> Point:
         self._anchor = None
         point = super().point_at(parameters, eta)
         self._anchor = _Anchor(point, point.gradient - self.model.ridge * parameters)
@@ -101,7 +101,7 @@ class AnchoredObjective(Objective):
         change = _float32_product(self._matrix.mT, evaluation.slopes - anchor.slopes)
         point = self._with_gradient(evaluation, self._anchor.loss_gradient + change)
         if point.grad_norm < _GRADIENT_SHARE_FOR_NEW_ANCHOR * anchor.grad_norm:
-            return self.point_at(point.parameters)
+            return self.recomputed(point)
         return point
 
     def exact_predictor(self, point: Point) -> Tensor:
