@@ -110,13 +110,13 @@ def with_identifier(rows, labels):
 )
 def test_an_identifier_is_named_before_any_fitting(labels):
     X, y = with_identifier(3000, labels)
-    with pytest.raises(ValueError, match="'customer' of X has .* looks like an identifier"):
+    with pytest.raises(ValueError, match=r"'customer' of X has .* looks like an identifier"):
         ts.fit_glm(X, y)
 
 
 def test_no_member_forms_a_huge_matrix():
     X, y = with_identifier(15_000, [f"c{row}" for row in range(15_000)])
-    with pytest.warns(UserWarning, match="'customer' .* identifier"):
+    with pytest.warns(UserWarning, match=r"'customer' .* identifier"):
         fit = ts.fit_glm(X, y, l2=1)
     named = "14,999 for the levels of column 'customer'"
     assert named in fit.summary() and len(fit.summary().splitlines()) < 50
