@@ -31,9 +31,9 @@ LAYERS = [
     "batch",
     "glm",
     "curves",
-    "minima",
     "plotting",
     "gradient_check",
+    "minima",
     "uncertainty",
 ]
 

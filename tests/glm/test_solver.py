@@ -68,7 +68,8 @@ def test_a_mean_within_rounding_of_an_edge_stays_inside(seed):
     rng = np.random.default_rng(seed)
     x = np.linspace(-2, 2, 12)
     y = rng.gamma(3, 1, 12) * np.exp(x) * (x > -1)
-    fit = ts.fit_glm(x, y, "tweedie", "identity", power=1.5)
+    with pytest.warns(UserWarning, match="edge"):
+        fit = ts.fit_glm(x, y, "tweedie", "identity", power=1.5)
     # With the first mean held at zero, the slope's estimate has a closed form.
     distance = x[1:] + 2
     slope = (y[1:] / distance**0.5).sum() / (distance**0.5).sum()

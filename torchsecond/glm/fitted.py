@@ -29,6 +29,11 @@ class GLMFit:
         theta: the negative binomial's, given or estimated.
         dropped_rows: the positions of the rows that `missing="drop"` left out.
         result: the solver's account.
+
+    Example:
+        >>> fit = ts.fit_glm({"dose": [0, 1, 2, None]}, [1, 3, 5, 9], missing="drop")
+        >>> round(fit.coef.item(), 6), fit.dropped_rows.tolist()
+        (2.0, [3])
     """
 
     def __init__(

@@ -54,6 +54,11 @@ class GLMPath:
     """One entry, or one row, for each penalty. `coef` has a column for each of `names`.
 
     `dropped_rows` holds the positions of the rows that `missing="drop"` left out.
+
+    Example:
+        >>> path = ts.glm_path(torch.eye(2), [3.0, 1.0], l1=[2.0, 0.5], intercept=False)
+        >>> path.predict(torch.eye(2)).tolist()
+        [[1.0, 0.0], [2.5, 0.5]]
     """
 
     l1: Tensor
