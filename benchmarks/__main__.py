@@ -27,6 +27,7 @@ CASES = (
     "wide_pinns",
     "mini_batches",
     "curves",
+    "minima",
     "glm",
     "tables",
     "stochastic",

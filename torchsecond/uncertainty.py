@@ -54,8 +54,8 @@ def inverse_hessian(
         parameters.frozen.clear()  # Their gradients must not be touched.
         if parameters.size**2 * parameters.dtype.itemsize > DEFAULT_MEMORY_LIMIT:
             raise ValueError(
-                f"The Hessian of {parameters.size:,} parameters takes more than 1 GiB. Pass only those "
-                "whose covariance you need, such as the last layer's."
+                f"The Hessian of {parameters.size:,} parameters takes more than 1 GiB. Pass only "
+                "those whose covariance you need, such as the last layer's."
             )
         matrix, error = _dense_hessian(closure, parameters)
         labels = [
@@ -138,10 +138,14 @@ def _inverse(matrix: Tensor, error: float, labels: list[str]) -> Tensor:
     parts = vectors[:, is_faulty].square().sum(1)
     concerned = _listed(labels, parts >= _LEAST_NAMED_SHARE * parts.max())
     if values[0] < -rounding:
-        cause = f"the loss curves downwards along {concerned}, so this is no minimum. Fit to convergence first"
-    else:
-        cause = f"the loss is flat along {concerned}, so the data do not determine them. Fix or remove one"
-    raise ValueError(f"The Hessian is not positive definite: {cause}.")
+        raise ValueError(
+            f"The Hessian is not positive definite: the loss curves downwards along {concerned}, "
+            "so this is no minimum. Fit to convergence first."
+        )
+    raise ValueError(
+        f"The Hessian is not positive definite: the loss is flat along {concerned}, so the data "
+        "do not determine them. Fix or remove one."
+    )
 
 
 def _listed(labels: list[str], is_chosen: Tensor) -> str:

@@ -110,7 +110,7 @@ def _solver(hessian: Tensor | Products, free: Tensor, like: Tensor) -> Products:
 
     def solve(right_sides: Tensor) -> Tensor:
         solution = iterative.solve(right_sides)
-        if not solution.is_firm.all():
+        if not solution.is_definite.all():
             warnings.warn(
                 "The Hessian at the minimum is singular or nearly so, and the gradient through the "
                 "minimum is inexact. Add a penalty that makes the minimum unique.",

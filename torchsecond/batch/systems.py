@@ -27,9 +27,9 @@ _PROBES = 3
 class Solution(NamedTuple):
     x: Tensor
     """(problems, P), zero in the variables that are not free."""
-    downhill: Tensor
+    negative_curvature: Tensor
     """(problems, P): a direction that clearly curves downwards, or zeros."""
-    is_firm: Tensor
+    is_definite: Tensor
     """(problems,): whether H is clearly positive definite, as far as the solve has seen it."""
 
 
@@ -71,12 +71,12 @@ class DenseSystems:
         # The inverse is WWᵀ, where W is `roots`.
         factors, failures = torch.linalg.cholesky_ex(scaled)
         pivots = factors.diagonal(0, 1, 2).square().amin(1)
-        self._is_firm = (failures == 0) & (pivots > min(_PIVOT_MARGIN * flat, error**0.5))
+        self._is_definite = (failures == 0) & (pivots > min(_PIVOT_MARGIN * flat, error**0.5))
         identity = torch.eye(size, dtype=scaled.dtype, device=scaled.device)
         roots = torch.linalg.solve_triangular(factors, identity, upper=False).mT
         downhill = torch.zeros_like(units)
 
-        doubtful = (~self._is_firm).nonzero()[:, 0]
+        doubtful = (~self._is_definite).nonzero()[:, 0]
         if len(doubtful):
             values, vectors = torch.linalg.eigh(scaled[doubtful])
             weights = values.abs().clamp_min(flat).rsqrt()
@@ -86,11 +86,11 @@ class DenseSystems:
             curves_down = values[:, 0] < -(error**0.5) * values.abs().amax(1)
             downhill[doubtful] = vectors[:, :, 0] * curves_down[:, None]
         self._roots = roots * units[..., None]
-        self._downhill = downhill * units
+        self._negative_curvature = downhill * units
 
     def solve(self, right_sides: Tensor) -> Solution:
         x = times(self._roots, times(self._roots.mT, right_sides))
-        return Solution(x, self._downhill, self._is_firm)
+        return Solution(x, self._negative_curvature, self._is_definite)
 
 
 class IterativeSystems:
@@ -115,7 +115,7 @@ class IterativeSystems:
         self._units = _units(torch.maximum(self.diagonal, least_sizes), free)
 
     def solve(self, right_sides: Tensor) -> Solution:
-        """Here `is_firm` also says that the tolerance was met."""
+        """Here `is_definite` also says that the tolerance was met."""
         units = self._units
         residual = units * right_sides
         size = residual.abs().amax(1, keepdim=True).clamp_min(torch.finfo(units.dtype).tiny)

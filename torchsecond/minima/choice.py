@@ -62,8 +62,9 @@ class Choice(NamedTuple):
 
 def read_method(method: Any, options: Mapping[str, Any]) -> Choice:
     """The options that are given beside the method override those within it."""
-    for name in options.keys() & _ADVICE_ON_SCIPY_KEYWORDS.keys():
-        raise ValueError(f"minimize has no option {name}. {_ADVICE_ON_SCIPY_KEYWORDS[name]}.")
+    for name, advice in _ADVICE_ON_SCIPY_KEYWORDS.items():
+        if name in options:
+            raise ValueError(f"minimize has no option {name}. {advice}.")
     if method is None or (isinstance(method, type) and issubclass(method, Optimizer)):
         return Choice(method, dict(options))
     if isinstance(method, partial) and not method.args:

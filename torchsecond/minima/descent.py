@@ -8,7 +8,8 @@ From x, with the direction d and the step length α:
 3. Otherwise stay, and shorten α to the minimum of the parabola through the trial.
 
 A problem is finished once its next trial could change neither its loss nor its x by more than
-rounding. That is no verdict: `verdict.py` gives one.
+rounding, or after a run of *short* moves: those below the square root of the machine epsilon,
+relative to the largest value that each variable has had. `verdict.py` then judges the point.
 """
 
 import math
@@ -20,17 +21,21 @@ from torch import Tensor
 from torchsecond.batch.records import where_rows
 from torchsecond.batch.systems import dot
 from torchsecond.minima.directions import Direction, Directions, Pair
-from torchsecond.minima.hessians import LOSS_ROUNDING, VARIABLE_ROUNDING
+from torchsecond.minima.hessians import LOSS_ROUNDINGS, VARIABLE_ROUNDINGS
 from torchsecond.minima.problems import Point, Problems, Spent
 
 # A trial must gain this share of what the slope predicts.
 _ARMIJO_SHARE = 1e-4
 # A move shows curvature if it flattens the slope by this share. Less would make B far too large.
 _LEAST_FLATTENING = 1e-3
+# A step that showed no curvature was too short, and the next is this many times as long.
 _GROWTH = 4
 # A rejected step is shortened by a factor between these.
 _MOST_SHORTENING = 0.1
 _LEAST_SHORTENING = 0.5
+# Near a regular minimum a few short moves reach the last digit. A longer run of them is linear
+# convergence to a singular minimum, or a crawl along a kink, and could go on until x underflows.
+_MOST_SHORT_MOVES = 10
 
 
 class Limits(NamedTuple):
@@ -46,18 +51,32 @@ class Endpoint(NamedTuple):
     point: Point
     spent: Spent
     meets_tolerance: Tensor
+    peak: Tensor
+    """(problems, P): the largest magnitude that each variable has had. It serves as its unit."""
 
 
 class State(NamedTuple):
-    point: Point
-    spent: Spent
-    meets_tolerance: Tensor
+    end: Endpoint
+    """The last accepted point."""
     memory: Any
     """That of the directions."""
     direction: Direction
     length: Tensor
     """α."""
+    is_next_move_short: Tensor
+    short_move_count: Tensor
+    """Of the accepted moves since the last that was not short."""
     is_finished: Tensor
+
+
+class _Trial(NamedTuple):
+    point: Point
+    move: Tensor
+    loss_change: Tensor
+    start_slope: Tensor
+    """The gradient at the start times the move."""
+    end_slope: Tensor
+    is_accepted: Tensor
 
 
 class Descent:
@@ -73,65 +92,66 @@ class Descent:
     def begin(self, problems: Problems) -> State:
         point = problems.evaluate(problems.start)
         spent = Spent(problems.spent.iterations, problems.spent.evaluations + 1)
+        meets_tolerance = self._meets_tolerance_grad(problems, point)
         memory = self._directions.first_memory(problems, point)
         direction = self._direction(problems, point, memory)
-        length = torch.ones_like(point.loss)
-        meets_tolerance = self._meets_tolerance_grad(problems, point)
+
         is_finished = meets_tolerance | ~point.is_finite() | self._is_out_of_budget(spent)
-        is_finished |= ~(direction.promise > 0)
-        return State(point, spent, meets_tolerance, memory, direction, length, is_finished)
+        is_finished |= ~(direction.predicted_decrease > 0)
+        return State(
+            end=Endpoint(point, spent, meets_tolerance, peak=point.x.abs()),
+            memory=memory,
+            direction=direction,
+            length=torch.ones_like(point.loss),
+            is_next_move_short=torch.zeros_like(is_finished),
+            short_move_count=torch.zeros_like(spent.iterations),
+            is_finished=is_finished,
+        )
 
     def advance(self, problems: Problems, state: State) -> State:
-        start = state.point
-        target = torch.addcmul(start.x, state.length[:, None], state.direction.vector)
-        trial = problems.evaluate(problems.clamp(target))
-        move = trial.x - start.x
-        slope = dot(start.gradient, move)
-        end_slope = dot(trial.gradient, move)
-        change = trial.loss - start.loss
+        trial = _make_trial(problems, state)
+        end = self._endpoint_after(problems, state.end, trial)
+        point = end.point
 
-        # Where the losses differ only by rounding, the slopes at both ends tell which is lower.
-        rounding = LOSS_ROUNDING * problems.epsilon * start.loss.abs()
-        has_fallen = torch.where(
-            change.abs() <= rounding,
-            slope + end_slope < 0,
-            change < _ARMIJO_SHARE * slope.clamp_max(0),
-        )
-        # A slope is finite only if the move and the gradient are.
-        is_accepted = has_fallen & (change + end_slope).isfinite()
-        point = where_rows(is_accepted, trial, start)
-        spent = Spent(state.spent.iterations + is_accepted, state.spent.evaluations + 1)
-
-        flattening = end_slope - slope
-        is_pair = is_accepted & (flattening > _LEAST_FLATTENING * slope.abs())
-        pair = _pair(problems, move, trial.gradient - start.gradient, flattening, is_pair)
+        pair = _pair(problems, state.end.point, trial)
         memory = self._directions.learn(state.memory, pair)
         direction = self._direction(problems, point, memory)
+        length = _next_length(state.length, trial, showed_curvature=pair.rho > 0)
 
-        longer = torch.where(is_pair, 1, (_GROWTH * state.length).clamp_min_(1))
-        parabola = (slope / (slope - change) / 2).nan_to_num_(0)
-        shorter = state.length * parabola.clamp_(_MOST_SHORTENING, _LEAST_SHORTENING)
-        length = torch.where(is_accepted, longer, shorter)
-        is_finished = _is_negligible(problems, point, direction, length)
+        # These comparisons are false for NaN, so a direction that is not finite ends the search.
+        epsilon = problems.epsilon
+        relative_move = length * (direction.vector / end.peak).abs_().nan_to_num_(0).amax(1)
+        can_lower_loss = length * direction.predicted_decrease > epsilon * point.loss.abs()
+        can_move = relative_move > VARIABLE_ROUNDINGS * epsilon
+        is_finished = ~(can_lower_loss & can_move)
         if problems.bounds is not None:
             # A variable may be all but on a bound. Ever shorter steps would never put it there.
             arrival = _first_arrival(problems, point, direction.vector)
-            goes_to_bound = (
-                ~is_accepted & (arrival < state.length) & (is_finished | (length < arrival))
-            )
+            has_overshot = ~trial.is_accepted & (arrival < state.length)
+            goes_to_bound = has_overshot & (is_finished | (length < arrival))
             length = torch.where(goes_to_bound, arrival, length)
             is_finished &= ~goes_to_bound
 
-        meets_tolerance = self._meets_tolerance_grad(problems, point)
-        if self._limits.tolerance_change is not None:
-            least_change = torch.minimum(change.abs(), move.abs().amax(1))
-            meets_tolerance |= is_accepted & (least_change < self._limits.tolerance_change)
-        is_finished |= meets_tolerance | self._is_out_of_budget(spent)
-        is_finished |= has_run_away(problems, point, problems.epsilon**2)
-        return State(point, spent, meets_tolerance, memory, direction, length, is_finished)
+        count_after_move = torch.where(state.is_next_move_short, state.short_move_count + 1, 0)
+        short_move_count = torch.where(trial.is_accepted, count_after_move, state.short_move_count)
+        is_finished |= short_move_count >= _MOST_SHORT_MOVES
+        is_finished |= end.meets_tolerance | self._is_out_of_budget(end.spent)
+        is_finished |= has_run_away(problems, point, epsilon**2)
+        is_short = relative_move <= epsilon**0.5
+        return State(end, memory, direction, length, is_short, short_move_count, is_finished)
 
     def endpoint(self, state: State) -> Endpoint:
-        return Endpoint(state.point, state.spent, state.meets_tolerance)
+        return state.end
+
+    def _endpoint_after(self, problems: Problems, before: Endpoint, trial: _Trial) -> Endpoint:
+        point = where_rows(trial.is_accepted, trial.point, before.point)
+        iterations = before.spent.iterations + trial.is_accepted.long()
+        spent = Spent(iterations, before.spent.evaluations + 1)
+        meets_tolerance = self._meets_tolerance_grad(problems, point)
+        if self._limits.tolerance_change is not None:
+            least_change = torch.minimum(trial.loss_change.abs(), trial.move.abs().amax(1))
+            meets_tolerance |= trial.is_accepted & (least_change < self._limits.tolerance_change)
+        return Endpoint(point, spent, meets_tolerance, torch.maximum(before.peak, point.x.abs()))
 
     def _direction(self, problems: Problems, point: Point, memory: Any) -> Direction:
         direction = self._directions.direction(problems, point, memory)
@@ -151,26 +171,48 @@ class Descent:
         return (spent.iterations >= limits.max_iter) | (spent.evaluations >= limits.max_eval)
 
 
-def _pair(
-    problems: Problems, move: Tensor, change: Tensor, flattening: Tensor, is_pair: Tensor
-) -> Pair:
+def _make_trial(problems: Problems, state: State) -> _Trial:
+    start = state.end.point
+    target = torch.addcmul(start.x, state.length[:, None], state.direction.vector)
+    point = problems.evaluate(problems.clamp(target))
+    move = point.x - start.x
+    start_slope = dot(start.gradient, move)
+    end_slope = dot(point.gradient, move)
+    loss_change = point.loss - start.loss
+
+    # Where the losses differ only by rounding, the slopes at both ends tell which is lower.
+    rounding = LOSS_ROUNDINGS * problems.epsilon * start.loss.abs()
+    has_fallen = torch.where(
+        loss_change.abs() <= rounding,
+        start_slope + end_slope < 0,
+        loss_change < _ARMIJO_SHARE * start_slope.clamp_max(0),
+    )
+    # A slope is finite only if the move and the gradient are.
+    is_accepted = has_fallen & (loss_change + end_slope).isfinite()
+    return _Trial(point, move, loss_change, start_slope, end_slope, is_accepted)
+
+
+def _pair(problems: Problems, start: Point, trial: _Trial) -> Pair:
+    """Zeros for a problem whose trial was rejected, or showed too little curvature."""
+    flattening = trial.end_slope - trial.start_slope
+    is_pair = trial.is_accepted & (flattening > _LEAST_FLATTENING * trial.start_slope.abs())
     is_used = is_pair[:, None]
     if problems.bounds is not None:
         # Without the held variables, B's block for the free ones tends to the inverse of theirs.
-        is_used = is_used & (move != 0)
-    rho = torch.where(is_pair, 1 / flattening, 0)
-    return Pair(torch.where(is_used, move, 0), torch.where(is_used, change, 0), rho)
+        is_used = is_used & (trial.move != 0)
+    return Pair(
+        move=torch.where(is_used, trial.move, 0),
+        change=torch.where(is_used, trial.point.gradient - start.gradient, 0),
+        rho=torch.where(is_pair, 1 / flattening, 0),
+    )
 
 
-def _is_negligible(
-    problems: Problems, point: Point, direction: Direction, length: Tensor
-) -> Tensor:
-    """Whether a step of this length is within the rounding of the loss, or of x. So is one of NaN."""
-    epsilon = problems.epsilon
-    may_gain = length * direction.promise > epsilon * point.loss.abs()
-    sizes = torch.add(point.x.abs(), problems.start.abs(), alpha=epsilon**0.5)
-    relative_move = length * (direction.vector.abs() / sizes).nan_to_num_(0).amax(1)
-    return ~(may_gain & (relative_move > VARIABLE_ROUNDING * epsilon))
+def _next_length(length: Tensor, trial: _Trial, showed_curvature: Tensor) -> Tensor:
+    after_move = torch.where(showed_curvature, 1, (_GROWTH * length).clamp_min_(1))
+    # The parabola has the start's loss and slope, and the trial's loss.
+    to_lowest_point = trial.start_slope / (trial.start_slope - trial.loss_change) / 2
+    shortening = to_lowest_point.nan_to_num_(0).clamp_(_MOST_SHORTENING, _LEAST_SHORTENING)
+    return torch.where(trial.is_accepted, after_move, length * shortening)
 
 
 def _walls_ahead(problems: Problems, vector: Tensor) -> Tensor:
@@ -181,7 +223,7 @@ def _walls_ahead(problems: Problems, vector: Tensor) -> Tensor:
 def _first_arrival(problems: Problems, point: Point, vector: Tensor) -> Tensor:
     """The least step length that puts a variable on a bound, despite rounding."""
     arrivals = (_walls_ahead(problems, vector) - point.x) / vector
-    margin = 1 + VARIABLE_ROUNDING * problems.epsilon
+    margin = 1 + VARIABLE_ROUNDINGS * problems.epsilon
     return margin * arrivals.masked_fill_(vector == 0, math.inf).amin(1)
 
 

@@ -14,22 +14,26 @@ from torchsecond.batch.systems import dot, times
 from torchsecond.minima.hessians import QuadraticModels
 from torchsecond.minima.problems import Point, Problems
 
-# The first step changes no variable by more than this share of the largest, or of 1 if that is more.
+# The first step changes no variable by more than this share of the largest one, or of 1 if that is
+# more. A longer one may leap into another basin; a shorter one costs rounds in which to grow.
 _FIRST_STEP_SHARE = 0.25
-# The first pair meets mostly the highest curvature, and BFGS mends too large a B faster than too small.
-_FIRST_BOLDNESS = 1.0
+# Newton's radius is this many times the last move. One shortening of the step undoes that.
+_RADIUS_IN_MOVES = 10
 
 
 class Pair(NamedTuple):
     move: Tensor
+    """s, (problems, P)."""
     change: Tensor
+    """y, (problems, P)."""
     rho: Tensor
+    """(problems,)."""
 
 
 class Direction(NamedTuple):
     vector: Tensor
     """(problems, P)."""
-    promise: Tensor
+    predicted_decrease: Tensor
     """(problems,): about what a whole step along it should take off the loss."""
 
 
@@ -86,13 +90,15 @@ class Bfgs:
         move, change, rho = pair
         is_pair = rho > 0
         is_first = is_pair & ~memory.has_pair
-        scale = torch.where(is_first, _FIRST_BOLDNESS * _scale_of(pair), memory.scale)
+        scale = torch.where(is_first, _scale_of(pair), memory.scale)
         memory = _DenseMemory(scale, memory.updates, memory.has_pair | is_pair)
 
         image = rho[:, None] * self._times(memory, change)
         weight = rho * (1 + dot(change, image)) / 2
         other = weight[:, None] * move - image
-        memory.updates.baddbmm_(torch.stack([other, move], 2), torch.stack([move, other], 1))
+        # On small matrices, two broadcast products take a third of the time of one `baddbmm_`.
+        memory.updates.addcmul_(other[:, :, None], move[:, None])
+        memory.updates.addcmul_(move[:, :, None], other[:, None])
         return memory
 
     def direction(self, problems: Problems, point: Point, memory: _DenseMemory) -> Direction:
@@ -101,7 +107,7 @@ class Bfgs:
 
     @staticmethod
     def _times(memory: _DenseMemory, vectors: Tensor) -> Tensor:
-        return times(memory.updates.mT, vectors).addcmul_(memory.scale[:, None], vectors)
+        return times(memory.updates, vectors).addcmul_(memory.scale[:, None], vectors)
 
 
 class _History(NamedTuple):
@@ -163,7 +169,11 @@ class LimitedBfgs:
 
 
 class Newton:
-    """It takes every curvature as positive. At a saddle it follows one that is negative."""
+    """It takes every curvature as positive. At a saddle it follows one that is negative.
+
+    Along a direction without curvature, Newton's step is endless. So unless the Hessian is positive
+    definite, no variable moves farther than a *radius*, which is the memory: (problems,).
+    """
 
     def __init__(self, is_dense: bool) -> None:
         self._is_dense = is_dense
@@ -171,21 +181,26 @@ class Newton:
     def entries(self, size: int) -> int:
         return size * size if self._is_dense else size
 
-    def first_memory(self, problems: Problems, point: Point) -> None:
-        return None
+    def first_memory(self, problems: Problems, point: Point) -> Tensor:
+        return point.x.abs().amax(1).clamp_min(1)
 
-    def learn(self, memory: None, pair: Pair) -> None:
-        return None
+    def learn(self, memory: Tensor, pair: Pair) -> Tensor:
+        return torch.where(pair.rho > 0, _RADIUS_IN_MOVES * pair.move.abs().amax(1), memory)
 
-    def direction(self, problems: Problems, point: Point, memory: None) -> Direction:
-        outlook = QuadraticModels(problems, point, self._is_dense).outlook(point)
-        is_stationary = outlook.gain <= outlook.rounding
-        at_saddle = is_stationary & outlook.downhill.any(1)
+    def direction(self, problems: Problems, point: Point, memory: Tensor) -> Direction:
+        newton = QuadraticModels(problems, point, self._is_dense).newton_step(point)
+        share = (memory / newton.vector.abs().amax(1)).clamp_max(1)
+        share = share.masked_fill(newton.is_definite, 1)
+        is_stationary = newton.predicted_decrease <= newton.rounding
+        decrease = torch.where(is_stationary, 0, share * newton.predicted_decrease)
 
         # The way down goes as far as the variables are large, and must not be uphill at first.
-        reach = point.x.abs().clamp_min(1)
-        way_down = outlook.downhill / (outlook.downhill / reach).abs().amax(1, keepdim=True)
-        way_down = torch.where(dot(point.gradient, way_down)[:, None] > 0, -way_down, way_down)
-        vector = torch.where(at_saddle[:, None], way_down, outlook.step)
-        promise = outlook.gain.masked_fill(is_stationary, 0).masked_fill(at_saddle, torch.inf)
-        return Direction(vector, promise)
+        way_down = newton.negative_curvature
+        at_saddle = is_stationary & way_down.any(1)
+        way_down = way_down / (way_down / point.x.abs().clamp_min(1)).abs().amax(1, keepdim=True)
+        is_uphill = dot(point.gradient, way_down) > 0
+        way_down = torch.where(is_uphill[:, None], -way_down, way_down)
+
+        vector = torch.where(at_saddle[:, None], way_down, share[:, None] * newton.vector)
+        # An infinite prediction keeps the search going, though the slope at a saddle is zero.
+        return Direction(vector, decrease.masked_fill(at_saddle, torch.inf))

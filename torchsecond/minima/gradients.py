@@ -55,7 +55,7 @@ def _check_second_derivatives(problems: Problems, x: Tensor, hessians: Hessians)
     errors = (hessians.times(vectors) * vectors - measured).abs().amax(1)
     if (errors > _MOST_DISAGREEMENT * measured.abs().amax(1)).any():
         raise ValueError(
-            "The gradient through a minimum needs second derivatives of f, but a custom function in "
-            "f has none, or wrong ones. Write its backward in torch operations; or, if you need no "
-            "such gradient, call minimize under torch.no_grad()."
+            "The gradient through a minimum needs second derivatives of f, but a custom function "
+            "in f has none, or wrong ones. Write its backward in torch operations; or, if you need "
+            "no such gradient, call minimize under torch.no_grad()."
         )

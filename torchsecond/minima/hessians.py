@@ -1,4 +1,4 @@
-"""Each problem's Hessian at one point, and what Newton's step by it promises."""
+"""Each problem's Hessian at one point, and Newton's step by it."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,11 @@ from torchsecond.minima.problems import Point, Problems
 MOST_DENSE_VARIABLES = 100
 # The most products for one Newton step by conjugate gradients.
 _MOST_PRODUCTS = 250
+# In a difference, a variable near zero moves as if it had this share of the others' size.
+_SHARE_OF_TYPICAL_SIZE = 0.1
 # A loss is taken to be right to this many times the machine epsilon, and a variable to this many.
-LOSS_ROUNDING = 16
-VARIABLE_ROUNDING = 4
+LOSS_ROUNDINGS = 16
+VARIABLE_ROUNDINGS = 4
 
 
 class Hessians:
@@ -53,7 +55,7 @@ class Hessians:
             return torch.zeros_like(vectors)
         try:
             (images,) = torch.autograd.grad(
-                self._gradient, self._x, vectors, True, materialize_grads=True
+                self._gradient, self._x, vectors, retain_graph=True, materialize_grads=True
             )
         except RuntimeError as error:
             if isinstance(error, torch.OutOfMemoryError):
@@ -65,11 +67,12 @@ class Hessians:
     @staticmethod
     def by_differences(problems: Problems, x: Tensor, vectors: Tensor) -> Tensor:
         """Central ones, or one-sided where f is not finite on the other side."""
-        reach = x.abs() + x.abs().mean(1, keepdim=True).clamp_max(1) / 10
-        reach = reach.masked_fill(reach == 0, 0.1)
-        length = (
-            problems.epsilon ** (1 / 3) / (vectors / reach).abs().amax(1, keepdim=True)
-        ).nan_to_num(1, 1)
+        typical_size = x.abs().mean(1, keepdim=True).clamp_max(1)
+        typical_size = typical_size.masked_fill(typical_size == 0, 1)
+        sizes = x.abs() + _SHARE_OF_TYPICAL_SIZE * typical_size
+        # The cube root of epsilon balances a central difference's truncation and rounding.
+        relative_length = (vectors / sizes).abs().amax(1, keepdim=True)
+        length = (problems.epsilon ** (1 / 3) / relative_length).nan_to_num(1, 1)
         ahead = problems.evaluate(x + length * vectors)
         behind = problems.evaluate(x - length * vectors)
         images = (ahead.gradient - behind.gradient) / (2 * length)
@@ -97,18 +100,18 @@ def sizes_of(x: Tensor, start: Tensor, epsilon: float) -> Tensor:
     return torch.where(sizes > 0, sizes, largest.masked_fill(largest == 0, 1))
 
 
-class Outlook(NamedTuple):
-    """How much lower each loss could go from a point. None of it depends on the variables' units."""
+class NewtonStep(NamedTuple):
+    """How much lower each loss could go from a point, whatever the variables' units."""
 
-    step: Tensor
+    vector: Tensor
     """Newton's, with every curvature taken as positive."""
-    gain: Tensor
+    predicted_decrease: Tensor
     """What that step should take off the loss."""
     rounding: Tensor
-    """The gain that is no gain: the loss's own rounding, and what rounding x adds to it."""
-    downhill: Tensor
+    """The least decrease that counts: the loss's own rounding, and what rounding x adds to it."""
+    negative_curvature: Tensor
     """A direction that clearly curves downwards, or zeros."""
-    is_firm: Tensor
+    is_definite: Tensor
     """Whether the loss clearly curves upwards in every direction that was seen."""
 
 
@@ -135,11 +138,11 @@ class QuadraticModels:
                 hessians.times, free, least, epsilon**0.5, _MOST_PRODUCTS
             )
 
-    def outlook(self, point: Point) -> Outlook:
+    def newton_step(self, point: Point) -> NewtonStep:
         """From the point of the Hessian, or from one very near it."""
         epsilon = self._problems.epsilon
         gradient = self._problems.free_gradient(point)
-        step, downhill, is_firm = self._systems.solve(-gradient)
-        shifts = VARIABLE_ROUNDING * epsilon * self._sizes * self._systems.diagonal.sqrt()
-        rounding = LOSS_ROUNDING * epsilon * point.loss.abs() + dot(shifts, shifts)
-        return Outlook(step, -dot(gradient, step) / 2, rounding, downhill, is_firm)
+        step, negative_curvature, is_definite = self._systems.solve(-gradient)
+        shifts = VARIABLE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
+        rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
+        return NewtonStep(step, -dot(gradient, step) / 2, rounding, negative_curvature, is_definite)

@@ -31,7 +31,8 @@ def read_start(x0: Any, batched: bool) -> Tensor:
     if not is_finite.all():
         place = (~is_finite).nonzero()[0].tolist()
         raise ValueError(
-            f"x0 must be finite, but x0{place or ''} is {start[tuple(place)].item()}. Start where f is defined."
+            f"x0 must be finite, but x0{place or ''} is {start[tuple(place)].item()}. "
+            "Start where f is defined."
         )
     return start
 
@@ -119,6 +120,8 @@ def _holds_tensor(value: Any) -> bool:
 
 
 def _as_argument(leaf: Any, start: Tensor, keep_integers: bool) -> Any:
+    if isinstance(leaf, Tensor) and leaf.is_inference():
+        return leaf.clone()  # Autograd cannot save the original.
     is_array = hasattr(leaf, "__array__") and not isinstance(leaf, Tensor | np.generic | type)
     if not is_array and not _is_list_of_numbers(leaf):
         return leaf
@@ -190,6 +193,6 @@ def _side(value: Any, free: float, name: str, shape: tuple[int, ...], start: Ten
         return side.broadcast_to(shape).reshape(start.shape)
     except RuntimeError:
         raise ValueError(
-            f"{name} has values in the shape {tuple(side.shape)}, which does not fit x0 of the shape "
-            f"{tuple(start.shape)}. Give one for each variable."
+            f"{name} has values in the shape {tuple(side.shape)}, which does not fit x0 of the "
+            f"shape {tuple(start.shape)}. Give one for each variable."
         ) from None

@@ -52,16 +52,17 @@ def minimize(
 ) -> Minimum:
     """Minimise `f(x, *args)` from `x0`, for one problem or for many independent ones.
 
-    If an argument, a bound or a tensor that f uses requires a gradient, the minimum and its loss are
-    differentiable in it. A problem that does not converge gets a warning, and passes no gradient.
+    If an argument, a bound or a tensor that f uses requires a gradient, the minimum and its loss
+    are differentiable in it. A problem that does not converge gets a warning, and passes no
+    gradient.
 
     Args:
         f: gives one problem's loss, in torch operations.
         x0: the start, of any shape. It is never changed. An array or a list becomes float64.
         args: passed on to f. Arrays and lists of numbers become tensors like `x0`.
-        method: an optimizer of this package, its name, a `functools.partial` of one, or SciPy's name
-            for it. By default `LBFGS`. A batch takes `BFGS`, `LBFGS` or `Newton`, and by default
-            `BFGS` up to 100 variables.
+        method: an optimizer of this package, its name, a `functools.partial` of one, or SciPy's
+            name for it. By default `LBFGS`. A batch takes `BFGS`, `LBFGS` or `Newton`, and by
+            default `BFGS` up to 100 variables.
         lower, upper: bounds that broadcast to `x0`.
         bounds: the same as in SciPy: a (lower, upper) pair for each variable, or a `Bounds`.
         batched: the first dimension of `x0`, and of each tensor in `args`, counts the problems.
@@ -71,7 +72,8 @@ def minimize(
 
     Example:
         >>> centres = torch.tensor([[1.0], [2.0], [3.0]])
-        >>> found = ts.minimize(lambda x, c: (x - c).cosh(), torch.zeros(3, 1), (centres,), batched=True)
+        >>> x0 = torch.zeros(3, 1)
+        >>> found = ts.minimize(lambda x, c: (x - c).cosh(), x0, (centres,), batched=True)
         >>> found.x.round(decimals=4).flatten().tolist()
         [1.0, 2.0, 3.0]
     """
@@ -81,8 +83,11 @@ def minimize(
     if max_iter is not None:
         options["max_iter"] = max_iter
     choice = read_method(method, options)
-    lower = choice.options.pop("lower", None) if lower is None else lower
-    upper = choice.options.pop("upper", None) if upper is None else upper
+    # A partial may hold bounds too.
+    methods_lower = choice.options.pop("lower", None)
+    methods_upper = choice.options.pop("upper", None)
+    lower = methods_lower if lower is None else lower
+    upper = methods_upper if upper is None else upper
 
     allows_graph = torch.is_grad_enabled()
     with own_modes(), torch.enable_grad():

@@ -13,7 +13,7 @@ class Minimum:
     """The outcome of `minimize`. For a batch, each field but `message` has a row for each problem.
 
     Attributes:
-        x: in the shape of `x0`. NaN for a problem of a batch whose loss is not finite at its start.
+        x: in the shape of `x0`. In a batch, NaN for a problem whose loss is not finite at `x0`.
         loss: f there, with any penalty that the method's options add.
         converged, iterations: tensors.
         status: a `Status`, or for a batch a NumPy array of them.
@@ -50,7 +50,7 @@ class Minimum:
     def numpy(self) -> "Minimum":
         """The same with NumPy's arrays in place of tensors, and its numbers for a single value."""
         arrays: dict[str, Any] = {
-            name: value.numpy(force=True) if name == "x" else value.numpy(force=True)[()]
+            name: value.numpy(force=True)[()]
             for name, value in vars(self).items()
             if isinstance(value, Tensor)
         }

@@ -1,11 +1,11 @@
-"""Calls f on one problem before the work begins, to refuse a faulty f and to learn what it is like."""
+"""Calls f on one problem before the work begins, to refuse a faulty f and to learn its traits."""
 
 import math
 import traceback
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -14,10 +14,12 @@ from torchsecond.gradient_check import check_gradient
 from torchsecond.graph import nodes
 from torchsecond.graph.pullback import entries_of
 from torchsecond.objective.errors import is_numerical
+from torchsecond.tables.caller import warn_caller
 
 _USE_TORCH = (
     "minimize takes the derivatives of f from autograd. Write f in torch operations, such as "
-    "torch.exp and x.sum() for np.exp and np.sum, and pass its arrays in args, which become tensors."
+    "torch.exp and x.sum() for np.exp and np.sum. Pass its arrays in args, where they become "
+    "tensors."
 )
 # Autograd loses sight of a value that passes through one of these.
 _LEAVING_AUTOGRAD = {"__float__", "item", "tolist", "detach", "numpy", "__array__"}
@@ -59,7 +61,7 @@ def probe(f: Callable[..., Any], calls: Iterable[tuple[Tensor, tuple[Any, ...]]]
                 loss = f(x.clone(), *args)
         except Exception as error:
             if _comes_from_numpy(error):
-                raise TypeError(f"f uses NumPy or SciPy on x, but {_USE_TORCH}") from error
+                raise TypeError(f"f treats x as a NumPy array, but {_USE_TORCH}") from error
             if is_numerical(error):
                 continue
             raise
@@ -97,6 +99,8 @@ def _comes_from_numpy(error: Exception) -> bool:
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
     ]
     is_inside = any(module.partition(".")[0] in ("numpy", "scipy") for module in modules)
+    if isinstance(error, AttributeError) and isinstance(error.obj, Tensor):
+        return hasattr(np.ndarray, error.name or "")
     return is_inside or "numpy" in str(error).lower()
 
 
@@ -114,10 +118,9 @@ def _warn_if_gradient_is_partial(f: Callable[..., Any], x: Tensor, args: tuple[A
     except ValueError:  # The start, or a point beside it, is not finite.
         return
     if math.isfinite(check.error) and not check.passed:
-        warnings.warn(
+        warn_caller(
             "f takes a value out of autograd, by NumPy, math, item() or detach(), and its gradient "
-            f"at x0 disagrees with finite differences. The result may be no minimum. {_USE_TORCH}",
-            stacklevel=2,
+            f"at x0 disagrees with finite differences. The result may be no minimum. {_USE_TORCH}"
         )
 
 

@@ -1,7 +1,6 @@
 """A batch of minimisations: their data, and each one's loss, gradient and Hessian."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from torchsecond.minima.inputs import ArgumentLayout
 from torchsecond.minima.probe import Traits, check_loss
 from torchsecond.objective.errors import is_numerical
 from torchsecond.objective.parameters import from_real
+from torchsecond.tables.caller import warn_caller
 
 
 class Function:
@@ -57,10 +57,9 @@ class Function:
                 cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
             losses = self._one_by_one(x, args)
             self._can_map = False
-            warnings.warn(
+            warn_caller(
                 f"vmap cannot map f ({cause}), so it runs problem by problem, which is far slower. "
-                "Use torch.where in place of a branch on a value, and avoid item() and masks.",
-                stacklevel=2,
+                "Use torch.where in place of a branch on a value, and avoid item() and masks."
             )
             return losses
         return self._one_by_one(x, args)
@@ -99,7 +98,7 @@ class Point(NamedTuple):
     gradient: Tensor
 
     def is_finite(self) -> Tensor:
-        return (self.loss + (self.x * 0 + self.gradient * 0).sum(1)) * 0 == 0
+        return self.loss.isfinite() & (self.x.isfinite() & self.gradient.isfinite()).all(1)
 
 
 class Spent(NamedTuple):
@@ -165,5 +164,7 @@ def gradient_of(losses: Tensor, x: Tensor, create_graph: bool = False) -> Tensor
     if not losses.requires_grad:
         return torch.zeros_like(x)
     seeds = torch.ones_like(losses)
-    (gradient,) = torch.autograd.grad(losses, x, seeds, True, create_graph, materialize_grads=True)
+    (gradient,) = torch.autograd.grad(
+        losses, x, seeds, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
     return gradient

@@ -46,7 +46,8 @@ def solve_one(
         if "The starting point is not finite" not in str(error):
             raise
         raise ValueError(
-            "f or its gradient is not finite at x0. Check args for NaN and infinity, and start where f is defined."
+            "f or its gradient is not finite at x0. Check args for NaN and infinity, and start "
+            "where f is defined."
         ) from error
     return x.detach(), result
 

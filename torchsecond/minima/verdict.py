@@ -1,8 +1,8 @@
 """Judges where each problem's search has ended, and gives the `batch` loop its method.
 
-As for the optimizers, a problem has converged if Newton's step promises no more than rounding, and no
-direction curves downwards. That step is taken, for the digits that it adds to x. A problem whose
-Hessian promises more is *rescued*: it carries on by Newton's method, and is then judged again.
+As for the optimizers, a problem has converged if Newton's step predicts a decrease of no more than
+rounding, and no direction curves downwards. That step is taken, for the digits that it adds to x.
+Any other problem is *rescued*: it carries on by Newton's method, and is then judged again.
 """
 
 import sys
@@ -17,20 +17,28 @@ from torchsecond.batch.statuses import CODES
 from torchsecond.core.result import Status
 from torchsecond.minima.descent import Descent, Endpoint, Limits, has_run_away
 from torchsecond.minima.directions import Directions, Newton
-from torchsecond.minima.hessians import Outlook, QuadraticModels
+from torchsecond.minima.hessians import NewtonStep, QuadraticModels
 from torchsecond.minima.problems import Point, Problems
 
 REMEDIES = {
-    Status.STALLED: "no step lowers the loss, though this is no minimum or the tolerance is not met. "
-    "Look for a kink or an edge of f's domain, give bounds, or use float64",
+    Status.STALLED: (
+        "no step lowers the loss, though this is no smooth minimum or the tolerance is not met. "
+        "Look for a kink or an edge of f's domain, give bounds, or use float64"
+    ),
     Status.MAX_ITER: "max_iter is spent. Start nearer, or raise max_iter",
     Status.MAX_EVAL: "max_eval is spent. Start nearer, or raise max_eval",
     Status.UNBOUNDED: "x runs away while the loss falls. Check the sign of f, or give bounds",
-    Status.INVALID_DATA: "f or its gradient is not finite at x0. Check args for NaN, and start where f is defined",
+    Status.INVALID_DATA: (
+        "f or its gradient is not finite at x0. Check args for NaN, and start where f is defined"
+    ),
 }
 
 # A quasi-Newton method may end this many times the rounding above the minimum, as B is inexact.
 _NEAR_IN_ROUNDINGS = 100
+# Cancellation within f is taken to cost the loss at most this share of its digits.
+_CANCELLATION_EPSILON_POWER = 0.25
+# A loss is still falling if doubling x would take this share off it. One that levels off is not.
+_LEAST_FALL_SHARE = 0.1
 # Besides its matrices, a round holds about this many vectors for each problem.
 _VECTORS = 16
 # Each problem counts its own budget, so the loop needs none.
@@ -65,7 +73,7 @@ class Minimiser(Descent):
         return own + _VECTORS * size + data + problems.function.traits.entries
 
     def judge(self, problems: Problems, end: Endpoint, is_finished: Tensor) -> Outcomes:
-        outcomes = self._verdicts(problems, end, is_last=isinstance(self._directions, Newton))
+        outcomes = self._verdicts(problems, end, is_rescued=False)
         stalled = (outcomes.status == CODES[Status.STALLED]).nonzero()[:, 0]
         if len(stalled) == 0:
             return outcomes
@@ -74,10 +82,10 @@ class Minimiser(Descent):
         rescue = Descent(Newton(self._is_dense), self._limits)
         restarted = problems._replace(start=end.point.x, spent=end.spent)
         rescued, _ = iterate(rescue, restarted, _NO_LIMIT, bar=None)
-        return with_rows(outcomes, stalled, self._verdicts(problems, rescued, is_last=True))
+        rescued = rescued._replace(peak=torch.maximum(end.peak, rescued.peak))
+        return with_rows(outcomes, stalled, self._verdicts(problems, rescued, is_rescued=True))
 
-    def _verdicts(self, problems: Problems, end: Endpoint, is_last: bool) -> Outcomes:
-        """With `is_last`, Newton's method has had its turn."""
+    def _verdicts(self, problems: Problems, end: Endpoint, is_rescued: bool) -> Outcomes:
         point = end.point
         is_valid = point.is_finite()
         is_unbounded = _is_unbounded(problems, point)
@@ -86,12 +94,14 @@ class Minimiser(Descent):
         if len(rows):
             # Most often that is all of them, and selecting would copy their data.
             chosen = problems if len(rows) == len(is_valid) else problems.rows(rows)
-            polished, is_minimum[rows] = self._examine(chosen, select_rows(point, rows), is_last)
+            polished, has_passed = self._examine(chosen, select_rows(end, rows), is_rescued)
+            is_minimum[rows] = has_passed
             point = with_rows(point, rows, polished)
         if self._limits.tolerance_grad is not None:
             is_minimum = end.meets_tolerance | self._meets_tolerance_grad(problems, point)
 
         status = torch.full_like(end.spent.iterations, CODES[Status.STALLED])
+        # A later cause overrides an earlier one.
         for condition, cause in (
             (end.spent.evaluations >= self._limits.max_eval, Status.MAX_EVAL),
             (end.spent.iterations >= self._limits.max_iter, Status.MAX_ITER),
@@ -103,41 +113,51 @@ class Minimiser(Descent):
         blank = Point(*(torch.full_like(part, torch.nan) for part in point))
         return Outcomes(where_rows(is_valid, point, blank), end.spent.iterations, status)
 
-    def _examine(self, problems: Problems, point: Point, is_last: bool) -> tuple[Point, Tensor]:
+    def _examine(self, problems: Problems, end: Endpoint, is_rescued: bool) -> tuple[Point, Tensor]:
         """Each point, after Newton's step if that is short; and whether it is a minimum."""
+        point = end.point
         models = QuadraticModels(problems, point, self._is_dense)
-        before = models.outlook(point)
-        is_near = (before.gain <= _NEAR_IN_ROUNDINGS * before.rounding) | _is_short(
-            before, problems, point.x.abs()
-        )
-        trial = problems.evaluate(problems.clamp(point.x + before.step * is_near[:, None]))
-        after = models.outlook(trial)
+        before = models.newton_step(point)
+        is_near = before.predicted_decrease <= _NEAR_IN_ROUNDINGS * before.rounding
+        is_near |= _is_short(before, point.x.abs(), problems.epsilon)
+        noise = before.rounding
+        if is_rescued:
+            # Newton's method could not lower the loss, perhaps because of cancellation within f.
+            # Let the gradient judge the step, unless the loss rises by more than that explains.
+            noise = noise / problems.epsilon**_CANCELLATION_EPSILON_POWER
+            is_near |= before.predicted_decrease <= noise
+        step = torch.where(is_near[:, None], before.vector, 0)
+        trial = problems.evaluate(problems.clamp(point.x + step))
+        after = models.newton_step(trial)
         is_better = (
             trial.is_finite()
-            & (after.gain < before.gain)
-            & (trial.loss <= point.loss + before.rounding)
+            & (after.predicted_decrease < before.predicted_decrease)
+            & (trial.loss <= point.loss + noise)
         )
         point = where_rows(is_better, trial, point)
-        outlook = where_rows(is_better, after, before)
+        newton = where_rows(is_better, after, before)
 
-        # Cancellation within f, or a singular Hessian, may promise a gain that no step can show.
-        # Then only a step that would leave half of the digits of x counts against the point.
-        cannot_improve = ~outlook.is_firm | is_last
-        is_at_floor = cannot_improve & _is_short(
-            outlook, problems, point.x.abs() + problems.start.abs()
-        )
-        is_stationary = (outlook.gain <= outlook.rounding) | is_at_floor
-        return point, is_stationary & ~outlook.downhill.any(1)
+        is_stationary = newton.predicted_decrease <= newton.rounding
+        # A singular Hessian, or cancellation within f, may predict a decrease that no step can get.
+        # Then only a step that is not short counts against the point.
+        cannot_improve = ~newton.is_definite
+        if is_rescued:
+            cannot_improve |= ~self._is_out_of_budget(end.spent)
+        is_stationary |= cannot_improve & _is_short(newton, end.peak, problems.epsilon)
+        return point, is_stationary & ~newton.negative_curvature.any(1)
 
 
-def _is_short(outlook: Outlook, problems: Problems, sizes: Tensor) -> Tensor:
-    return (outlook.step.abs() <= problems.epsilon**0.5 * sizes).all(1)
+def _is_short(newton: NewtonStep, sizes: Tensor, epsilon: float) -> Tensor:
+    """Whether the step would leave the first half of the digits of numbers of these sizes."""
+    return (newton.vector.abs() <= epsilon**0.5 * sizes).all(1)
 
 
 def _is_unbounded(problems: Problems, point: Point) -> Tensor:
     """x has run away and the loss still falls in step with it; or the loss is about to overflow."""
     epsilon = problems.epsilon
-    fall_ahead = problems.free_gradient(point).abs().amax(1) * point.x.abs().amax(1)
-    is_falling = has_run_away(problems, point, epsilon) & (fall_ahead > -point.loss / 10)
+    fall_if_doubled = problems.free_gradient(point).abs().amax(1) * point.x.abs().amax(1)
+    is_falling = fall_if_doubled > -_LEAST_FALL_SHARE * point.loss
+    is_far = has_run_away(problems, point, epsilon)
+    is_very_far = has_run_away(problems, point, epsilon**2)
     overflows = point.loss < -epsilon * torch.finfo(point.loss.dtype).max
-    return is_falling | overflows | has_run_away(problems, point, epsilon**2)
+    return (is_far & is_falling) | is_very_far | overflows

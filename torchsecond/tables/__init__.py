@@ -1,0 +1,1 @@
+"""Reads the tables, arrays and columns in which users hold their data."""
