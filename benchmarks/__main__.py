@@ -63,21 +63,23 @@ def describe_machine(device: str) -> dict[str, str]:
     return machine | {package: version(package) for package in PACKAGES.split()}
 
 
+def number_text(value: float) -> str:
+    if math.isinf(value):
+        return "never"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def table_line(row: Row, quick: bool) -> str:
-    ours, theirs, ratio = (
-        "never" if math.isinf(value) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        for value in (row.ours, row.theirs, row.ratio)
-    )
-    verdict = (
-        ""
-        if quick or row.target is None
-        else f"{row.target:g}: {'met' if row.ratio >= row.target else 'MISSED'}"
-    )
-    return f"| {row.case} | {row.against} | {ours} | {theirs} | {row.unit} | {ratio.replace('never', '∞')} | {verdict} |"
+    ratio = "∞" if math.isinf(row.ratio) else number_text(row.ratio)
+    verdict = ""
+    if row.target is not None and not quick:
+        verdict = f"{row.target:g}: {'met' if row.ratio >= row.target else 'MISSED'}"
+    cells = [row.case, row.against, number_text(row.ours), number_text(row.theirs), row.unit]
+    return f"| {' | '.join([*cells, ratio, verdict])} |"
 
 
 class Report:
-    """Printed as it grows, and saved after each case so that an interrupted run keeps what it has."""
+    """Printed as it grows, and saved after each case, so that an interrupted run keeps it."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -92,7 +94,7 @@ class Report:
         print(line, flush=True)
 
     def run_case(self, case: str) -> None:
-        """An error in it goes into the report, as that is what we most want to hear of on a new device."""
+        """An error in it goes into the report: on a new device, that is what matters most."""
         self._say(f"\n## {case}\n\n{HEADER}")
         before = processor_ticks()
         try:
@@ -109,7 +111,8 @@ class Report:
         worked, stolen = (end - start for start, end in zip(before, processor_ticks()))
         if stolen > _MOST_STOLEN * worked:
             self._say(
-                f"\nThe host withheld {stolen / (worked + stolen):.0%} of the processor. Rerun for sound times."
+                f"\nThe host withheld {stolen / (worked + stolen):.0%} of the processor. "
+                "Rerun for sound times."
             )
         self._save()
 
@@ -150,7 +153,8 @@ def main() -> None:
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
         parser.error(
-            f"torch cannot use {settings.device}: {cause}. Install a build for it, or pass --device cpu."
+            f"torch cannot use {settings.device}: {cause}. "
+            "Install a build for it, or pass --device cpu."
         )
     possible = [case for case in CASES if settings.device == "cpu" or case not in CPU_CASES]
     cases = arguments.only or possible

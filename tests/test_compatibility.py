@@ -33,6 +33,8 @@ LAYERS = [
     "curves",
     "plotting",
     "gradient_check",
+    "uncertainty",
+    "minima",
 ]
 
 
@@ -102,6 +104,9 @@ def test_the_public_names():
         "glm_path",
         "losses",
         "plot_convergence",
+        "minimize",
+        "Minimum",
+        "inverse_hessian",
     }
     inherited = set(dir(torch.optim.Optimizer))
     added = {name for kind in optimizers for name in dir(getattr(ts, kind)) if name[0] != "_"} - inherited

@@ -29,6 +29,7 @@ EXAMPLES = {
     "lasso_path": r"zero: 0 .* 10\n",
     "newton_or_descent": r"0\.99: pure Newton is \S+e-1\d away",
     "surrogate": r"Adam: test loss .*\nLevenbergMarquardt: test loss \S+e-0[3-9]",
+    "tune_penalty": r"best penalty is \d\.\d+, with a held-out loss of 0\.07",
     "pinn": r"LevenbergMarquardt: k = (3\.0000|2\.9999)",
 }
 
@@ -89,9 +90,8 @@ def test_the_demo_fits_a_libsvm_file_with_every_optimizer(monkeypatch, capsys, t
 def test_the_demo_reads_a_file_however_it_was_saved(monkeypatch, tmp_path, encoding, text):
     (tmp_path / "rows").write_bytes(text.encode(encoding))
     names = run_example("demo", monkeypatch, "rows", "--max-eval", "2")
-    assert names["X"].tolist() == [[1, 0.5], [-1, 0], [0, 1], [0.3, -1]] and names[
-        "y"
-    ].tolist() == [1, 0, 1, 0]
+    assert names["X"].tolist() == [[1, 0.5], [-1, 0], [0, 1], [0.3, -1]]
+    assert names["y"].tolist() == [1, 0, 1, 0]
 
 
 @pytest.mark.slow
@@ -100,7 +100,8 @@ def test_the_demo_and_the_torchrun_example_agree(monkeypatch, capsys):
     (loss,) = re.findall(r"^FisherScoring +(\S+)", capsys.readouterr().out, re.MULTILINE)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}".split()
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launch += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     environment = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": LOOPBACK}
     command = [sys.executable, *launch, ROOT / "examples" / "distributed.py"]
     printed = subprocess.run(
@@ -164,4 +165,6 @@ def test_the_reference_names_every_option_and_status():
     curves = (ROOT / "docs" / "curves.md").read_text("utf-8")
     assert all(f"`{name}`" in curves for name in inspect.signature(ts.curve_fit).parameters)
     assert all(f"`{name}`" in glms for name in inspect.signature(ts.fit_glm).parameters)
+    page = (ROOT / "docs" / "minimize.md").read_text("utf-8")
+    assert all(f"`{name}`" in page for name in list(inspect.signature(ts.minimize).parameters)[:-1])
     assert all(f"`{status.name}`" in statuses for status in ts.Status)

@@ -1,4 +1,7 @@
-"""Every public function and class gives the CPU's answer on a GPU. One that has no use here fails the suite."""
+"""Every public function and class gives the CPU's answer on a GPU.
+
+One that has no use here fails the suite.
+"""
 
 import io
 from functools import partial
@@ -14,7 +17,7 @@ from tests.problems import LeastSquares, SmallNet, WideNet, flat, low_rank_searc
 pytestmark = pytest.mark.usefixtures("float64")
 
 USES = {}
-"""By label: the public names that it covers, and a function from a device to some tensors or numbers."""
+"""By label: the public names that it covers, and a function from a device to its answers."""
 
 
 def use_of(*names):
@@ -189,6 +192,70 @@ def plot(device):
     return line.get_ydata().tolist()
 
 
+def minima(method, batched, size, device):
+    centres = torch.randn(3, size).to(device).requires_grad_()
+    upper = [torch.tensor(0.3, device=device)] * size
+    found = ts.minimize(
+        lambda x, centre, weights: ((x - centre).cosh() * weights).sum() + x.diff().square().sum(),
+        torch.zeros_like(centres),
+        (centres, [[1.0], [2.0], [3.0]]),
+        method,
+        upper=upper,
+        batched=batched,
+    )
+    assert found.numpy().success.all() and found.x.device == centres.device and str(found)
+    return found.x, found.loss, *torch.autograd.grad(found.x.square().sum(), centres)
+
+
+for method, batched, size in [
+    ("LBFGS", False, 2),
+    ("BFGS", True, 2),
+    ("Newton", True, 2),
+    ("LBFGS", True, 101),
+]:
+    USES[f"minimize: {method}, {size} variables, {batched=}"] = (
+        ["minimize", "Minimum"],
+        partial(minima, method, batched, size),
+    )
+
+
+@use_of("minimize")
+def minima_that_fail_or_start_at_a_saddle(device):
+    depths = torch.tensor([1, torch.nan, -1], device=device)
+    starts = [depths.new_tensor([1.0, 0.0])] * 3
+    with pytest.warns(UserWarning, match="1 UNBOUNDED"):
+        found = ts.minimize(
+            lambda x, depth: depth * (x * x - 1).square().sum() - x[0] ** 2,
+            starts,
+            (depths,),
+            batched=True,
+        )
+    return found.x[0].abs(), found.converged
+
+
+@use_of("inverse_hessian")
+def inverse_hessian(device):
+    problem = LeastSquares(device=device)
+    return (ts.inverse_hessian(problem, [problem.w]),)
+
+
+@use_of("curve_fit")
+def curves(device):
+    t = torch.linspace(0, 2, 20).to(device)
+    y = (-1.5 * t).exp() + 0.01 * torch.randn(3, 20).to(device)
+    fit = ts.curve_fit(lambda t, size, rate: size * (-rate * t).exp(), t, list(y), p0=[1, 1])
+    return tuple(fit)
+
+
+@use_of("fit_glm", "glm_path")
+def regressions(device):
+    X = torch.randn(40, 3).to(device)
+    y = (torch.rand(40) < 0.5).to(device)
+    fit = ts.fit_glm(list(X), y, "binomial")
+    path = ts.glm_path(X, y, "binomial")
+    return fit.predict(X), fit.predict_interval(X), path.predict(X)
+
+
 def answers(use, device):
     torch.manual_seed(0)
     return flat(torch.as_tensor(answer).cpu() for answer in use(device))
@@ -202,5 +269,6 @@ def test_the_answer_is_the_cpus(gpu, label):
 
 def test_every_public_name_has_a_use():
     records = {"Family", "Link", "Result", "Status", "losses"}
+    records |= {"CurveFit", "GLMFit", "GLMPath", "Record"}
     covered = {name for names, _ in USES.values() for name in names}
     assert covered | records == {*ts.__all__, *ts.losses.__all__}

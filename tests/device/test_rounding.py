@@ -101,7 +101,10 @@ readers = [
     torch.get_float32_matmul_precision,
     lambda: backends.cuda.matmul.allow_tf32,
     lambda: backends.cudnn.allow_tf32,
-    lambda: [part.fp32_precision for part in (backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv)],
+    lambda: [
+        part.fp32_precision
+        for part in (backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv)
+    ],
 ]
 def flags():
     found = []

@@ -1,4 +1,4 @@
-"""The simulated device refuses, counts and rounds as it claims to, so that passing on it means something."""
+"""The simulated device refuses, counts and rounds as it claims to."""
 
 import copy
 import threading

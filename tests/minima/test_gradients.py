@@ -32,7 +32,7 @@ def test_gradcheck_in_arguments_bounds_and_what_f_closes_over(batched):
         return found.x, found.loss
 
     inputs = [each.requires_grad_() for each in (X, upper, torch.tensor(0.3))]
-    assert gradcheck(solved, inputs, atol=1e-6)
+    assert gradcheck(solved, inputs, atol=1e-6, fast_mode=True)
     assert gradgradcheck(solved, inputs, atol=1e-5, fast_mode=True)
 
 

@@ -17,6 +17,8 @@ from torchsecond.minima.problems import Point, Problems
 # The first step changes no variable by more than this share of the largest one, or of 1 if that is
 # more. A longer one may leap into another basin; a shorter one costs rounds in which to grow.
 _FIRST_STEP_SHARE = 0.25
+# One pair along a flat direction must not inflate B in all the others by more than this.
+_MOST_SCALING = 2
 # Newton's radius is this many times the last move. One shortening of the step undoes that.
 _RADIUS_IN_MOVES = 10
 
@@ -67,47 +69,49 @@ def _along(vector: Tensor, gradient: Tensor) -> Direction:
 
 
 class _DenseMemory(NamedTuple):
-    """B = scale·I + updates. Kept apart, the scale can be set without a pass over the matrix."""
-
-    scale: Tensor
-    updates: Tensor
+    inverse: Tensor
+    """B, (problems, P, P)."""
     has_pair: Tensor
 
 
 class Bfgs:
+    """BFGS soon mends a B that is too large, but is slow to mend one that is too small.
+
+    So before each update B is scaled by τ = sᵀy/yᵀBy if that enlarges it, after Oren and
+    Luenberger. The first pair sets B's scale either way.
+    """
+
     def entries(self, size: int) -> int:
         return size * size
 
     def first_memory(self, problems: Problems, point: Point) -> _DenseMemory:
-        count, size = point.x.shape
+        diagonals = _first_scale(problems, point)[:, None].expand_as(point.x)
         has_pair = torch.zeros_like(point.loss, dtype=torch.bool)
-        return _DenseMemory(
-            _first_scale(problems, point), point.x.new_zeros(count, size, size), has_pair
-        )
+        return _DenseMemory(diagonals.diag_embed(), has_pair)
 
     def learn(self, memory: _DenseMemory, pair: Pair) -> _DenseMemory:
-        """B ← B + a·sᵀ + s·aᵀ, where a = ρ(1 + ρ·yᵀBy)·s/2 − ρ·By."""
+        """B ← τB, and then B ← B + a·sᵀ + s·aᵀ, where a = ρ(1 + ρ·yᵀBy)·s/2 − ρ·By."""
+        inverse = memory.inverse
         move, change, rho = pair
         is_pair = rho > 0
-        is_first = is_pair & ~memory.has_pair
-        scale = torch.where(is_first, _scale_of(pair), memory.scale)
-        memory = _DenseMemory(scale, memory.updates, memory.has_pair | is_pair)
+        image = rho[:, None] * times(inverse, change)
+        curvature_ratio = dot(change, image)
 
-        image = rho[:, None] * self._times(memory, change)
-        weight = rho * (1 + dot(change, image)) / 2
-        other = weight[:, None] * move - image
+        tau = 1 / curvature_ratio
+        tau = torch.where(memory.has_pair, tau.clamp(1, _MOST_SCALING), tau)
+        tau = torch.where(is_pair, tau, 1)
+        inverse *= tau[:, None, None]
+
+        weight = rho * (1 + tau * curvature_ratio) / 2
+        a = weight[:, None] * move - tau[:, None] * image
         # On small matrices, two broadcast products take a third of the time of one `baddbmm_`.
-        memory.updates.addcmul_(other[:, :, None], move[:, None])
-        memory.updates.addcmul_(move[:, :, None], other[:, None])
-        return memory
+        inverse.addcmul_(a[:, :, None], move[:, None])
+        inverse.addcmul_(move[:, :, None], a[:, None])
+        return _DenseMemory(inverse, memory.has_pair | is_pair)
 
     def direction(self, problems: Problems, point: Point, memory: _DenseMemory) -> Direction:
         gradient = problems.free_gradient(point)
-        return _along(-self._times(memory, gradient), gradient)
-
-    @staticmethod
-    def _times(memory: _DenseMemory, vectors: Tensor) -> Tensor:
-        return times(memory.updates, vectors).addcmul_(memory.scale[:, None], vectors)
+        return _along(-times(memory.inverse, gradient), gradient)
 
 
 class _History(NamedTuple):
@@ -192,6 +196,8 @@ class Newton:
         share = (memory / newton.vector.abs().amax(1)).clamp_max(1)
         share = share.masked_fill(newton.is_definite, 1)
         is_stationary = newton.predicted_decrease <= newton.rounding
+        # Near a singular minimum, Newton's method would only crawl. The verdict accepts this too.
+        is_stationary |= ~newton.is_definite & newton.is_short(problems.peak, problems.epsilon)
         decrease = torch.where(is_stationary, 0, share * newton.predicted_decrease)
 
         # The way down goes as far as the variables are large, and must not be uphill at first.

@@ -114,6 +114,10 @@ class NewtonStep(NamedTuple):
     is_definite: Tensor
     """Whether the loss clearly curves upwards in every direction that was seen."""
 
+    def is_short(self, sizes: Tensor, epsilon: float) -> Tensor:
+        """Whether the step would leave the first half of the digits of numbers of these sizes."""
+        return (self.vector.abs() <= epsilon**0.5 * sizes).all(1)
+
 
 class QuadraticModels:
     """Each problem's second-order model, with the Hessian at `point`."""

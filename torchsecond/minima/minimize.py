@@ -145,7 +145,8 @@ def _as_problems(task: _Task) -> Problems:
     function = Function(task.f, start.shape[1:], start.dtype, task.arguments.layout, task.traits)
     bounds = None if task.bounds is None else Bounds(*map(flat, task.bounds))
     none = torch.zeros(len(start), dtype=torch.long, device=start.device)
-    return Problems(function, flat(start), bounds, task.arguments.tensors, Spent(none, none))
+    x = flat(start)
+    return Problems(function, x, bounds, task.arguments.tensors, Spent(none, none), peak=x.abs())
 
 
 def _minimize_batch(task: _Task, choice: Choice, progress: bool, allows_graph: bool) -> Minimum:

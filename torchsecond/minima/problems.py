@@ -116,6 +116,8 @@ class Problems(NamedTuple):
     args: tuple[Tensor, ...]
     spent: Spent
     """On the way to `start`."""
+    peak: Tensor
+    """(problems, P): the largest magnitude of each variable on the way to `start`."""
 
     def rows(self, rows: Rows) -> "Problems":
         args = tuple(arg[rows] for arg in self.args)

@@ -17,7 +17,7 @@ from torchsecond.batch.statuses import CODES
 from torchsecond.core.result import Status
 from torchsecond.minima.descent import Descent, Endpoint, Limits, has_run_away
 from torchsecond.minima.directions import Directions, Newton
-from torchsecond.minima.hessians import NewtonStep, QuadraticModels
+from torchsecond.minima.hessians import QuadraticModels
 from torchsecond.minima.problems import Point, Problems
 
 REMEDIES = {
@@ -79,8 +79,9 @@ class Minimiser(Descent):
             return outcomes
         problems = problems.rows(stalled)
         end = select_rows(end, stalled)
+        # The search takes its units afresh, in case the start was far; the verdict does not.
         rescue = Descent(Newton(self._is_dense), self._limits)
-        restarted = problems._replace(start=end.point.x, spent=end.spent)
+        restarted = problems._replace(start=end.point.x, spent=end.spent, peak=end.peak)
         rescued, _ = iterate(rescue, restarted, _NO_LIMIT, bar=None)
         rescued = rescued._replace(peak=torch.maximum(end.peak, rescued.peak))
         return with_rows(outcomes, stalled, self._verdicts(problems, rescued, is_rescued=True))
@@ -119,7 +120,7 @@ class Minimiser(Descent):
         models = QuadraticModels(problems, point, self._is_dense)
         before = models.newton_step(point)
         is_near = before.predicted_decrease <= _NEAR_IN_ROUNDINGS * before.rounding
-        is_near |= _is_short(before, point.x.abs(), problems.epsilon)
+        is_near |= before.is_short(point.x.abs(), problems.epsilon)
         noise = before.rounding
         if is_rescued:
             # Newton's method could not lower the loss, perhaps because of cancellation within f.
@@ -143,13 +144,8 @@ class Minimiser(Descent):
         cannot_improve = ~newton.is_definite
         if is_rescued:
             cannot_improve |= ~self._is_out_of_budget(end.spent)
-        is_stationary |= cannot_improve & _is_short(newton, end.peak, problems.epsilon)
+        is_stationary |= cannot_improve & newton.is_short(end.peak, problems.epsilon)
         return point, is_stationary & ~newton.negative_curvature.any(1)
-
-
-def _is_short(newton: NewtonStep, sizes: Tensor, epsilon: float) -> Tensor:
-    """Whether the step would leave the first half of the digits of numbers of these sizes."""
-    return (newton.vector.abs() <= epsilon**0.5 * sizes).all(1)
 
 
 def _is_unbounded(problems: Problems, point: Point) -> Tensor:
