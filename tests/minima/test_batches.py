@@ -6,6 +6,7 @@ import warnings
 import pytest
 import scipy.stats
 import torch
+from torch.nn.functional import logsigmoid
 from torch.testing import assert_close
 
 import torchsecond as ts
@@ -60,6 +61,15 @@ def test_a_likelihood_with_a_domain_in_any_units(method):
 
 
 @each_method
+def test_variables_in_very_different_units_from_a_start_at_zero(method):
+    units = 10.0 ** torch.tensor([[0, 12], [-12, 0], [9, -9], [-10, -10], [10, 10]])
+    found = solve(
+        lambda x, unit: 100 + rosenbrock(x / unit), torch.zeros(5, 2), units, method=method
+    )
+    assert_close(found.x / units, torch.ones(5, 2))
+
+
+@each_method
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_size_of_the_loss_does_not_matter(method, dtype):
     factors = torch.tensor([1e-15, 1e-6, 1, 1e6, 1e15], dtype=dtype)
@@ -111,13 +121,23 @@ def test_a_saddle_or_a_maximum_is_left(method):
         lambda x: (x**4).sum(),
         lambda x: x.square().sum(),
         lambda x: (x.norm() - 1) ** 2,
+        lambda x: (x[1:] - 1).square().sum() + 5 * (x[0].sin() ** 2 + x[0].cos() ** 2),
         lambda x: (x.abs() - 1).relu().square().sum(),
     ],
-    ids=["flat", "unused", "quartic", "quartic at zero", "zero", "ring", "plateau"],
+    ids=[
+        "flat",
+        "unused",
+        "quartic",
+        "quartic at zero",
+        "zero",
+        "ring",
+        "flat but for rounding",
+        "plateau",
+    ],
 )
 def test_a_singular_minimum_converges_promptly(method, f):
     found = solve(f, 3 * torch.randn(6, 3), method=method)
-    assert found.converged.all() and found.loss.max() < 1e-24
+    assert found.converged.all() and torch.vmap(torch.func.grad(f))(found.x).abs().max() < 1e-11
     assert found.iterations.max() < 400
 
 
@@ -182,6 +202,28 @@ def test_a_factorisation_that_fails_is_a_step_too_long_for_that_problem():
     samples = torch.randn(5, 20, 2) @ torch.tensor([[0.2, 0.2], [0, 0.05]])
     found = solve(f, torch.tensor([1.0, 0, 1]).expand(5, 3), samples)
     assert_close(found.x, (samples.mT @ samples / 20).flatten(1)[:, [0, 1, 3]])
+
+
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="older distributions do not run under vmap")
+def test_a_trial_that_a_distribution_refuses_is_too_long_and_keeps_the_batch_mapped():
+    samples = torch.distributions.Gamma(3.0, 0.01).sample((4, 40))
+    found = solve(
+        lambda p, y: -torch.distributions.Gamma(*p).log_prob(y).sum(), torch.ones(4, 2), samples
+    )
+    for (shape, rate), sample in zip(found.x.tolist(), samples):
+        expected_shape, _, scale = scipy.stats.gamma.fit(sample, floc=0)
+        assert (shape, rate) == pytest.approx((expected_shape, 1 / scale))
+
+
+def test_a_mixture_leaves_the_ridge_on_which_its_components_coincide():
+    def f(p, y):
+        first = logsigmoid(p[0]) - (y - p[1]) ** 2 / 2
+        second = logsigmoid(-p[0]) - (y - p[2]) ** 2 / 2
+        return -torch.logaddexp(first, second).sum()
+
+    y = torch.randn(100, 80) + 4 * (torch.rand(100, 80) < 0.4)
+    found = solve(f, torch.zeros(100, 3), y)
+    assert ((found.x[:, 1] - found.x[:, 2]).abs() > 3).all()
 
 
 @pytest.mark.parametrize("shape", [(), (2, 3)])

@@ -202,7 +202,8 @@ class Newton:
 
         # The way down goes as far as the variables are large, and must not be uphill at first.
         way_down = newton.negative_curvature
-        at_saddle = is_stationary & way_down.any(1)
+        is_level = newton.predicted_decrease <= newton.rounding / problems.epsilon**0.5
+        at_saddle = (is_stationary | is_level) & way_down.any(1)
         way_down = way_down / (way_down / point.x.abs().clamp_min(1)).abs().amax(1, keepdim=True)
         is_uphill = dot(point.gradient, way_down) > 0
         way_down = torch.where(is_uphill[:, None], -way_down, way_down)

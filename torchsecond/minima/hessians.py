@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot
+from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot, times
 from torchsecond.minima.problems import Point, Problems
 
 # Beyond this many variables, conjugate gradients take fewer products than the whole Hessian does.
@@ -128,19 +128,28 @@ class QuadraticModels:
         self._sizes = sizes_of(point.x, problems.start, epsilon)
         hessians = Hessians(problems, point.x, not problems.function.traits.has_custom_function)
         free = problems.free(point)
-        # A variable with no curvature of its own takes its unit from its slope or its neighbours.
-        slopes = point.gradient.abs()
         self._systems: DenseSystems | IterativeSystems
         if is_dense:
             matrices = hessians.dense()
-            slopes = slopes + (matrices.abs() * self._sizes[:, None]).sum(2)
-            least = epsilon * slopes / self._sizes
+            slopes = point.gradient.abs() + times(matrices.abs(), self._sizes)
+            least = self._least_curvatures(point, slopes)
             self._systems = DenseSystems(matrices, free, hessians.error, least, drops_flat=False)
         else:
-            least = epsilon * slopes / self._sizes
+            least = self._least_curvatures(point, point.gradient.abs())
             self._systems = IterativeSystems(
                 hessians.times, free, least, epsilon**0.5, _MOST_PRODUCTS
             )
+
+    def _least_curvatures(self, point: Point, slopes: Tensor) -> Tensor:
+        """The systems scale each variable by its own curvature, or by this if that is less.
+
+        A curvature that is zero, or is only the loss's rounding, would give an absurd unit. Scaled
+        by this one, such rounding stays below what counts as negative curvature.
+        """
+        epsilon = self._problems.epsilon
+        rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs()
+        noise = rounding[:, None] / self._sizes.clamp_min(1).square()
+        return epsilon * slopes / self._sizes + noise / epsilon**0.5
 
     def newton_step(self, point: Point) -> NewtonStep:
         """From the point of the Hessian, or from one very near it."""

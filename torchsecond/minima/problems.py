@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.records import Rows, detached, select_rows
@@ -14,6 +15,23 @@ from torchsecond.minima.probe import Traits, check_loss
 from torchsecond.objective.errors import is_numerical
 from torchsecond.objective.parameters import from_real
 from torchsecond.tables.caller import warn_caller
+
+
+class _CollectedChecks(TorchFunctionMode):
+    """Lets the argument checks of `torch.distributions` pass, and keeps each one's outcome.
+
+    Under vmap, one problem that fails such a check would raise an error for all.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.outcomes: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") == "_is_all_true":
+            self.outcomes.append(args[0].all())
+            return True
+        return func(*args, **(kwargs or {}))
 
 
 class Function:
@@ -48,7 +66,7 @@ class Function:
         """(problems,). NaN for a problem on which f raises a numerical error."""
         if len(x) > 1 and self._can_map:
             try:
-                return torch.vmap(self._loss)(x.clone(), *args)
+                return torch.vmap(self._loss_under_vmap)(x.clone(), *args)
             except Exception as error:
                 if isinstance(error, torch.OutOfMemoryError):
                     raise
@@ -70,6 +88,13 @@ class Function:
         if not isinstance(loss, Tensor):
             return torch.full((), loss, dtype=x.dtype, device=x.device)
         return loss.reshape(()).to(x.dtype)
+
+    def _loss_under_vmap(self, x: Tensor, *args: Tensor) -> Tensor:
+        with _CollectedChecks() as checks:
+            loss = self._loss(x, *args)
+        for has_passed in checks.outcomes:
+            loss = torch.where(has_passed, loss, math.nan)
+        return loss
 
     def _by_halves(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
         """Finds the few problems at fault, without giving up vmap for the rest."""
