@@ -1,12 +1,22 @@
-"""The Gauss-Newton method."""
+"""The Gauss-Newton method with a line search (Nocedal and Wright, section 10.3).
+
+With the Jacobian J of the residuals, G = JᵀJ plus any penalty's curvature stands in for the
+Hessian. An iteration searches along −(G + λcI)⁻¹g, where c is the curvature along the gradient, so
+that the damping λ has no units.
+
+λ is zero as long as that works. Where J is nearly singular the direction is far too long, and the
+search cuts it short. λ is then raised, and is lowered again after each full step.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, Never
+
+from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
-from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, NON_NEGATIVE, Params, SearchOptions
+from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, NON_NEGATIVE, Params, PerEntry
 from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.objective.closure import Recording
@@ -14,21 +24,29 @@ from torchsecond.objective.point import Point
 from torchsecond.search.line_search import LineSearch
 from torchsecond.search.step import Memory, Step, kept_in
 
-# Relative to the typical curvature: the first damping after a short step, and the last before none.
-_FIRST_DAMPING = 1e-6
-_LAST_DAMPING = 1e-14
-# A step that the search cuts below this share of `lr` raises the damping.
-_SHORT_STEP = 0.2
+# λ rises and falls by this factor.
+_DAMPING_FACTOR = 10
+# A step that the search cuts below this share of `lr` raises λ. Milder cuts are usual far from the
+# minimum, even where J is well conditioned.
+_SHORT_STEP_SHARE = 0.2
+# The least λ after such a step. It damps only the directions whose curvature is far below c.
+_DAMPING_AFTER_SHORT_STEP = 1e-6
+# The least λ that is not zero. Any less would make no difference to the step.
+_LEAST_DAMPING = 1e-14
+# If G cannot be factored even with c added to its diagonal, the cause is not its conditioning.
+_MAX_DAMPING_FOR_FACTORING = 1
 
 
 @dataclass
 class _GaussNewtonState(SolverState):
+    """In `Memory.curvature`."""
+
     damping: float = 0.0
-    """Relative to the typical curvature."""
+    """λ."""
 
 
 class GaussNewton(LineSearchOptimizer):
-    """Gauss-Newton steps with a line search; the least-norm step where the Jacobian is rank-deficient.
+    """Gauss-Newton steps with a line search; least-norm ones if the Jacobian is rank-deficient.
 
     The step is undamped while the search accepts most of it. A nearly singular Jacobian makes the
     search cut it short; then it is damped, until full steps return.
@@ -37,11 +55,16 @@ class GaussNewton(LineSearchOptimizer):
         params: parameters or parameter groups.
         lr: the search's first trial, or the fixed step.
         memory_limit: as for `LevenbergMarquardt`.
+        line_search_fn, initial_step, c1, c2, shrink: see "Line searches" in docs/reference.md.
+        max_iter, max_eval, tolerance_grad, tolerance_change, weight_decay, process_group: see
+            "Options of every optimizer" in docs/reference.md.
+        **unsupported: any other option is a ValueError, which says what can be used.
 
     Example:
         >>> w = torch.zeros(2, requires_grad=True)
         >>> optimizer = ts.GaussNewton([w])
-        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        >>> y = torch.tensor([2.0, 3.0])
+        >>> optimizer.minimize(lambda: (w.exp() - y).square().sum()).converged
         True
     """
 
@@ -54,13 +77,34 @@ class GaussNewton(LineSearchOptimizer):
         *,
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
         line_search_fn: str | None = "strong_wolfe",
-        **options: Unpack[SearchOptions],
+        initial_step: str | None = None,
+        c1: float | None = None,
+        c2: float | None = None,
+        shrink: float | None = None,
+        max_iter: int = 1,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        weight_decay: PerEntry = 0.0,
+        process_group: ProcessGroup | None = None,
+        **unsupported: Never,
     ) -> None:
-        super().__init__(
-            params,
-            {"lr": lr, "memory_limit": memory_limit, "line_search_fn": line_search_fn},
-            options,
-        )
+        options = {
+            "lr": lr,
+            "memory_limit": memory_limit,
+            "line_search_fn": line_search_fn,
+            "initial_step": initial_step,
+            "c1": c1,
+            "c2": c2,
+            "shrink": shrink,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "weight_decay": weight_decay,
+            "process_group": process_group,
+        }
+        super().__init__(params, options, unsupported)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
@@ -69,31 +113,46 @@ class GaussNewton(LineSearchOptimizer):
         return GaussNewtonMatrix(run.objective, point, run.options["memory_limit"]).gain()
 
     def _advance(self, run: Run, point: Point) -> Step | None:
-        if run.restarted:
+        if run.restarted:  # The search along the Gauss-Newton step has just failed.
             return self._steepest_descent(run, point)
         return gauss_newton_step(run, point, self._search(run), expected=False)
 
 
 def gauss_newton_step(run: Run, point: Point, search: LineSearch, expected: bool) -> Step | None:
-    """Search along the Gauss-Newton step. With `expected`, the matrix is the Fisher information."""
+    """Search along the Gauss-Newton step and adapt λ. None if that gives no step.
+
+    Args:
+        expected: take G as the likelihood's expected information, as Fisher scoring does.
+    """
     with kept_in(run.memory.curvature, _GaussNewtonState) as state:
-        matrix = GaussNewtonMatrix(
-            run.objective, point, run.options["memory_limit"], expected, state
-        )
+        memory_limit = run.options["memory_limit"]
+        matrix = GaussNewtonMatrix(run.objective, point, memory_limit, expected, state)
+
         damping = state.damping
         while True:
+            # c costs a product, which an undamped step does without.
             shift = damping * matrix.typical_curvature if damping else 0.0
             solver = matrix.solver(shift)
             run.curvature = matrix.path
             if solver is not None:
                 break
-            damping = max(10 * damping, _LAST_DAMPING)
-            if damping > 1:
+            damping = max(_DAMPING_FACTOR * damping, _LEAST_DAMPING)
+            if damping > _MAX_DAMPING_FOR_FACTORING:
                 return None
+
         step = search.along(point, solver(), scaled=True)
-        if step is not None and step.length < _SHORT_STEP * search.lr:
-            damping = max(10 * damping, _FIRST_DAMPING)
-        elif step is not None and step.length >= search.lr:
-            damping = damping / 10 if damping > _LAST_DAMPING else 0.0
+        if step is not None:
+            damping = _next_damping(damping, step.length, search.lr)
         state.damping = damping
         return step
+
+
+def _next_damping(damping: float, step_length: float, lr: float) -> float:
+    """λ after a search that began with the step `lr` and accepted `step_length`."""
+    if step_length < _SHORT_STEP_SHARE * lr:
+        return max(_DAMPING_FACTOR * damping, _DAMPING_AFTER_SHORT_STEP)
+    if step_length < lr:
+        return damping
+    if damping > _LEAST_DAMPING:
+        return damping / _DAMPING_FACTOR
+    return 0.0

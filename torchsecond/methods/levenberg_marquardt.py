@@ -1,10 +1,14 @@
-"""The Levenberg-Marquardt method."""
+"""The Levenberg-Marquardt optimizer: its options, its state, and what it offers besides steps.
+
+The method itself is in `search/levenberg/`.
+"""
 
 import math
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, Never
 
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from torchsecond.core.average import RunningAverage
 from torchsecond.core.loop import Outcome, Run
@@ -15,8 +19,8 @@ from torchsecond.core.options import (
     FLAG,
     MOMENTUM,
     NON_NEGATIVE,
-    CommonOptions,
     Params,
+    PerEntry,
     one_of,
 )
 from torchsecond.core.stopping import messages
@@ -26,34 +30,50 @@ from torchsecond.curvature.systems.state import SolverState
 from torchsecond.objective.closure import Closure, Recording
 from torchsecond.objective.point import Point
 from torchsecond.search.levenberg.iteration import Iteration
+from torchsecond.search.levenberg.settings import Settings
 from torchsecond.search.levenberg.state import DampingState
 from torchsecond.search.levenberg.stream import StreamState
-from torchsecond.search.step import Memory, kept_in
+from torchsecond.search.step import Memory, StateView, kept_in
+
+
+class _OnObjective(StateView):
+    """In `Memory.of_objective`, which is emptied whenever the objective changes."""
+
+    reviewed: bool = False
+    """Whether an iteration has begun on the present objective."""
 
 
 class LevenbergMarquardt(Optimizer):
-    """Gauss-Newton steps, damped as much as the loss's agreement with the model asks.
+    """Gauss-Newton steps, damped until the loss falls about as much as the model predicts.
 
-    No step that raises the loss is ever kept. On mini-batches, with one `step` for each, the steps gain momentum.
+    No step that raises the loss is ever kept. On mini-batches, with one `step` for each, the steps
+    gain momentum.
 
     Args:
         params: parameters or parameter groups.
-        lr: the share of the damped step to take. A step with momentum takes a quarter of this share.
-        damping: "identity" for λI, or "diagonal" for λ times the largest diag(JᵀJ) seen (Moré 1978). "auto"
-            is λI within a net, and elsewhere does not depend on the parameters' units.
-        geodesic: the acceleration (Transtrum and Sethna 2012) that bends steps along curved valleys. By
-            default it is measured from a poor trial's residuals, at one more closure call, once a sum
-            of squares has shown such a valley. True takes it from autograd in every trial; False omits it.
-        memory_limit: the most bytes for the Jacobian's factors, and for JᵀJ, JJᵀ or a low-rank basis. Past it,
-            the system is solved by conjugate gradients.
-        momentum: on mini-batches, the share of the last step that the next is drawn towards. None takes 0.9
-            while successive objectives disagree, as mini-batches do. 0 turns it off.
+        lr: the share of the damped step to take. A step with momentum takes a quarter of this.
+        damping: "identity" for λI, or "diagonal" for λ times the largest diag(JᵀJ) seen (Moré
+            1978). "auto" is λI within a net, and elsewhere does not depend on the parameters'
+            units.
+        geodesic: the acceleration (Transtrum and Sethna 2012) that bends steps along curved
+            valleys. By default it is measured from a poor trial's residuals, at one more closure
+            call, once a sum of squares has shown such a valley. True takes it from autograd in
+            every trial; False omits it.
+        memory_limit: the most bytes for the Jacobian's factors, and for JᵀJ, JJᵀ or a low-rank
+            basis. Past it, the system is solved by conjugate gradients.
+        momentum: on mini-batches, the share of the last step that the next is drawn towards. None
+            takes 0.9 while successive objectives disagree, as mini-batches do. 0 turns it off. On
+            an objective that does not change, as within `minimize`, it has no effect.
         average: keep a running mean of the iterates; see `averaged_parameters`.
+        max_iter, max_eval, tolerance_grad, tolerance_change, weight_decay, lower, upper,
+            process_group: see "Options of every optimizer" in docs/reference.md.
+        **unsupported: any other option is a ValueError, which says what can be used.
 
     Example:
         >>> w = torch.zeros(2, requires_grad=True)
         >>> optimizer = ts.LevenbergMarquardt([w])
-        >>> optimizer.minimize(lambda: (w.exp() - torch.tensor([2.0, 3.0])).square().sum()).converged
+        >>> y = torch.tensor([2.0, 3.0])
+        >>> optimizer.minimize(lambda: (w.exp() - y).square().sum()).converged
         True
     """
 
@@ -77,17 +97,33 @@ class LevenbergMarquardt(Optimizer):
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
         momentum: float | None = None,
         average: bool = False,
-        **options: Unpack[CommonOptions],
+        max_iter: int = 1,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        weight_decay: PerEntry = 0.0,
+        lower: PerEntry = None,
+        upper: PerEntry = None,
+        process_group: ProcessGroup | None = None,
+        **unsupported: Never,
     ) -> None:
-        own = {
+        options = {
             "lr": lr,
             "damping": damping,
             "geodesic": geodesic,
             "memory_limit": memory_limit,
             "momentum": momentum,
             "average": average,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "weight_decay": weight_decay,
+            "lower": lower,
+            "upper": upper,
+            "process_group": process_group,
         }
-        super().__init__(params, own, options)
+        super().__init__(params, options, unsupported)
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
@@ -98,27 +134,40 @@ class LevenbergMarquardt(Optimizer):
     def _check_combination(self, group: dict[str, Any]) -> None:
         if group["momentum"] and group["max_iter"] > 1:
             raise ValueError(
-                "momentum links mini-batches that get one iteration each. Set max_iter=1, or momentum=0."
+                "momentum links mini-batches that get one iteration each. "
+                "Set max_iter=1, or momentum=0."
             )
         if group["momentum"] and group["geodesic"]:
             raise ValueError(
-                "A step with momentum takes no geodesic acceleration. Set geodesic=None, or momentum=0."
+                "A step with momentum takes no geodesic acceleration. "
+                "Set geodesic=None, or momentum=0."
             )
 
     def _advance(self, run: Run, point: Point) -> Outcome:
         memory = run.memory
-        is_new_objective = not memory.of_objective.get("reviewed") and not run.is_reordered
-        memory.of_objective["reviewed"] = True
+        settings = Settings(
+            lr=float(run.options["lr"]),
+            damping=run.options["damping"],
+            geodesic=run.options["geodesic"],
+            memory_limit=run.options["memory_limit"],
+            momentum=run.options["momentum"],
+        )
+        on_objective = _OnObjective(memory.of_objective)
+        # The same rows in another order are not a new mini-batch.
+        is_new_objective = not on_objective.reviewed and not run.is_reordered
+        on_objective.reviewed = True
+
         with (
             kept_in(memory.curvature, DampingState) as damping,
             kept_in(memory.curvature, SolverState) as solver,
             kept_in(memory.curvature, StreamState) as stream,
         ):
-            iteration = Iteration(run.objective, point, run.options, damping, solver, stream)
+            iteration = Iteration(run.objective, point, settings, damping, solver, stream)
             step = iteration.take(is_new_objective, run.is_single_iteration)
             run.curvature = iteration.curvature_path
 
         if step is None and iteration.has_momentum:
+            # None would have the loop drop λ and the momentum, which the next batch needs.
             return messages.stalled_on_batch(point)
         if step is not None and run.options["average"]:
             with kept_in(memory.of_optimizer, RunningAverage) as mean:
@@ -139,17 +188,15 @@ class LevenbergMarquardt(Optimizer):
         """
         if not self.param_groups[0]["average"]:
             raise ValueError("No average has been kept. Pass average=True.")
-        parameters = self._flat_parameters()
-        with kept_in(self._state_for(parameters)["of_optimizer"], RunningAverage) as mean:
-            averages = (
-                {}
-                if mean.average is None
-                else dict(zip(parameters.tensors, parameters.split(mean.average)))
-            )
+        trainable = self._flat_parameters()
+        averages = {}
+        with kept_in(self._state_for(trainable)["of_optimizer"], RunningAverage) as mean:
+            if mean.average is not None:
+                averages = dict(zip(trainable.tensors, trainable.split(mean.average)))
         return [averages.get(tensor, tensor).detach().clone() for tensor in self._all_parameters()]
 
     def covariance(self, closure: Closure, *, absolute_sigma: bool = False) -> Tensor:
-        """The covariance of the flattened parameters at their present values, as `curve_fit` gives it.
+        """The covariance of the flattened parameters at their present values, as in `curve_fit`.
 
         Args:
             closure: returns a sum of squares.
@@ -158,11 +205,13 @@ class LevenbergMarquardt(Optimizer):
 
         Example:
             >>> mean, y = torch.tensor([2.0], requires_grad=True), torch.tensor([1.0, 3.0])
-            >>> round(ts.LevenbergMarquardt([mean]).covariance(lambda: (mean - y).square().sum()).item(), 4)
+            >>> optimizer = ts.LevenbergMarquardt([mean])
+            >>> round(optimizer.covariance(lambda: (mean - y).square().sum()).item(), 4)
             1.0
         """
-        result = self.result
+        last_result = self.result
         with self._running(closure, None) as loop:
-            self.result = result
+            self.result = last_result  # `_running` has cleared it, but no step will replace it.
             point = loop.objective.start()
-            return covariance(GaussNewtonMatrix(loop.objective, point, math.inf), absolute_sigma)
+            matrix = GaussNewtonMatrix(loop.objective, point, memory_limit=math.inf)
+            return covariance(matrix, absolute_sigma)

@@ -1,7 +1,16 @@
-"""Chooses the first trial step, runs the chosen search, and remembers what the next one needs."""
+"""The line search as the methods call it.
+
+1. Reduce the objective to a function φ(α) of the step along a path (`paths.py`).
+2. Choose the first trial step, by the rule that `initial_step` names.
+3. Run the search that `line_search_fn` names (`scalar.py`).
+4. Remember the accepted step, from which the next search chooses its first.
+
+A direction is *scaled* if it is in the units of x, as Newton's is, so that α = 1 is the natural
+step. A gradient is not: the right step along it depends on the curvature, and has to be learnt.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -11,28 +20,67 @@ from torchsecond.objective.objective import BudgetSpent, Objective
 from torchsecond.objective.point import Point
 from torchsecond.search import scalar
 from torchsecond.search.paths import Line, ProximalPath
-from torchsecond.search.scalar import Ray, Trial
-from torchsecond.search.step import Memory, Step, first_length
+from torchsecond.search.ray import Ray, Trial
+from torchsecond.search.step import Memory, StateView, Step, first_length
 
+# None, the fixed step, must stay first: the others are the searches that test for a decrease.
 LINE_SEARCHES = (None, "armijo", "armijo_interpolation", "nonmonotone", "strong_wolfe", "exact")
 INITIAL_STEPS = ("last", "reset", "interpolate", "grow")
 
-# Grippo, Lampariello and Lucidi (1986) compare with the worst of ten losses.
+# The factor of the "armijo" search, unless `shrink` is given.
+_DEFAULT_SHRINK = 0.5
+# Grippo, Lampariello and Lucidi (1986) measure the decrease from the highest of ten recent losses.
 _NONMONOTONE_WINDOW = 10
-# With halving, this growth costs about one extra trial in four searches.
+# The exact search finds the step to this power of epsilon. φ is flat at its minimum, so a step that
+# has half of the digits gives a loss that has them all.
+_EXACT_SEARCH_EPSILON_POWER = 0.5
+
+# The factor on the last step under initial_step="grow". It doubles the step in about four searches,
+# so with halving it costs about one extra trial in four.
 _GROWTH = 1.2
-# Coming off an exponential wall, the last decrease would call for a leap onto any plateau beyond.
-_MOST_GROWTH = 100.0
-# On average, the searches on a sound closure take fewer trials than this.
+# initial_step="interpolate" expects the last decrease again, which on a quadratic takes the step
+# 2·decrease/|φ′(0)| (Nocedal and Wright, equation 3.60). The extra 1% lets a scaled direction get
+# back to its step of 1.
+_INTERPOLATION_FACTOR = 2.02
+# That step is at most this multiple of the last. After a huge decrease, as at the foot of an
+# exponential, it would otherwise leap onto any plateau that lies beyond the minimum.
+_MAX_INTERPOLATED_GROWTH = 100.0
+
+# On average, searches take fewer trials than this if the closure's gradient fits its loss. Trials
+# beyond it are counted, and a large count has the closure examined.
 _USUAL_TRIALS = 3
-# On a closure that has shown a fault, a search gets as many trials as torch gives it.
+# Once a search on this closure has failed, later ones get only as many trials as torch allows.
 _MAX_TRIALS_AFTER_FAULT = 25
-# Steps along gradients and along Newton-like directions have different units, so each recalls its own kind.
-_LAST = {False: "last_descent", True: "last_scaled"}
+
+
+class _LastSearches(StateView):
+    """In `Memory.curvature`. Each field holds an accepted step, its decrease, and the `lr` then.
+
+    Steps along the two kinds of direction have different units, so they are remembered apart.
+    """
+
+    last_scaled: Sequence[float] | None = None
+    """Along a scaled direction."""
+    last_descent: Sequence[float] | None = None
+    """Along any other."""
+
+
+class _SearchesOnObjective(StateView):
+    """In `Memory.of_objective`."""
+
+    losses: Sequence[float] = ()
+    """Those at the start of the latest nonmonotone searches."""
+    interrupted_step: float | None = None
+    """The step that the last search was about to try when `max_eval` ended it."""
 
 
 class LineSearch:
-    """The search named by `line_search_fn`. The keywords are the method's defaults for those options."""
+    """The search that an optimizer's options describe.
+
+    Args:
+        options: `lr` and `line_search_fn`, and any of `c1`, `c2`, `shrink` and `initial_step`.
+        c1, c2, initial_step: the method's own values, for where `options` has none.
+    """
 
     def __init__(
         self,
@@ -45,13 +93,14 @@ class LineSearch:
         initial_step: str | None = None,
     ) -> None:
         self.objective = objective
-        self.memory = memory
-        self.name = options["line_search_fn"]
+        self.name: str | None = options["line_search_fn"]
         self.lr = float(options["lr"])
-        self.c1 = options.get("c1") or c1
-        self.c2 = options.get("c2") or c2
-        self.shrink = options.get("shrink") or 0.5
-        self.initial_step = options.get("initial_step") or initial_step
+        self.c1: float = options.get("c1") or c1
+        self.c2: float = options.get("c2") or c2
+        self.shrink: float = options.get("shrink") or _DEFAULT_SHRINK
+        self.initial_step: str | None = options.get("initial_step") or initial_step
+        self._last = _LastSearches(memory.curvature)
+        self._on_objective = _SearchesOnObjective(memory.of_objective)
 
     def along(
         self,
@@ -62,89 +111,124 @@ class LineSearch:
         first: float | None = None,
         active: Tensor | None = None,
     ) -> Step | None:
-        """Search along a direction, or along its proximal path if there is an l1 penalty or a box.
+        """Search along a direction, or along its proximal path under an l1 penalty or bounds.
 
         Args:
-            scaled: a step of 1 is natural, as for Newton's direction.
-            first: the first trial step, if the method knows a good one.
-            active: the only coordinates that may move.
+            scaled: whether a step of 1 is natural, as along Newton's direction.
+            first: the first trial step, with `lr` included, if the method knows a good one.
+            active: a mask of the coordinates that may move. The direction must be zero elsewhere.
+
+        Returns:
+            The accepted step, or None if there is none.
         """
         unit = 1.0 if scaled else binary_scale(largest(direction))
         if self.objective.penalties.smooth:
-            return self.follow(
-                Line(self.objective, start, direction, unit), scaled=scaled, first=first
-            )
-        return self.follow(
-            ProximalPath(self.objective, start, direction, unit, active), scaled=scaled, first=first
-        )
+            path = Line(self.objective, start, direction, unit)
+        else:
+            path = ProximalPath(self.objective, start, direction, unit, active)
+        return self.follow(path, scaled=scaled, first=first)
 
     def follow(self, path: Line, *, scaled: bool, first: float | None = None) -> Step | None:
-        """Search along any path."""
-        if not (math.isfinite(path.slope) and (path.slope < 0 or self.name is None)):
+        """As `along`, on a path that the caller has made."""
+        if not math.isfinite(path.slope):
             return None
-        step = self._first_step(path, scaled) if first is None else first * path.unit
-        step = self.memory.of_objective.pop("interrupted_step", step)
+        if path.slope >= 0 and self.name is not None:  # Only a fixed step may go uphill.
+            return None
+
+        if self._on_objective.interrupted_step is not None:
+            step = self._on_objective.interrupted_step
+            del self._on_objective.interrupted_step
+        elif first is not None:
+            step = first * path.unit
+        else:
+            step = self._first_step(path, scaled)
+        if not step > 0:
+            return None
+
+        loss = path.start.loss
         max_trials = _MAX_TRIALS_AFTER_FAULT if self.objective.traits.has_shown_fault else math.inf
-        ray = Ray(
-            path,
-            path.start.loss,
-            path.slope,
-            self.objective.noise(path.start.loss),
-            max_trials=max_trials,
-        )
-        evaluations = self.objective.evaluations
-        try:
-            accepted = self._search(ray, step) if step > 0 else None
-        except BudgetSpent:
-            if not ray.decreases(accepted := ray.lowest, self.c1):
-                # Otherwise a small max_eval would repeat the same failing trials for ever.
-                self.memory.of_objective["interrupted_step"] = ray.latest_step
-                raise
-        finally:
-            self._count_trials(self.objective.evaluations - evaluations)
+        ray = Ray(path, loss, path.slope, self.objective.noise(loss), max_trials=max_trials)
+        accepted = self._search_within_budget(ray, step)
         if accepted is None:
             return None
+
         length = accepted.step / path.unit
-        self.memory.curvature[_LAST[scaled]] = [length, -ray.change(accepted), self.lr]
+        outcome = [length, -ray.change(accepted), self.lr]
+        if scaled:
+            self._last.last_scaled = outcome
+        else:
+            self._last.last_descent = outcome
+        assert accepted.point is not None
         return Step(accepted.point, length)
 
-    def _count_trials(self, trials: int) -> None:
-        if self.name != "exact":
-            traits = self.objective.traits
-            traits.excess_trials = max(traits.excess_trials + trials - _USUAL_TRIALS, 0)
-
     def _first_step(self, path: Line, scaled: bool) -> float:
-        last = self.memory.curvature.get(_LAST[scaled])
-        rule = self.initial_step or ("reset" if scaled else "grow")
-        if self.name is not None and last is None and not scaled:
-            return self.lr * first_length(self.objective, path.start) / norm(path.direction)
-        if self.name is None or last is None or rule == "reset":
-            return self.lr * path.unit
-        length, decrease, lr = last
-        step = length * path.unit * (_GROWTH if rule == "grow" else 1)
-        if rule == "interpolate" and decrease > 0:
-            # Nocedal and Wright (3.60); the 1.01 lets a scaled direction regain its unit step.
-            step = min(2.02 * decrease / -path.slope, _MOST_GROWTH * step)
-        step *= self.lr / lr
+        """The first trial, as a step α on the path."""
+        lr_step = self.lr * path.unit
+        if self.name is None:
+            return lr_step
+
+        if scaled:
+            rule = self.initial_step or "reset"
+            last = self._last.last_scaled
+            if last is None:
+                return lr_step
+        else:
+            rule = self.initial_step or "grow"
+            last = self._last.last_descent
+            if last is None:
+                return self.lr * first_length(self.objective, path.start) / norm(path.direction)
+        if rule == "reset":
+            return lr_step
+
+        last_length, last_decrease, last_lr = last
+        step = last_length * path.unit
+        if rule == "grow":
+            step *= _GROWTH
+        elif rule == "interpolate" and last_decrease > 0:
+            interpolated = _INTERPOLATION_FACTOR * last_decrease / -path.slope
+            step = min(interpolated, _MAX_INTERPOLATED_GROWTH * step)
+        step *= self.lr / last_lr  # A scheduler may have changed lr since.
         return min(step, self.lr) if scaled else step
+
+    def _search_within_budget(self, ray: Ray, step: float) -> Trial | None:
+        """Search. If the closure calls run out, settle for a sufficient decrease, or else raise."""
+        evaluations_before = self.objective.evaluations
+        try:
+            return self._search(ray, step)
+        except BudgetSpent:
+            if ray.meets_armijo(ray.lowest, self.c1):
+                return ray.lowest
+            # The next call goes on from here. Otherwise it would repeat the same failing trials.
+            self._on_objective.interrupted_step = ray.latest_step
+            raise
+        finally:
+            if self.name != "exact":  # That one takes many trials on any closure.
+                trials = self.objective.evaluations - evaluations_before
+                traits = self.objective.traits
+                traits.excess_trials = max(traits.excess_trials + trials - _USUAL_TRIALS, 0)
 
     def _search(self, ray: Ray, step: float) -> Trial | None:
         match self.name:
             case "armijo":
                 return scalar.backtracking(ray, step, self.c1, self.shrink)
             case "armijo_interpolation":
-                return scalar.backtracking(ray, step, self.c1, None)
+                return scalar.backtracking(ray, step, self.c1, shrink=None)
             case "nonmonotone":
-                recent = [*self.memory.of_objective.get("losses", []), ray.origin.value][
-                    -_NONMONOTONE_WINDOW:
-                ]
-                trial = scalar.backtracking(
-                    ray, step, self.c1, None, max(recent) - ray.origin.value
-                )
-                self.memory.of_objective["losses"] = recent
-                return trial
+                return self._nonmonotone(ray, step)
             case "strong_wolfe":
                 return scalar.strong_wolfe(ray, step, self.c1, self.c2)
             case "exact":
-                return scalar.exact(ray, step, self.c1, math.sqrt(self.objective.epsilon))
-        return scalar.fixed_step(ray, step)
+                tolerance = self.objective.epsilon**_EXACT_SEARCH_EPSILON_POWER
+                return scalar.exact(ray, step, self.c1, tolerance)
+            case _:
+                return scalar.fixed_step(ray, step)
+
+    def _nonmonotone(self, ray: Ray, step: float) -> Trial | None:
+        """Backtrack until the loss is sufficiently below the highest of the recent ones."""
+        loss = ray.origin.value
+        recent_losses = [*self._on_objective.losses, loss][-_NONMONOTONE_WINDOW:]
+        allowance = max(recent_losses) - loss
+        trial = scalar.backtracking(ray, step, self.c1, shrink=None, allowance=allowance)
+        # Only now, so that a search which `max_eval` interrupts does not enter its loss twice.
+        self._on_objective.losses = recent_losses
+        return trial

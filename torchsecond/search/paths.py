@@ -1,4 +1,12 @@
-"""The paths along which a line search moves. Each turns a step length into a `Trial`."""
+"""The paths x(α) along which a line search moves. Each turns a step α into a `Trial` of φ(α).
+
+- `Line` is straight.
+- `ProximalPath` follows the proximal gradient step, under an l1 penalty or bounds.
+- `BoxedPath` follows any direction, and stops each coordinate on the bound that it meets.
+
+The last two are piecewise straight. On them φ′(α) is the gradient times the *velocity* dx/dα, which
+is zero for a coordinate that has stopped. All vectors have one entry per parameter.
+"""
 
 import math
 
@@ -8,26 +16,48 @@ from torch import Tensor
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.penalties import Box
 from torchsecond.objective.point import Point
-from torchsecond.search.scalar import Trial
+from torchsecond.search.ray import Trial
+
+# A coordinate counts as on its bound once the step is within this many epsilons of the one that
+# takes it there. Otherwise a step that is meant to end on a bound could fall a rounding short of
+# it.
+_BOUND_ARRIVAL_ROUNDINGS = 4
 
 
 def has_moved(start: Point, end: Point) -> bool:
-    # The scalars are already on the host, and nearly always settle it.
-    differs = (
-        end.loss != start.loss or end.grad_norm != start.grad_norm or end.x_norm != start.x_norm
-    )
-    return differs or not torch.equal(start.x, end.x)
+    """Whether any parameter differs between the two points."""
+    # These scalars are already on the host, and nearly always settle it without a pass over x.
+    if end.loss != start.loss or end.grad_norm != start.grad_norm or end.x_norm != start.x_norm:
+        return True
+    return not torch.equal(start.x, end.x)
 
 
 def trapezoid_change(objective: Objective, start: Point, end: Point) -> Tensor:
-    """The change in the loss between two points that their gradients predict."""
-    l1 = objective.penalties.l1
-    kink = 0 if l1 is None else l1 @ (end.x.abs() - start.x.abs())
-    return (start.gradient + end.gradient) @ (end.x - start.x) / 2 + kink
+    """The change in the loss between two points, as the mean of their gradients predicts it."""
+    l1_change = _l1_change(objective.penalties.l1, start.x, end.x)
+    return (start.gradient + end.gradient) @ (end.x - start.x) / 2 + l1_change
+
+
+def _l1_change(l1: Tensor | None, start: Tensor, end: Tensor) -> Tensor | float:
+    """The exact change in the l1 penalty, which a point's gradient leaves out."""
+    if l1 is None:
+        return 0
+    return l1 @ (end.abs() - start.abs())
 
 
 class Line:
-    """x + α·d, where d is `direction` divided by `unit` so that slopes do not overflow."""
+    """The path x + α·d.
+
+    Args:
+        direction: d times `unit`.
+        unit: a power of two near the direction's largest entry, or 1. Dividing by it rounds
+            nothing, and keeps the slope along a huge gradient from overflowing. A step α on this
+            path is a step of α/unit along `direction` as it was given.
+
+    Attributes:
+        direction: d.
+        slope: φ′(0).
+    """
 
     def __init__(
         self, objective: Objective, start: Point, direction: Tensor, unit: float = 1.0
@@ -42,53 +72,81 @@ class Line:
         return self.start.subgradient.dot(self.direction).item()
 
     def __call__(self, step: float) -> Trial:
+        """The trial at this step. If anything there is not finite, its value is infinite."""
         if step < torch.finfo(self.direction.dtype).max:
-            trial = self._try(step)
-            if trial.point.finite and math.isfinite(trial.slope):
+            trial = self._evaluate(step)
+            if trial.point is not None and trial.point.finite and math.isfinite(trial.slope):
                 return trial
-        return Trial(step, math.inf, math.nan, step * self.slope, math.nan)
-
-    def _try(self, step: float) -> Trial:
-        x = self.start.x.add(self.direction, alpha=step)
-        end = self.objective.evaluate(x, lambda _, gradient: [gradient.dot(self.direction)])
-        (slope,) = end.measured
-        trapezoid = step * (self.slope + slope) / 2
         return Trial(
             step,
-            end.loss,
-            slope,
-            step * self.slope,
-            trapezoid,
-            False,
-            has_moved(self.start, end),
-            end,
+            value=math.inf,
+            slope=math.nan,
+            linear_change=step * self.slope,
+            trapezoid_change=math.nan,
         )
 
-    def _try_bent(self, step: float, target: Tensor, velocity: Tensor, bent: Tensor) -> Trial:
-        """The trial at `target`, where the path is heading along `velocity`."""
-        start, l1 = self.start, self.objective.penalties.l1
+    def _evaluate(self, step: float) -> Trial:
+        x = self.start.x.add(self.direction, alpha=step)
+        # The slope is read from the device together with the loss.
+        end = self.objective.evaluate(x, lambda _, gradient: [gradient.dot(self.direction)])
+        (slope,) = end.measured
+        return Trial(
+            step,
+            value=end.loss,
+            slope=slope,
+            linear_change=step * self.slope,
+            trapezoid_change=step * (self.slope + slope) / 2,
+            has_moved=has_moved(self.start, end),
+            point=end,
+        )
+
+    def _evaluate_piecewise(
+        self, step: float, target: Tensor, velocity: Tensor, is_bent: Tensor
+    ) -> Trial:
+        """The trial on a piecewise straight path.
+
+        Args:
+            target: x(α).
+            velocity: dx/dα there.
+            is_bent: for each coordinate, whether it has met a bound or a kink on the way.
+        """
+        start = self.start
+        l1 = self.objective.penalties.l1
 
         def measure(x: Tensor, gradient: Tensor) -> list[Tensor]:
             move = x - start.x
-            kink = 0 if l1 is None else l1 @ (x.abs() - start.x.abs())
-            slope = (gradient if l1 is None else gradient + l1 * x.sign()) @ velocity
+            l1_change = _l1_change(l1, start.x, x)
+            penalised_gradient = gradient if l1 is None else gradient + l1 * x.sign()
             return [
-                slope,
-                start.gradient @ move + kink,
-                gradient @ move + kink,
-                bent.any(),
+                penalised_gradient @ velocity,
+                start.gradient @ move + l1_change,
+                gradient @ move + l1_change,
+                is_bent.any(),
                 move.any(),
             ]
 
         end = self.objective.evaluate(target, measure)
-        slope, before, after, bends, moves = end.measured
+        slope, change_by_start_gradient, change_by_end_gradient, any_bent, any_moved = end.measured
         return Trial(
-            step, end.loss, slope, before, (before + after) / 2, bool(bends), bool(moves), end
+            step,
+            value=end.loss,
+            slope=slope,
+            linear_change=change_by_start_gradient,
+            trapezoid_change=(change_by_start_gradient + change_by_end_gradient) / 2,
+            has_bent=bool(any_bent),
+            has_moved=bool(any_moved),
+            point=end,
         )
 
 
 class ProximalPath(Line):
-    """prox(x + α·d): soft-thresholding for l1, then projection. Only `active` coordinates move."""
+    """The path prox(x + α·d): soft-thresholding for l1, and then projection onto the bounds.
+
+    Args:
+        direction: the negative gradient, with zeros where `active` is False. The initial slope is
+            that of this direction, whichever is given.
+        active: a mask of the coordinates that may move, or None for all.
+    """
 
     def __init__(
         self,
@@ -98,44 +156,51 @@ class ProximalPath(Line):
         unit: float,
         active: Tensor | None = None,
     ) -> None:
-        self._weight = 1 / unit if active is None else active.to(direction.dtype) / unit
+        # Each coordinate's step size for α = 1. The threshold of l1 grows in proportion to it.
+        self._step_sizes = 1 / unit if active is None else active.to(direction.dtype) / unit
         super().__init__(objective, start, direction, unit)
 
     def _initial_slope(self) -> float:
-        steepest = self.start.subgradient
-        return -float(steepest @ (steepest * self._weight))
+        subgradient = self.start.subgradient
+        return -float(subgradient @ (subgradient * self._step_sizes))
 
-    def _try(self, step: float) -> Trial:
-        penalties, origin = self.objective.penalties, self.start.x
-        x = penalties.proximal(origin.add(self.direction, alpha=step), step * self._weight)
-        velocity, held = self.direction, torch.zeros_like(x, dtype=torch.bool)
-        crossed = held
-        if penalties.l1 is not None:
-            velocity = velocity - penalties.l1 * self._weight * x.sign()
-            held, crossed = (x == 0) & (penalties.l1 > 0), (x * origin < 0) & (penalties.l1 > 0)
+    def _evaluate(self, step: float) -> Trial:
+        penalties = self.objective.penalties
+        origin = self.start.x
+        x = penalties.proximal(origin.add(self.direction, alpha=step), step * self._step_sizes)
+
+        velocity = self.direction
+        if penalties.l1 is None:
+            is_stopped = torch.zeros_like(x, dtype=torch.bool)
+            has_crossed_zero = is_stopped
+        else:
+            velocity = velocity - penalties.l1 * self._step_sizes * x.sign()
+            is_stopped = (x == 0) & (penalties.l1 > 0)
+            has_crossed_zero = (x * origin < 0) & (penalties.l1 > 0)
         if penalties.box is not None:
-            held = held | (x == penalties.box.lower) | (x == penalties.box.upper)
-        return self._try_bent(
-            step, x, velocity.masked_fill(held, 0), crossed | (held & (x != origin))
-        )
+            is_stopped = is_stopped | (x == penalties.box.lower) | (x == penalties.box.upper)
+
+        velocity = velocity.masked_fill(is_stopped, 0)
+        # A coordinate that has been stopped from the start puts no bend into the path.
+        is_bent = has_crossed_zero | (is_stopped & (x != origin))
+        return self._evaluate_piecewise(step, x, velocity, is_bent)
 
 
 class BoxedPath(Line):
-    """x + α·d, with each coordinate stopping exactly on the wall that it meets."""
+    """The path x + α·d, with each coordinate stopping exactly on the bound that it meets."""
 
     def __init__(self, objective: Objective, start: Point, direction: Tensor, box: Box) -> None:
         super().__init__(objective, start, direction)
         self._box = box
-        self._walls = torch.where(direction > 0, box.upper, box.lower)
-        arrival = (self._walls - start.x) / self.direction
-        # A step meant to end on a wall must not fall a rounding error short of it.
-        self._arrival = arrival.masked_fill(direction == 0, math.inf) * (
-            1 - 4 * torch.finfo(arrival.dtype).eps
-        )
+        self._bounds_ahead = torch.where(direction > 0, box.upper, box.lower)
+        # For each coordinate, the step at which it reaches that bound.
+        arrival_steps = (self._bounds_ahead - start.x) / self.direction
+        margin = _BOUND_ARRIVAL_ROUNDINGS * torch.finfo(arrival_steps.dtype).eps
+        self._arrival_steps = arrival_steps.masked_fill(direction == 0, math.inf) * (1 - margin)
 
-    def _try(self, step: float) -> Trial:
-        arrived = self._arrival <= step
-        x = torch.where(
-            arrived, self._walls, self.start.x.add(self.direction, alpha=step).clamp(*self._box)
-        )
-        return self._try_bent(step, x, self.direction.masked_fill(arrived, 0), arrived)
+    def _evaluate(self, step: float) -> Trial:
+        has_arrived = self._arrival_steps <= step
+        x = self.start.x.add(self.direction, alpha=step).clamp(*self._box)
+        x = torch.where(has_arrived, self._bounds_ahead, x)
+        velocity = self.direction.masked_fill(has_arrived, 0)
+        return self._evaluate_piecewise(step, x, velocity, is_bent=has_arrived)

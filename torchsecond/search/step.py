@@ -1,6 +1,11 @@
-"""What every search takes and gives."""
+"""What every search returns, and the state that methods and searches keep between iterations.
 
-import math
+A checkpoint may hold only plain containers, so that state lives in the dictionaries of `Memory`.
+Code reads it through typed records: a `StateView`, or a dataclass that is opened with `kept_in`.
+Either way a field's name is its key in the checkpoint. So to rename a field needs a migration, and
+records that share a dictionary need fields of different names.
+"""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,8 +14,14 @@ from typing import Any, NamedTuple, TypeVar
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
-# A step is kept if it achieves this share of the decrease that its model predicts.
+# The gain ratio of a step is the decrease in the loss over the decrease that a model predicted.
+# A step is kept only if its gain ratio exceeds this. At zero, ever smaller decreases could add up
+# to too little to reach a minimum. A much larger bound would throw useful steps away.
 LEAST_GAIN = 1e-4
+
+# A first step is at least this power of epsilon times the largest parameter. Rounding then leaves
+# about half of its digits, whereas a step of length 1 might not change a huge parameter at all.
+_FIRST_LENGTH_EPSILON_POWER = 0.5
 
 State = TypeVar("State")
 
@@ -19,7 +30,9 @@ class Step(NamedTuple):
     """An accepted move."""
 
     point: Point
+    """Where it ends."""
     length: float
+    """After a line search, the factor α on the direction. Otherwise the Euclidean distance."""
 
 
 @dataclass
@@ -34,11 +47,24 @@ class Memory:
     """Counts and settled choices. Kept in both cases."""
 
 
+class StateView:
+    """Typed attributes that are the entries of a dictionary, such as one of `Memory`'s.
+
+    A subclass declares each field with an immutable default, which is what the field reads as while
+    the dictionary lacks it. An assignment writes to the dictionary at once, and `del` removes the
+    entry. Nothing is copied, so a view is cheap enough to make in every iteration.
+    """
+
+    def __init__(self, entries: dict[str, Any]) -> None:
+        self.__dict__ = entries
+
+
 @contextmanager
 def kept_in(entries: dict[str, Any], kind: type[State]) -> Iterator[State]:
-    """A dataclass whose fields are read from one of `Memory`'s dictionaries, and written back after the block.
+    """Read a dataclass from one of `Memory`'s dictionaries, and write it back after the block.
 
-    A checkpoint may hold only plain containers. Records that share a dictionary need fields of different names.
+    This serves records that are also used on their own, without a dictionary. Fields that the
+    dictionary lacks take their defaults. All are written back, also after an exception.
     """
     record = kind()
     fields = vars(record)
@@ -50,5 +76,5 @@ def kept_in(entries: dict[str, Any], kind: type[State]) -> Iterator[State]:
 
 
 def first_length(objective: Objective, point: Point) -> float:
-    """How far to move when nothing is known: 1, or more if the parameters would barely register that."""
-    return max(1.0, math.sqrt(objective.epsilon) * point.x_norm)
+    """How far to move while nothing is known of the curvature: 1, or more among huge parameters."""
+    return max(1.0, objective.epsilon**_FIRST_LENGTH_EPSILON_POWER * point.x_norm)

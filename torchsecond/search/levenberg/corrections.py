@@ -1,10 +1,14 @@
 """Corrects a trial step from its own residuals, so that it follows a curved valley.
 
-The model predicts the residuals r + Js after a step s. The trial's true residuals differ from those, and solving the
-damped system for them, on the factorisation already made, bends the step. The first such correction is the geodesic
-acceleration of Transtrum and Sethna (2012). Repeated, it is a fixed-point iteration, which Anderson's mixing speeds
-up. Each correction costs one forward pass. At lr = 1 the iteration is s ← s − (G + D)⁻¹(Jᵀr(x + s) + Ds), with J
-held at x.
+The model predicts the residuals r + Js after a step s. In a curved valley the true residuals
+r(x + s) differ from those. Solving the damped system again with the true ones bends the step back
+into the valley. With the Gauss-Newton matrix G, the damping D and lr = 1, a *correction* is
+
+    s ← s − (G + D)⁻¹(Jᵀr(x + s) + Ds).
+
+J and the factorisation of G + D stay those at x, so each correction costs one forward pass. The
+first one is the geodesic acceleration of Transtrum and Sethna (2012), by a finite difference.
+Repeated, it is a fixed-point iteration, which Anderson's mixing speeds up.
 """
 
 import math
@@ -28,14 +32,17 @@ class Proposal(NamedTuple):
     """A step that has not been tried yet."""
 
     move: Tensor
+    """What is to be added to x, with `lr` included."""
     predicted_decrease: Reading
     damping: Tensor | float
-    """λ·scale."""
+    """The diagonal of D, which is λ·scale; or just λ where the scale is 1."""
     solver: Solver
     """The factorisation at that damping."""
 
 
 class CorrectionLimits(NamedTuple):
+    """When to stop correcting a trial."""
+
     max_corrections: int
     max_correction_to_step_ratio: float
     """A first correction that is longer shows that the model is no guide that far out."""
@@ -46,10 +53,14 @@ class CorrectionLimits(NamedTuple):
 
 
 class CorrectedTrial(NamedTuple):
+    """The lowest of a trial and its corrections."""
+
     trial: Glance
     was_easy: bool = False
+    """Whether it reached the target gain ratio so soon that λ should fall further than usual."""
 
 
+# With few parameters a new factorisation is cheap, so a new iteration soon does more good.
 _LIMITS_FOR_SMALL_SYSTEMS = CorrectionLimits(
     max_corrections=4,
     max_correction_to_step_ratio=0.5,
@@ -69,17 +80,20 @@ _LIMITS_FOR_NEW_OBJECTIVE = CorrectionLimits(
     target_gain_ratio=GOOD_GAIN_RATIO,
 )
 
-# A few poor gain ratios only set the damping. More show a curved valley, where corrections earn their cost.
+# A few poor gain ratios may only mean that the first λ was too low. This many show a curved valley,
+# where corrections are worth their closure calls.
 _POOR_GAINS_BEFORE_CORRECTING = 4
-# One poor gain ratio is enough if a dense factorisation takes this many multiplications.
+# One poor gain ratio is enough if a dense factorisation takes this many multiplications, as a
+# wasted iteration then costs more than wasted corrections do.
 _COSTLY_FACTORISATION = 3e9
 # A correction has failed if it makes up less than this share of the gap to the predicted decrease.
 _LEAST_SHARE_OF_SHORTFALL = 0.05
+# Anderson's mixing does not lower the loss at every step, so one failure does not end it.
 _MAX_FAILED_CORRECTIONS = 3
 
 
 def are_worthwhile(matrix: GaussNewtonMatrix, state: DampingState) -> bool:
-    """Whether the loss is a sum of squares, and has shown a curved valley."""
+    """Whether to correct trials: the loss is a sum of squares, and has shown a curved valley."""
     rows = len(matrix.model.residual)
     multiplications = rows * min(rows, len(matrix.point.x)) ** 2
     if matrix.objective.ranks.any(multiplications >= _COSTLY_FACTORISATION):
@@ -90,6 +104,7 @@ def are_worthwhile(matrix: GaussNewtonMatrix, state: DampingState) -> bool:
 
 
 def limits_for(parameter_count: int, is_new_objective: bool) -> CorrectionLimits:
+    """The limits for one iteration. `is_new_objective` says that the objective just changed."""
     if is_new_objective:
         return _LIMITS_FOR_NEW_OBJECTIVE
     if parameter_count > FEW_PARAMETERS:
@@ -113,45 +128,50 @@ def best_corrected_trial(
     lr: float,
     limits: CorrectionLimits,
 ) -> CorrectedTrial:
-    """Try the proposal as it stands and then its corrections, and return the lowest."""
+    """Try the proposal as it stands and then its corrections, and return the lowest trial.
+
+    Args:
+        scale: the damping's scale, with an entry per parameter. Lengths are measured in its norm.
+        lr: the share of the damped step that the proposal takes.
+    """
     objective = matrix.objective
     start = matrix.point
-    predicted = proposal.predicted_decrease.value
-    trial = objective.glance(destination(start.x, proposal.move, objective.penalties.box))
-    if predicted <= objective.noise(start.loss):
+    box = objective.penalties.box
+    predicted_decrease = proposal.predicted_decrease.value
+    trial = objective.glance(destination(start.x, proposal.move, box))
+    if predicted_decrease <= objective.noise(start.loss):
+        # The losses could not show whether a correction helps.
         return CorrectedTrial(trial)
 
     mixer = AndersonMixer(scale.sqrt())
-    target_decrease = limits.target_gain_ratio * predicted
+    target_decrease = limits.target_gain_ratio * predicted_decrease
     best = trial
     trials = 1
     failures = 0
-    while trials <= limits.max_corrections and not start.loss - best.loss >= target_decrease:
-        if (
-            failures >= _MAX_FAILED_CORRECTIONS
-            or math.isnan(trial.loss)
-            or not objective.can_afford(1)
-        ):
+    while trials <= limits.max_corrections and failures < _MAX_FAILED_CORRECTIONS:
+        if start.loss - best.loss >= target_decrease:
+            break
+        if math.isnan(trial.loss) or not objective.can_afford(1):
             break
 
         move = trial.x - start.x
         correction = matrix.correction(proposal.solver, trial, proposal.damping * move, lr)
         if correction is None:
             break
-        longest = limits.max_correction_to_step_ratio
-        if trials == 1 and not length_ratio_is_within(longest, correction, proposal.move, scale):
+        max_ratio = limits.max_correction_to_step_ratio
+        if trials == 1 and not length_ratio_is_within(max_ratio, correction, proposal.move, scale):
             break
         move = mixer.next(move, move + correction)
-        del trial  # Its graph would be held while the next is built.
-        trial = objective.glance(destination(start.x, move, objective.penalties.box))
+        del trial  # Otherwise its graph would stay in memory while the next is built.
+        trial = objective.glance(destination(start.x, move, box))
         trials += 1
 
-        shortfall = predicted - max(start.loss - best.loss, 0)
+        shortfall = predicted_decrease - max(start.loss - best.loss, 0)
         if not trial.loss < best.loss - _LEAST_SHARE_OF_SHORTFALL * shortfall:
             failures += 1
         if trial.loss < best.loss:
             best = trial
+
     has_reached_target = start.loss - best.loss >= target_decrease
-    return CorrectedTrial(
-        best, was_easy=has_reached_target and trials <= limits.max_trials_of_easy_step
-    )
+    was_easy = has_reached_target and trials <= limits.max_trials_of_easy_step
+    return CorrectedTrial(best, was_easy)

@@ -1,23 +1,28 @@
-"""One iteration on a mini-batch: Levenberg and Marquardt's step with momentum.
+"""One iteration on a mini-batch: the Levenberg-Marquardt step with momentum.
 
-A batch fixes the step only within the span of its own rows. So the damping draws the velocity v towards a share μ of
-the last one, v₋, and not towards zero, as in SPRING (Goldshlager, Abrahamsen and Lin 2024):
+A batch determines the step only within the span of its own rows of J. So the damping draws the
+velocity v towards a share μ of the last one, v₋, and not towards zero, as in SPRING (Goldshlager,
+Abrahamsen and Lin 2024). With the gradient g and the Gauss-Newton matrix G:
 
 1. Minimise gᵀv + vᵀGv/2 + (v − μv₋)ᵀD(v − μv₋)/2, where D = λ·diag(scale).
-2. Try a quarter of lr·v, clamped to the bounds. If the batch's loss does not fall, try again without momentum and with
-   more damping.
-3. Change λ by a few percent, so as to hold the gain ratio a little below 1. On its own batch nearly any step looks
-   good, and a single batch is poor evidence, so Nielsen's rule would be both too bold and too quick.
+2. Try a quarter of lr·v, clamped to the bounds. If the batch's loss does not fall, try again
+   without momentum and with more damping.
+3. Change λ by a few percent, so as to hold the *shortfall*, one minus the gain ratio, at a small
+   target. Nielsen's rule would lower λ too far, as nearly any step looks good on its own batch, and
+   would change it too fast, as a single batch is poor evidence.
 
-The batch's own curvature shrinks the step for its data but not that for a penalty, so that weight decay would act many
-times too strongly. On average the two are out by a factor of one minus the mean leverage of the batch's rows, and the
-penalty's gradient is multiplied by that.
+Weight decay needs a correction. The batch's own curvature shrinks the step for its data, but not
+the step for a penalty, so that the penalty would act many times too strongly. On average the data's
+step is shrunk by one minus the mean leverage of the batch's rows, which is the share of a residual
+that the damped step fits. The penalty's gradient is multiplied by the same factor.
+
+Where a sample's outputs are merged into one row, the model sees only how their errors change along
+their present direction. The loss from changes across that direction is the *unmodelled loss*.
 """
 
 import math
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,56 +34,74 @@ from torchsecond.objective.tape import Tape
 from torchsecond.search.levenberg.acceptance import Accepted, accepted_trial, distance
 from torchsecond.search.levenberg.bounded import destination
 from torchsecond.search.levenberg.scale import damping_scale
+from torchsecond.search.levenberg.settings import Settings
 from torchsecond.search.levenberg.state import DampingState
 from torchsecond.search.levenberg.stream import LastMove
 from torchsecond.search.step import Step
 
-# The share of the velocity that is taken at lr = 1. Beside a momentum of 0.9, from 0.15 to 0.3 serve about equally.
+# The share of the velocity that is taken at lr = 1. With a momentum of 0.9, any from 0.15 to 0.3
+# serves about equally well.
 STEP_SHARE = 0.25
-# λ is steered so that the gain ratio falls this far short of 1, at lr = 1.
+# The target for the shortfall at lr = 1. A larger one gives less damping and so noisier steps.
 _TARGET_SHORTFALL = 0.06
-# The same for merged squares, counting only what the model could see. What it cannot see is noise in every step.
-_TARGET_SHORTFALL_ALONG_ERRORS = 0.003
-# The change in log λ for a shortfall of zero, and the most after any accepted step.
+# The target for merged squares, where the shortfall leaves out the unmodelled loss. It is lower, as
+# the changes that the model cannot see add noise to every step.
+_TARGET_SHORTFALL_OF_MERGED_ROWS = 0.003
+# log λ changes by this rate times the shortfall's relative excess over its target.
 _ADAPTATION_RATE = 0.05
+# The most that log λ changes after an accepted step, so that no one batch counts for much.
 _MAX_ADAPTATION = 0.1
 # The factor on λ after a step whose first trial raised the loss, and after a failed factorisation.
 _GROWTH_AFTER_REJECTION = 2
-# λ stays above this many times the rounding in the trace of G. Below that it has no effect, and would drift to zero.
-_LEAST_DAMPING_IN_EPSILONS = 1
-# It only limits λ, so the trace is measured only once in this many batches.
+# λ stays above this many epsilons times the trace of G. Below that it would be lost in the rounding
+# of G, so that nothing would keep it from drifting to zero.
+_LEAST_BATCH_DAMPING_ROUNDINGS = 1
+# The trace only sets the limits of λ, so it is measured just once in this many batches.
 _BATCHES_PER_TRACE = 16
-# The leverage is estimated once in this many batches, and enters a running mean with this weight.
+# An estimate of the leverage costs a solve and is noisy. So one is made in this many batches, and
+# it enters a running mean with this weight.
 _BATCHES_PER_LEVERAGE = 4
 _LATEST_LEVERAGE_WEIGHT = 0.25
 
 
 class _Proposal(NamedTuple):
+    """A step that has not been tried yet."""
+
     target: Tensor
+    """The parameters at its end."""
     predicted_decrease: Reading
 
 
 class _Attempt(NamedTuple):
-    share_of_momentum: float
+    """The factors on μ and λ for one trial."""
+
+    momentum_factor: float
     damping_factor: float
 
 
-# The next batch will do as well as this one, so a few bold retreats are enough.
-_ATTEMPTS = (_Attempt(1, 1), _Attempt(0, 4), _Attempt(0, 64), _Attempt(0, 4096))
+# The next batch is as useful as this one, so a few steep rises in λ are all that this one gets.
+_ATTEMPTS = (
+    _Attempt(momentum_factor=1, damping_factor=1),
+    _Attempt(momentum_factor=0, damping_factor=4),
+    _Attempt(momentum_factor=0, damping_factor=64),
+    _Attempt(momentum_factor=0, damping_factor=4096),
+)
 
 
 def _decrease_of_share(share: float, slope: float, curvature: float) -> float:
-    """The model's decrease for this share of the velocity v, from gᵀv and vᵀGv."""
+    """The model's decrease for the move share·v, from `slope` = gᵀv and `curvature` = vᵀGv."""
     return -share * slope - share**2 * max(curvature, 0) / 2
 
 
 class MiniBatchSearch:
-    """The search from the point at which `matrix` was taken. It updates `state`.
+    """The step with momentum from the point at which `matrix` was taken. It updates `state`.
 
-    On a GPU, a trial waits once for its factorisation and once for its loss. All other numbers come with the loss,
-    so those that are measured on this batch serve from the next one on.
+    On a GPU, a trial waits once for its factorisation and once for its loss. All other numbers come
+    with the loss. So the trace and the leverage that are measured on this batch shape the step only
+    from the next batch on.
 
     Args:
+        momentum: μ.
         last: the move on the last batch, if there was one.
     """
 
@@ -86,7 +109,7 @@ class MiniBatchSearch:
         self,
         matrix: GaussNewtonMatrix,
         state: DampingState,
-        options: Mapping[str, Any],
+        settings: Settings,
         momentum: float,
         last: LastMove | None,
     ) -> None:
@@ -94,12 +117,13 @@ class MiniBatchSearch:
         self._objective = matrix.objective
         self._start = matrix.point
         self._state = state
-        self._scale = damping_scale(options["damping"], matrix, state)
-        self._has_uniform_scale = state.has_uniform_scale(options["damping"])
-        self._lr = float(options["lr"])
+        self._scale = damping_scale(settings.damping, matrix, state)
+        self._has_uniform_scale = state.has_uniform_scale(settings.damping)
+        self._lr = settings.lr
         self._momentum = momentum
         self._last = last
         self._free = matrix.free_coordinates()
+        # Each of these stays None unless it is measured on this batch.
         self._trace: Reading | None = None
         self._leverage: Reading | None = None
         self._unmodelled_loss: Reading | None = None
@@ -107,12 +131,12 @@ class MiniBatchSearch:
     def step(self) -> Step | None:
         """A step that lowers the batch's loss, or None."""
         state = self._state
+        # The full search needs these, should it take over at the next objective.
         state.objective_start = self._start.x
         state.objective_start_damping = state.damping
         if state.batch_trace == 0 or state.batches % _BATCHES_PER_TRACE == 0:
-            self._trace = self._objective.reader.later(
-                (self._matrix.rough_diagonal() / self._scale).sum()
-            )
+            trace = (self._matrix.rough_diagonal() / self._scale).sum()
+            self._trace = self._objective.reader.later(trace)
         state.batches += 1
 
         step = self._search()
@@ -120,91 +144,91 @@ class MiniBatchSearch:
         if self._trace is not None:
             state.batch_trace = self._trace.value
         if self._leverage is not None:
-            state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * (
-                self._leverage.value - state.mean_leverage
-            )
+            deviation = self._leverage.value - state.mean_leverage
+            state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * deviation
         return step
 
     def _search(self) -> Step | None:
+        """Make the attempts in turn. The first that points downhill sets the next batch's λ."""
         state = self._state
         objective = self._objective
-        least_damping = (
-            _LEAST_DAMPING_IN_EPSILONS * torch.finfo(self._scale.dtype).eps * state.batch_trace
-        )
-        damping = max(state.damping, least_damping)
+        epsilon = torch.finfo(self._scale.dtype).eps
+        damping = max(state.damping, _LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace)
 
-        is_first_trial = True
+        has_adapted_damping = False
         for attempt in _ATTEMPTS:
-            proposal = self._propose(
-                damping * attempt.damping_factor, self._momentum * attempt.share_of_momentum
-            )
+            momentum = self._momentum * attempt.momentum_factor
+            proposal = self._propose(damping * attempt.damping_factor, momentum)
             if proposal is None:
                 damping *= _GROWTH_AFTER_REJECTION
                 state.damping = damping
                 continue
+
             length = distance(objective, self._start, proposal.target)
             trial = objective.glance(
                 proposal.target, lazy=False, inspect=self._measure_unmodelled_loss
             )
             predicted_decrease = proposal.predicted_decrease.value
-            # If the momentum points uphill on this batch, that is no fault of λ.
-            is_downhill = 0 < predicted_decrease < math.inf
-            accepted = (
-                accepted_trial(objective, self._start, trial, predicted_decrease)
-                if is_downhill
-                else None
-            )
-            del trial  # Its graph would be held while the next is built.
+            accepted = None
+            # Momentum may point uphill on this batch. That is no fault of λ, which then stays.
+            if 0 < predicted_decrease < math.inf:
+                accepted = accepted_trial(objective, self._start, trial, predicted_decrease)
+                if not has_adapted_damping:
+                    state.damping = self._next_damping(damping, predicted_decrease, accepted)
+                    has_adapted_damping = True
+            del trial  # Otherwise its graph would stay in memory while the next is built.
 
-            if is_first_trial and is_downhill:
-                is_first_trial = False
-                factor = (
-                    _GROWTH_AFTER_REJECTION
-                    if accepted is None
-                    else self._adaptation(predicted_decrease, accepted)
-                )
-                # Failures at a λ beyond the whole trace come from rounding or from kinks, which it cannot cure.
-                trace = state.batch_trace if self._trace is None else self._trace.value
-                state.damping = min(factor * damping, max(damping, trace))
             if accepted is not None:
                 return Step(accepted.point, length.value)
         return None
 
     def _propose(self, damping: float, momentum: float) -> _Proposal | None:
-        """None if the system needs more damping."""
+        """The step at this λ and μ, or None if the system cannot be factored at this λ."""
         matrix = self._matrix
         start = self._start
         diagonal = damping if self._has_uniform_scale else damping * self._scale
         solver = matrix.solver(diagonal, self._free)
         if solver is None:
             return None
-        gradient = start.gradient
+
+        # The velocity is `carried` = μv₋, plus an ordinary damped step from there, `fresh`.
+        solved_gradient = start.gradient
         if self._last is None or momentum == 0:
-            correction = solver()
-            velocity = correction
+            fresh = solver()
+            velocity = fresh
         else:
-            centre, image = self._centre(self._last, momentum)
+            carried, carried_image = self._carried_velocity(self._last, momentum)
             penalty_share = self._penalty_share(solver)
-            correction = matrix.step_from(solver, centre, image, penalty_share)
-            velocity = centre + correction
+            fresh = matrix.step_from(solver, carried, carried_image, penalty_share)
+            velocity = carried + fresh
             if penalty_share < 1:
-                gradient = gradient - (1 - penalty_share) * matrix.model.remainder
+                solved_gradient = start.gradient - (1 - penalty_share) * matrix.model.remainder
 
         share = STEP_SHARE * self._lr
         box = self._objective.penalties.box
         target = destination(start.x, share * velocity, box)
         if box is not None:
             return _Proposal(target, matrix.predicted_decrease(target - start.x))
+
         slope = start.gradient @ velocity
-        # The velocity solves Gv = −gradient − D·correction, which gives vᵀGv without a product.
-        curvature = -((diagonal * correction).add_(gradient) @ velocity)
-        decrease = self._objective.reader.later(
-            slope, curvature, combine=partial(_decrease_of_share, share)
-        )
-        return _Proposal(target, decrease)
+        # The velocity solves Gv = −solved_gradient − D·fresh, which gives vᵀGv without a product.
+        curvature = -((diagonal * fresh).add_(solved_gradient) @ velocity)
+        combine = partial(_decrease_of_share, share)
+        return _Proposal(target, self._objective.reader.later(slope, curvature, combine=combine))
+
+    def _carried_velocity(self, last: LastMove, momentum: float) -> tuple[Tensor, Tensor]:
+        """μv₋ on the free coordinates, (parameters,), and J times that, (rows,)."""
+        factor = momentum / last.share
+        if self._free is None:
+            return factor * last.move, factor * last.image
+        carried = factor * last.move * self._free
+        return carried, self._matrix.model.jacobian.times(carried)
 
     def _penalty_share(self, solver: Solver) -> float:
-        """The factor on the penalties' gradient; 1 if there are none."""
+        """The factor on the part of the gradient that is not Jᵀr; 1 unless that is all penalties.
+
+        Now and then this also measures the leverage.
+        """
         state = self._state
         if self._objective.ranks.any(not self._matrix.remainder_is_penalty):
             return 1.0
@@ -212,26 +236,33 @@ class MiniBatchSearch:
             self._leverage = self._matrix.mean_leverage(solver, seed=state.batches)
         return 1 - state.mean_leverage
 
-    def _centre(self, last: LastMove, momentum: float) -> tuple[Tensor, Tensor]:
-        """μv₋ on the free coordinates, and J times that."""
-        factor = momentum / last.share
-        if self._free is None:
-            return factor * last.move, factor * last.image
-        centre = factor * last.move * self._free
-        return centre, self._matrix.model.jacobian.times(centre)
-
     def _measure_unmodelled_loss(self, tape: Tape | None) -> None:
+        """Is given a trial's graph before its loss is read, so that both come in one transfer."""
         if self._matrix.merged_outputs > 1:
             self._unmodelled_loss = self._matrix.unmodelled_loss(tape)
 
-    def _adaptation(self, predicted_decrease: float, accepted: Accepted) -> float:
-        """The factor on λ after an accepted first trial."""
-        shortfall = 1 - accepted.gain_ratio
+    def _next_damping(
+        self, damping: float, predicted_decrease: float, accepted: Accepted | None
+    ) -> float:
+        """λ for the next batch, from this batch's λ and its first trial that pointed downhill."""
+        if accepted is None:
+            factor: float = _GROWTH_AFTER_REJECTION
+        else:
+            factor = self._factor_towards_target(predicted_decrease, accepted.gain_ratio)
+        # λ does not grow past the trace of G. Trials that fail there do so because of rounding or
+        # of kinks, which more damping cannot cure.
+        trace = self._state.batch_trace if self._trace is None else self._trace.value
+        return min(factor * damping, max(damping, trace))
+
+    def _factor_towards_target(self, predicted_decrease: float, gain_ratio: float) -> float:
+        """The factor on λ that moves the shortfall towards its target."""
+        shortfall = 1 - gain_ratio
         target = _TARGET_SHORTFALL
         if self._unmodelled_loss is not None:
-            # This part does not shrink beside the decrease as λ grows, so it would drive λ up for good.
+            # More damping does not make this part of the shortfall smaller, so to count it would
+            # raise λ without end.
             shortfall -= self._unmodelled_loss.value / predicted_decrease
-            target = _TARGET_SHORTFALL_ALONG_ERRORS
-        # The shortfall grows in proportion to lr. A fixed target would have λ undo what a scheduler does.
-        change = _ADAPTATION_RATE * (shortfall / (target * self._lr) - 1)
-        return math.exp(min(max(change, -_MAX_ADAPTATION), _MAX_ADAPTATION))
+            target = _TARGET_SHORTFALL_OF_MERGED_ROWS
+        # The shortfall is proportional to lr. With a fixed target, λ would undo a scheduler's work.
+        log_factor = _ADAPTATION_RATE * (shortfall / (target * self._lr) - 1)
+        return math.exp(min(max(log_factor, -_MAX_ADAPTATION), _MAX_ADAPTATION))

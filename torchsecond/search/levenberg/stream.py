@@ -1,9 +1,13 @@
-"""Tells a stream of mini-batches from an objective that changes only a little.
+"""Decides between the full search and the step with momentum, on an objective that keeps changing.
 
-A *stream* is a run of objectives that each get one iteration. Its *transfer* is the share of a move's decrease, on
-the objective for which the move was made, that shows on the next objective too. Where loss weights adapt, or points
-are drawn so densely that any draw tells the same, it is near 1, and the full search is by far the faster. On
-mini-batches it soon falls to near 0, and the step with momentum is the faster.
+A *stream* is a run of objectives that each get one iteration. A move lowers the objective for which
+it was made. Its *transfer* is the share of that decrease that shows on the next objective too.
+
+- Where loss weights adapt, or points are drawn so densely that all draws agree, the transfer is
+  near 1. The full search is then by far the faster.
+- On mini-batches it soon falls to near 0. The step with momentum is then the faster.
+
+The next objective is never evaluated at the old point. Its Gauss-Newton model gives that value.
 """
 
 import math
@@ -16,15 +20,19 @@ from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.objective.point import Point
 from torchsecond.objective.readings import Reading
 
+# The momentum μ on a stream that needs it, unless the user gives one. Each step then draws on about
+# ten batches. 0.99 is too much for steps of the usual length.
 DEFAULT_MOMENTUM = 0.9
-# The weight of the latest step in the running mean of the transfer.
-_LATEST_WEIGHT = 0.25
-# Momentum ends above the first mean transfer, and begins below the second. The gap keeps noise from switching it.
+# The weight of the latest move in the running mean of the transfer. With more, one odd batch could
+# switch the search. With less, the wrong search would run for longer.
+_LATEST_TRANSFER_WEIGHT = 0.25
+# Momentum is turned off above the first mean transfer, and on below the second. The gap between
+# them keeps noise from switching it back and forth.
 _HIGH_TRANSFER = 0.7
 _LOW_TRANSFER = 0.1
-# Long, curved moves can seem to transfer when they do not. So momentum also begins once the full search has gone
-# this many objectives without starting one at a new lowest loss.
-_MOST_STEPS_WITHOUT_RECORD = 20
+# Long, curved moves can seem to transfer when they do not. So momentum is also turned on once this
+# many objectives in a row have started above the lowest starting loss under the full search.
+_MAX_STEPS_WITHOUT_NEW_LOW = 20
 
 
 @dataclass
@@ -36,71 +44,82 @@ class StreamState:
     last_move: Tensor | None = None
     """What that iteration added to the parameters, if it moved them."""
     last_share: float = 1.0
-    """That move, as a share of its velocity."""
+    """That move over the whole damped step v, of which it took a share."""
     last_decrease: float = 0.0
     """What that move took off its own objective."""
     mean_transfer: float = 1.0
+    """The running mean. It starts at 1, so that a stream begins with the full search."""
     needs_momentum: bool = False
     """Whether `mean_transfer` has stayed too low for the full search."""
     suits_momentum: bool = False
     """Whether the model is of a kind and size that momentum can help."""
     lowest_first_loss: float = math.inf
-    """At the start of any objective since the full search took over."""
+    """The lowest loss at the start of any objective since the full search took over."""
     steps_without_record: int = 0
+    """How many objectives have started since the one that had that loss."""
 
 
 class LastMove(NamedTuple):
+    """The move on the last objective, as the present objective's model sees it."""
+
     move: Tensor
+    """(parameters,)"""
     share: float
+    """The move over the whole damped step v."""
     image: Tensor
-    """The present J times the move."""
-    gain_of_undoing: Reading
+    """(rows,): the present J times the move."""
+    decrease_by_undoing: Reading
     """The decrease in the present objective that its model predicts for going back."""
 
     @property
     def benefit(self) -> float:
-        """What the move has taken off the present objective."""
-        return -self.gain_of_undoing.value
+        """What the move has taken off the present objective. It is negative if it did harm."""
+        return -self.decrease_by_undoing.value
 
 
 def last_move(state: StreamState, matrix: GaussNewtonMatrix) -> LastMove | None:
-    if state.last_move is None:
+    """The stream's last move under the present objective's matrix, or None if it made none."""
+    move = state.last_move
+    if move is None:
         return None
-    image = matrix.model.jacobian.times(state.last_move)
-    return LastMove(
-        state.last_move, state.last_share, image, matrix.predicted_decrease(-state.last_move, image)
-    )
+    image = matrix.model.jacobian.times(move)
+    decrease_by_undoing = matrix.predicted_decrease(-move, image)
+    return LastMove(move, state.last_share, image, decrease_by_undoing)
 
 
 def observe_transfer(state: StreamState, matrix: GaussNewtonMatrix, last: LastMove) -> None:
-    """Judge the last move by the present objective's model, and decide on momentum for the next."""
+    """Add the last move's transfer to the mean, and decide on momentum for the next objective."""
     if state.last_decrease <= 0:
         return
     transfer = min(max(last.benefit / state.last_decrease, -1), 1)
-    # The full search gives each output its own row, so with many outputs a wrong switch to it is costly.
-    # The mean is then taken over more steps.
-    weight = _LATEST_WEIGHT / matrix.merged_outputs
+    # The full search gives each output its own row, so with many outputs a wrong switch to it is
+    # costly. The mean is then taken over more steps.
+    weight = _LATEST_TRANSFER_WEIGHT / matrix.merged_outputs
     state.mean_transfer += weight * (transfer - state.mean_transfer)
-    if _has_stagnated(state, matrix.point.loss):
+
+    _observe_first_loss(state, matrix.point.loss)
+    if state.steps_without_record >= _MAX_STEPS_WITHOUT_NEW_LOW:
         state.mean_transfer = 0.0
+
     if state.mean_transfer > _HIGH_TRANSFER:
         state.needs_momentum = False
     elif state.mean_transfer < _LOW_TRANSFER:
         state.needs_momentum = True
 
 
-def _has_stagnated(state: StreamState, first_loss: float) -> bool:
-    """Count an objective that starts at this loss."""
+def _observe_first_loss(state: StreamState, first_loss: float) -> None:
+    """Count an objective that starts at this loss. Under momentum the count stays at zero."""
     if state.needs_momentum or first_loss < state.lowest_first_loss:
         state.lowest_first_loss = first_loss
         state.steps_without_record = 0
     else:
         state.steps_without_record += 1
-    return state.steps_without_record >= _MOST_STEPS_WITHOUT_RECORD
 
 
 def remember_move(state: StreamState, start: Point, end: Point, share: float) -> None:
-    # As a difference of the points, its entries never fade into denormal numbers, which are slow.
+    """Keep an accepted move, which was this share of its damped step, for the next objective."""
+    # Entries of the velocity itself could decay into denormal numbers, which are slow. In a
+    # difference of two points they round to zero instead.
     state.last_move = end.x - start.x
     state.last_share = share
     state.last_decrease = start.loss - end.loss
