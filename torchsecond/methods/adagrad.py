@@ -6,8 +6,8 @@ For a parameter w that has had k updates, with the gradient g, and entry by entr
     sum ← sum + g²
     w ← w − lr/(1 + k·lr_decay) · g/(√sum + eps)
 
-Dense tensors on the CPU go through torch's list kernels directly, and all others through torch's
-own function.
+The usual case, which `Operands.plain` defines, goes through torch's list kernels directly. All
+others go through torch's own function.
 """
 
 from typing import Any, Never, TypedDict

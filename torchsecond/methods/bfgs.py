@@ -6,7 +6,7 @@ multiple of the identity that is chosen from the curvature along that step. The 
 are in `curvature/dense_updates.py`.
 """
 
-from typing import Never
+from typing import Any, Never
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ from torchsecond.search.step import StateView, Step
 # the highest curvature, and BFGS corrects an H that is too large faster than one that is too small.
 _FIRST_INVERSE_FACTOR = 10.0
 # Self-scaling only ever enlarges H, so a trial of 1 would be too long about half of the time.
-_SELF_SCALED_SEARCH_DEFAULTS = LineSearchOptimizer._search_defaults | {
+_SELF_SCALED_SEARCH_DEFAULTS: dict[str, Any] = LineSearchOptimizer._search_defaults | {
     "initial_step": "interpolate"
 }
 

@@ -23,7 +23,7 @@ from torchsecond.search.step import Memory, Step, kept_in
 # The exact diagonal takes one Hessian-vector product per parameter, and the estimate four in all.
 # diagonal="auto" takes the exact one if it needs at most this many products,
 _MAX_PRODUCTS_OF_EXACT_DIAGONAL = 16
-# or if all of them together write at most this many numbers, as they then run as one small batch.
+# or if all of them together write at most this many numbers, as they do on a small graph.
 _MAX_ENTRIES_OF_EXACT_DIAGONAL = 2**16
 
 

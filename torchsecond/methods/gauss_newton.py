@@ -31,7 +31,7 @@ _DAMPING_FACTOR = 10
 _SHORT_STEP_SHARE = 0.2
 # The least λ after such a step. It damps only the directions whose curvature is far below c.
 _DAMPING_AFTER_SHORT_STEP = 1e-6
-# The least λ that is not zero. Any less would make no difference to the step.
+# The least λ that is not zero. Much less would be lost in the rounding of G, even in float64.
 _LEAST_DAMPING = 1e-14
 # If G cannot be factored even with c added to its diagonal, the cause is not its conditioning.
 _MAX_DAMPING_FOR_FACTORING = 1

@@ -54,6 +54,8 @@ class _LastShift(StateView):
 
 
 class DenseHessian(NamedTuple):
+    """The Hessian at one point."""
+
     matrix: Tensor
     """(parameters, parameters)"""
     accuracy: float

@@ -6,8 +6,8 @@ For a parameter w with the gradient g and the momentum buffer b:
     b ← momentum·b + (1 − dampening)·g
     w ← w − lr·b, or with `nesterov`, w ← w − lr·(g + momentum·b)
 
-Dense tensors on the CPU go through torch's list kernels directly. All others go through torch's
-own function, after any lazy updates have been split off.
+The usual case, which `Operands.plain` defines, goes through torch's list kernels directly. All
+others go through torch's own function, after any lazy updates have been split off.
 
 A *lazy* update touches only the rows of a sparse gradient. But weight decay shrinks every row by
 1 − lr·weight_decay at every step. So the product of those factors is kept, and for each row the

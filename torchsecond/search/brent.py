@@ -12,8 +12,7 @@ from torchsecond.search.ray import Ray, Trial
 
 # Only a guard against an endless loop: bisection alone gains all of float64's digits in 53 trials.
 _MAX_TRIALS = 100
-# Brent's bound: an interpolated move may cross 3/4 of the bracket, or 1.5 times the way to its
-# middle.
+# Brent's bound: an interpolated move crosses at most 3/4 of the bracket, or 1.5 bisections.
 _MAX_MOVE_TO_BISECTION_RATIO = 1.5
 
 

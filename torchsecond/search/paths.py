@@ -19,8 +19,7 @@ from torchsecond.objective.point import Point
 from torchsecond.search.ray import Trial
 
 # A coordinate counts as on its bound once the step is within this many epsilons of the one that
-# takes it there. Otherwise a step that is meant to end on a bound could fall a rounding short of
-# it.
+# takes it there. Otherwise rounding could leave it just short of a bound that it should reach.
 _BOUND_ARRIVAL_ROUNDINGS = 4
 
 
@@ -143,8 +142,8 @@ class ProximalPath(Line):
     """The path prox(x + α·d): soft-thresholding for l1, and then projection onto the bounds.
 
     Args:
-        direction: the negative gradient, with zeros where `active` is False. The initial slope is
-            that of this direction, whichever is given.
+        direction: −g, with zeros where `active` is False. A fixed step may add momentum to that,
+            as it does not use the initial slope, which is always taken along −g.
         active: a mask of the coordinates that may move, or None for all.
     """
 

@@ -116,11 +116,11 @@ class Iteration:
 
         Forming the matrix makes several checks on the graph, and on a GPU each would wait for the
         device. So there they are assumed to pass, and are verified together in one wait. If one has
-        failed, the matrix is formed again without assumptions.
+        failed, the matrix is formed again without assumptions. With several ranks nothing is
+        assumed, as one of them could not start again without the others.
         """
         objective = self._objective
         traits = objective.traits
-        # Ranks assume nothing, as one of them could not start again without the others.
         if traits.steps_without_assumptions > 0:
             traits.steps_without_assumptions -= 1
         elif objective.reader.waits and objective.ranks.count == 1:
