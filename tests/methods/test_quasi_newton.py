@@ -94,3 +94,14 @@ def test_dense_methods_refuse_past_the_memory_limit(method, instead):
     with pytest.raises(ValueError, match="memory_limit=127"):
         method([problem.w], memory_limit=127)
     assert minimize(method, [problem.w], problem, memory_limit=128).converged
+
+
+@pytest.mark.parametrize("scaling", ["ssbfgs", "ssbroyden"])
+def test_self_scaled_bfgs_checks_c1_against_its_own_default_c2(scaling):
+    problem = LeastSquares()
+    ts.BFGS([problem.w], scaling=scaling, c1=0.8).step(problem)
+    assert problem.w.any()
+    with pytest.raises(ValueError, match=r"c1=0\.95 and c2=0\.9\."):
+        ts.BFGS([problem.w], scaling=scaling, c1=0.95)
+    with pytest.raises(ValueError, match=r"c1=0\.8 and c2=0\.7\."):
+        ts.BFGS([problem.w], c1=0.8)

@@ -105,6 +105,13 @@ class BFGS(LineSearchOptimizer):
         }
         super().__init__(params, options, unsupported)
 
+    def _check_combination(self, group: dict[str, Any]) -> None:
+        uses_default_c2 = group["line_search_fn"] == "strong_wolfe" and group["c2"] is None
+        if group["scaling"] is not None and uses_default_c2:
+            # The base class would compare c1 with the default of the unscaled method.
+            group = group | {"c2": _SELF_SCALED_SEARCH_DEFAULTS["c2"]}
+        super()._check_combination(group)
+
     def _search(self, run: Run) -> LineSearch:
         if run.options["scaling"] is None:
             return super()._search(run)
