@@ -119,6 +119,28 @@ def test_lazy_updates_touch_only_their_rows_and_catch_up():
     torch.testing.assert_close(lazy.weight, eager.weight)
 
 
+@pytest.mark.parametrize("interruption", ["dense gradient", "lazy off", "decay off"])
+def test_decay_that_is_owed_comes_before_any_other_kind_of_update(interruption):
+    tables = []
+    for lazy in (False, True):
+        table = nn.Embedding.from_pretrained(torch.ones(4, 2), freeze=False, sparse=True)
+        optimizer = ts.SGD(table.parameters(), lr=0.5, weight_decay=0.4, lazy=lazy)
+        group = optimizer.param_groups[0]
+        for step in range(6):
+            is_interrupted = step in (2, 3)
+            group["lazy"] = lazy and not (is_interrupted and interruption == "lazy off")
+            group["weight_decay"] = 0.0 if is_interrupted and interruption == "decay off" else 0.4
+            optimizer.zero_grad()
+            if is_interrupted and interruption == "dense gradient":
+                table.weight.sum().backward()
+            else:
+                table(torch.tensor([step % 4])).sum().backward()
+            optimizer.step()
+        optimizer.flush()
+        tables.append(table.weight)
+    torch.testing.assert_close(*tables)
+
+
 @pytest.mark.parametrize("method", [ts.SGD, ts.Adagrad])
 @pytest.mark.parametrize("value", [math.nan, math.inf])
 @pytest.mark.parametrize("size", [2, 10_000])

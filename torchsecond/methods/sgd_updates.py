@@ -45,6 +45,13 @@ class ParameterState(TypedDict, total=False):
 def update_parameters(operands: Operands, states: list[ParameterState], lr: float) -> None:
     """Update one group's values in place. `states` has an entry for each of its operands."""
     group = operands.group
+    for state, value, gradient in zip(states, operands.values, operands.gradients):
+        if "decay_paid" in state and not (gradient.is_sparse and group["lazy"]):
+            # This update touches every row. Decay that came after it would shrink it too.
+            value.mul_(settle_decay(state, rows=slice(None), like=value))
+            del state["decay_paid"]
+            del state["decay_due"]
+
     if not operands.plain:
         _update_in_general(operands, states, lr)
         return
@@ -158,10 +165,10 @@ def _update_rows(
     rows = gradient.indices()[0]
     row_values = value[rows]
 
-    if group["weight_decay"]:
-        if "decay_paid" not in state:
-            state["decay_due"] = 0.0
-            state["decay_paid"] = torch.zeros(len(value), dtype=torch.float64, device="cpu")
+    if group["weight_decay"] and "decay_paid" not in state:
+        state["decay_due"] = 0.0
+        state["decay_paid"] = torch.zeros(len(value), dtype=torch.float64, device="cpu")
+    if "decay_paid" in state:  # Decay may be owed even if weight_decay has since been set to zero.
         rows_on_host = rows.cpu()
         row_values *= settle_decay(state, rows_on_host, like=value)
         # The update below applies this step's decay to these rows, so they do not owe it.
