@@ -19,6 +19,7 @@ from tests.conftest import LOOPBACK, ROOT
 
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
     *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "libraries.md"}),
 ]
 EXAMPLES = {
