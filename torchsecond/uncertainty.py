@@ -18,7 +18,8 @@ from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.tf32 import FULL_PRECISION_LAYERS
 from torchsecond.objective.traits import ClosureTraits
 
-# At a unit diagonal, an eigenvalue is rounding if it is within this many errors of the largest.
+# At a unit diagonal, an eigenvalue is rounding if its share of the largest is below this many
+# times the relative error of the entries.
 _FLAT_IN_ERRORS = 20
 # A parameter is named if it has this share of the largest part in the faulty directions.
 _LEAST_NAMED_SHARE = 0.01
@@ -51,7 +52,7 @@ def inverse_hessian(
     names = _names_by_tensor(params)
     with own_modes(), FULL_PRECISION_LAYERS.held(), _requiring_gradients(list(names)):
         parameters = FlatParameters([{"params": list(names)}])
-        parameters.frozen.clear()  # Their gradients must not be touched.
+        parameters.frozen.clear()  # Or the objective would clear their gradients.
         if parameters.size**2 * parameters.dtype.itemsize > DEFAULT_MEMORY_LIMIT:
             raise ValueError(
                 f"The Hessian of {parameters.size:,} parameters takes more than 1 GiB. Pass only "
@@ -104,6 +105,7 @@ def _dense_hessian(closure: Closure, parameters: FlatParameters) -> tuple[Tensor
     gradients = [tensor.grad for tensor in parameters.tensors]
     try:
         hessian = Hessian(objective, objective.start(), notes={})
+        # `accuracy` is a generous tolerance: the square root of the expected error.
         return hessian.dense(), hessian.accuracy**2
     finally:
         parameters.write(x)

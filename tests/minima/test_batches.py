@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 import scipy.stats
 import torch
@@ -233,6 +234,24 @@ def test_variables_of_any_shape_real_or_complex(shape, dtype):
     found = solve(lambda x, c: (x - c).abs().square().sum(), torch.zeros_like(centres), centres)
     assert_close(found.x, centres)
     assert found.loss.shape == found.iterations.shape == found.status.shape == (4,)
+
+
+def test_a_maximum_in_many_variables_is_left():
+    found = solve(lambda x: (x**2 - 1).square().sum(), torch.zeros(1, 101))
+    assert_close(found.x.abs(), torch.ones(1, 101))
+
+
+def test_a_far_minimum_with_a_negative_loss_is_not_unbounded():
+    x0 = torch.zeros(1, 1, dtype=torch.float32)
+    assert solve(lambda x: (x - 1e7 - 0.5).square().sum() - 1, x0).x == pytest.approx(1e7)
+    assert solve(lambda x: -x.sum(), x0, upper=1e15).x == pytest.approx(1e15)
+
+
+@pytest.mark.parametrize("form", [list, np.array, torch.tensor])
+def test_each_problem_may_have_its_own_pairs_of_bounds(form):
+    bounds = form([[[0.0, 1], [2, 3]], [[4, 5], [-7, -6]]])
+    found = solve(lambda x: x.square().sum(), torch.zeros(2, 2), bounds=bounds)
+    assert found.x.tolist() == [[0, 2], [4, -6]]
 
 
 def test_no_problems():

@@ -67,6 +67,13 @@ def test_a_start_in_any_form(x0, shape, dtype):
     assert_close(ts.minimize(bowl, x0).x, torch.full(shape, 3, dtype=dtype))
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_half_precision():
+    matrix = torch.eye(2, dtype=torch.bfloat16)
+    found = ts.minimize(lambda x: bowl(matrix @ x), 0 * matrix[0])
+    assert_close(found.x, torch.full((2,), 3, dtype=torch.bfloat16))
+
+
 def test_arrays_in_args_become_tensors_and_all_else_is_passed_on():
     def f(x, table, rows, power, name):
         assert name == "mean" and power == 2
@@ -177,6 +184,7 @@ def test_a_term_that_autograd_cannot_see_is_warned_of():
         ({"bounds": [(0, 1)] * 2, "lower": 0}, "not both"),
         ({"method": "Nelder-Mead"}, "The names are .*BFGS"),
         ({"method": "CG", "batched": True}, "BFGS, LBFGS or Newton"),
+        ({"method": "trust-exact", "batched": True}, "BFGS, LBFGS or Newton"),
         ({"l1": 0.1, "batched": True}, "no option l1"),
         ({"max_iter": -1, "batched": True}, "max_iter"),
         ({"jac": True}, "autograd gives the gradient"),

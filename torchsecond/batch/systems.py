@@ -71,6 +71,7 @@ class DenseSystems:
         # The inverse is WWᵀ, where W is `roots`.
         factors, failures = torch.linalg.cholesky_ex(scaled)
         pivots = factors.diagonal(0, 1, 2).square().amin(1)
+        # Without the cap, in float32 the margin would leave hardly any matrix definite.
         self._is_definite = (failures == 0) & (pivots > min(_PIVOT_MARGIN * flat, error**0.5))
         identity = torch.eye(size, dtype=scaled.dtype, device=scaled.device)
         roots = torch.linalg.solve_triangular(factors, identity, upper=False).mT
@@ -137,7 +138,7 @@ class IterativeSystems:
             downhill = torch.where(
                 (is_bent & (curvature < -rounding))[:, None], direction, downhill
             )
-            if iteration == 0:
+            if iteration == 0:  # With no curvature to go by, fall back on the right side itself.
                 x = direction * is_bent[:, None]
             is_going = is_going & ~is_bent
 

@@ -90,9 +90,11 @@ def minimiser_for(choice: Choice, start: Tensor) -> Minimiser:
     kind = choice.kind
     if kind is None:
         kind = BFGS if is_small and "history_size" not in choice.options else LBFGS
-    if kind not in _OWN_BATCH_RULES:
+    has_trust_region = choice.options.get("trust_region", False)
+    if kind not in _OWN_BATCH_RULES or has_trust_region:
+        name = "one with a trust region" if has_trust_region else kind.__name__
         raise ValueError(
-            f"With batched=True, method must be BFGS, LBFGS or Newton, but is {kind.__name__}. "
+            f"With batched=True, method must be BFGS, LBFGS or Newton, but is {name}. "
             "For another method, call minimize on each problem."
         )
     rules = _BATCH_RULES | _OWN_BATCH_RULES[kind]

@@ -118,7 +118,7 @@ class Descent:
         direction = self._direction(problems, point, memory)
         length = _next_length(state.length, trial, showed_curvature=pair.rho > 0)
 
-        # These comparisons are false for NaN, so a direction that is not finite ends the search.
+        # These comparisons are false for NaN, so a direction of NaN ends the search.
         epsilon = problems.epsilon
         relative_move = length * (direction.vector / end.peak).abs_().nan_to_num_(0).amax(1)
         can_lower_loss = length * direction.predicted_decrease > epsilon * point.loss.abs()
@@ -198,7 +198,7 @@ def _pair(problems: Problems, start: Point, trial: _Trial) -> Pair:
     is_pair = trial.is_accepted & (flattening > _LEAST_FLATTENING * trial.start_slope.abs())
     is_used = is_pair[:, None]
     if problems.bounds is not None:
-        # Without the held variables, B's block for the free ones tends to the inverse of theirs.
+        # Without the held variables, B tends to the inverse of the free variables' own Hessian.
         is_used = is_used & (trial.move != 0)
     return Pair(
         move=torch.where(is_used, trial.move, 0),
@@ -228,6 +228,13 @@ def _first_arrival(problems: Problems, point: Point, vector: Tensor) -> Tensor:
 
 
 def has_run_away(problems: Problems, point: Point, share: float) -> Tensor:
-    """Whether the loss is negative, and the start has become less than this share of x."""
-    reach = problems.start.abs().amax(1).clamp_min_(1)
-    return (point.loss < 0) & (share * point.x.abs().amax(1) > reach)
+    """Whether the loss is negative, and the start has become less than this share of x.
+
+    A start of zeros has no size, so any start counts as at least 1. Only a variable with no bound
+    ahead of it can run away.
+    """
+    x = point.x
+    if problems.bounds is not None:
+        x = torch.where(_walls_ahead(problems, x).isinf(), x, 0)
+    start_size = problems.start.abs().amax(1).clamp_min_(1)
+    return (point.loss < 0) & (share * x.abs().amax(1) > start_size)

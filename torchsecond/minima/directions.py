@@ -202,6 +202,7 @@ class Newton:
 
         # The way down goes as far as the variables are large, and must not be uphill at first.
         way_down = newton.negative_curvature
+        # It is taken before the point is quite stationary, as that last decrease may be noise.
         is_level = newton.predicted_decrease <= newton.rounding / problems.epsilon**0.5
         at_saddle = (is_stationary | is_level) & way_down.any(1)
         way_down = way_down / (way_down / point.x.abs().clamp_min(1)).abs().amax(1, keepdim=True)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot, times
+from torchsecond.linalg.vectors import random_like
 from torchsecond.minima.problems import Point, Problems
 
 # Beyond this many variables, conjugate gradients take fewer products than the whole Hessian does.
@@ -23,7 +24,8 @@ class Hessians:
     """By autograd; or by differences of gradients, where autograd has none or none that is finite.
 
     Attributes:
-        error: the relative error of the products so far.
+        error: the relative error of the products so far. Differences that serve only a few
+            problems do not raise it, as no problem may affect another.
     """
 
     def __init__(self, problems: Problems, x: Tensor, trusts_autograd: bool) -> None:
@@ -143,8 +145,10 @@ class QuadraticModels:
     def _least_curvatures(self, point: Point, slopes: Tensor) -> Tensor:
         """The systems scale each variable by its own curvature, or by this if that is less.
 
-        A curvature that is zero, or is only the loss's rounding, would give an absurd unit. Scaled
-        by this one, such rounding stays below what counts as negative curvature.
+        A curvature that is zero, or is only rounding, would give an absurd unit. One floor is the
+        rounding of `slopes`, the sizes of the gradient's entries within x's own size of the point.
+        The other is the loss's rounding over √ε. Scaled by it, a curvature that is only that
+        rounding stays below √ε, from where a negative one counts.
         """
         epsilon = self._problems.epsilon
         rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs()
@@ -155,7 +159,14 @@ class QuadraticModels:
         """From the point of the Hessian, or from one very near it."""
         epsilon = self._problems.epsilon
         gradient = self._problems.free_gradient(point)
-        step, negative_curvature, is_definite = self._systems.solve(-gradient)
+        right_sides = -gradient
+        has_slope = gradient.any(1, keepdim=True)
+        if isinstance(self._systems, IterativeSystems):
+            # Conjugate gradients see no curvature at all from a right side of zero.
+            probe = random_like(gradient[0], 0) * self._systems.diagonal.sqrt()
+            right_sides = torch.where(has_slope, right_sides, probe)
+        step, negative_curvature, is_definite = self._systems.solve(right_sides)
+        step = torch.where(has_slope, step, 0)
         shifts = VARIABLE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
         rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
         return NewtonStep(step, -dot(gradient, step) / 2, rounding, negative_curvature, is_definite)

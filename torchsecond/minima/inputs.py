@@ -174,13 +174,21 @@ def _sides_of(bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, Tensor) and bounds.ndim > 1 and bounds.shape[-1] == 2:
         return bounds[..., 0], bounds[..., 1]
     try:
-        pairs = [(low, high) for low, high in bounds]
+        pairs = [_sides_of_entry(entry) for entry in bounds]
     except (TypeError, ValueError):
         raise ValueError(
             "bounds must hold a (lower, upper) pair for each variable, as in SciPy's minimize. "
             "For the same two numbers throughout, pass lower= and upper=."
         ) from None
     return [low for low, _ in pairs], [high for _, high in pairs]
+
+
+def _sides_of_entry(entry: Any) -> tuple[Any, Any]:
+    """An entry is one variable's pair, or all the pairs of one problem of a batch."""
+    if any(isinstance(part, list | tuple) or getattr(part, "ndim", 0) > 0 for part in entry):
+        return _sides_of(entry)
+    low, high = entry
+    return low, high
 
 
 def _side(value: Any, free: float, name: str, shape: tuple[int, ...], start: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from torchsecond.minima.verdict import REMEDIES
 from torchsecond.objective.modes import own_modes
 from torchsecond.objective.parameters import as_real, working_dtype
 
-# f is tried on so many of a batch's problems, in case the first have faulty data.
+# f is tried on about this many of a batch's problems, in case the first have faulty data.
 _MOST_PROBES = 16
 
 
@@ -120,7 +120,7 @@ def _read_task(
             raise
         arguments = with_integers
         traits = probe(f, _first_calls(start, arguments, batched))
-    if traits is None:
+    if traits is None:  # The start is invalid, which the solver will report.
         traits = Traits(0, torch.finfo(start.dtype).eps, has_custom_function=False)
     return _Task(f, start, bounds, arguments, traits)
 
@@ -140,6 +140,7 @@ def _as_problems(task: _Task) -> Problems:
     start = task.start
 
     def flat(tensor: Tensor) -> Tensor:
+        # The added dimension lets a scalar variable be flattened too.
         return as_real(tensor)[..., None].flatten(1).to(working_dtype(start.dtype))
 
     function = Function(task.f, start.shape[1:], start.dtype, task.arguments.layout, task.traits)

@@ -14,7 +14,7 @@ class Minimum:
 
     Attributes:
         x: in the shape of `x0`. In a batch, NaN for a problem whose loss is not finite at `x0`.
-        loss: f there, with any penalty that the method's options add.
+        loss: what was minimised: f, with any penalty and sign that the method's options give.
         converged, iterations: tensors.
         status: a `Status`, or for a batch a NumPy array of them.
         message: why it stopped; for a batch, with a count of the problems for each cause.

@@ -48,9 +48,9 @@ class _Watch(TorchFunctionMode):
 
 
 def probe(f: Callable[..., Any], calls: Iterable[tuple[Tensor, tuple[Any, ...]]]) -> Traits | None:
-    """The traits, from the first of these pairs of x and `args` at which the loss is finite.
+    """The traits, from the first of these pairs of x and `args` at which f builds a graph.
 
-    None if there is no such pair.
+    None if at each it raises a numerical error, or returns a plain infinity or NaN.
     """
     has_constant_loss = False
     for start, args in calls:

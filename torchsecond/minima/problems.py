@@ -60,7 +60,7 @@ class Function:
         """Flat variables, behind any batch dimension, as f takes them."""
         if self._dtype.is_complex:
             return from_real(x.reshape(*x.shape[:-1], *self._shape, 2), self._dtype)
-        return x.reshape((*x.shape[:-1], *self._shape))
+        return x.reshape((*x.shape[:-1], *self._shape)).to(self._dtype)
 
     def losses(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
         """(problems,). NaN for a problem on which f raises a numerical error."""

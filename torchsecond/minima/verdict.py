@@ -3,6 +3,8 @@
 As for the optimizers, a problem has converged if Newton's step predicts a decrease of no more than
 rounding, and no direction curves downwards. That step is taken, for the digits that it adds to x.
 Any other problem is *rescued*: it carries on by Newton's method, and is then judged again.
+
+A tolerance that the user gave and that is met needs no Hessian. `tolerance_grad` must be met.
 """
 
 import sys
@@ -89,9 +91,10 @@ class Minimiser(Descent):
     def _verdicts(self, problems: Problems, end: Endpoint, is_rescued: bool) -> Outcomes:
         point = end.point
         is_valid = point.is_finite()
-        is_unbounded = _is_unbounded(problems, point)
+        is_running_away = _is_running_away(problems, point)
+        overflows = point.loss < -problems.epsilon * torch.finfo(point.loss.dtype).max
         is_minimum = end.meets_tolerance.clone()
-        rows = (is_valid & ~is_unbounded & ~is_minimum).nonzero()[:, 0]
+        rows = (is_valid & ~overflows & ~is_minimum).nonzero()[:, 0]
         if len(rows):
             # Most often that is all of them, and selecting would copy their data.
             chosen = problems if len(rows) == len(is_valid) else problems.rows(rows)
@@ -106,8 +109,9 @@ class Minimiser(Descent):
         for condition, cause in (
             (end.spent.evaluations >= self._limits.max_eval, Status.MAX_EVAL),
             (end.spent.iterations >= self._limits.max_iter, Status.MAX_ITER),
+            (is_running_away, Status.UNBOUNDED),
             (is_minimum, Status.CONVERGED),
-            (is_unbounded, Status.UNBOUNDED),
+            (overflows, Status.UNBOUNDED),
             (~is_valid, Status.INVALID_DATA),
         ):
             status.masked_fill_(condition, CODES[cause])
@@ -148,12 +152,11 @@ class Minimiser(Descent):
         return point, is_stationary & ~newton.negative_curvature.any(1)
 
 
-def _is_unbounded(problems: Problems, point: Point) -> Tensor:
-    """x has run away and the loss still falls in step with it; or the loss is about to overflow."""
+def _is_running_away(problems: Problems, point: Point) -> Tensor:
+    """x has gone far and the loss still falls in step with it, or x has gone very far."""
     epsilon = problems.epsilon
     fall_if_doubled = problems.free_gradient(point).abs().amax(1) * point.x.abs().amax(1)
     is_falling = fall_if_doubled > -_LEAST_FALL_SHARE * point.loss
     is_far = has_run_away(problems, point, epsilon)
     is_very_far = has_run_away(problems, point, epsilon**2)
-    overflows = point.loss < -epsilon * torch.finfo(point.loss.dtype).max
-    return (is_far & is_falling) | is_very_far | overflows
+    return (is_far & is_falling) | is_very_far
