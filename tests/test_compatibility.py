@@ -33,8 +33,8 @@ LAYERS = [
     "curves",
     "plotting",
     "gradient_check",
-    "minima",
     "uncertainty",
+    "minima",
 ]
 
 

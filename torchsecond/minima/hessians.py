@@ -1,27 +1,31 @@
-"""Each problem's Hessian at one point, and what Newton's step by it promises."""
+"""Each problem's Hessian at one point, and Newton's step by it."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot
+from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot, times
+from torchsecond.linalg.vectors import random_like
 from torchsecond.minima.problems import Point, Problems
 
 # Beyond this many variables, conjugate gradients take fewer products than the whole Hessian does.
 MOST_DENSE_VARIABLES = 100
 # The most products for one Newton step by conjugate gradients.
 _MOST_PRODUCTS = 250
+# In a difference, a variable near zero moves as if it had this share of the others' size.
+_SHARE_OF_TYPICAL_SIZE = 0.1
 # A loss is taken to be right to this many times the machine epsilon, and a variable to this many.
-LOSS_ROUNDING = 16
-VARIABLE_ROUNDING = 4
+LOSS_ROUNDINGS = 16
+VARIABLE_ROUNDINGS = 4
 
 
 class Hessians:
     """By autograd; or by differences of gradients, where autograd has none or none that is finite.
 
     Attributes:
-        error: the relative error of the products so far.
+        error: the relative error of the products so far. Differences that serve only a few
+            problems do not raise it, as no problem may affect another.
     """
 
     def __init__(self, problems: Problems, x: Tensor, trusts_autograd: bool) -> None:
@@ -53,7 +57,7 @@ class Hessians:
             return torch.zeros_like(vectors)
         try:
             (images,) = torch.autograd.grad(
-                self._gradient, self._x, vectors, True, materialize_grads=True
+                self._gradient, self._x, vectors, retain_graph=True, materialize_grads=True
             )
         except RuntimeError as error:
             if isinstance(error, torch.OutOfMemoryError):
@@ -65,11 +69,12 @@ class Hessians:
     @staticmethod
     def by_differences(problems: Problems, x: Tensor, vectors: Tensor) -> Tensor:
         """Central ones, or one-sided where f is not finite on the other side."""
-        reach = x.abs() + x.abs().mean(1, keepdim=True).clamp_max(1) / 10
-        reach = reach.masked_fill(reach == 0, 0.1)
-        length = (
-            problems.epsilon ** (1 / 3) / (vectors / reach).abs().amax(1, keepdim=True)
-        ).nan_to_num(1, 1)
+        typical_size = x.abs().mean(1, keepdim=True).clamp_max(1)
+        typical_size = typical_size.masked_fill(typical_size == 0, 1)
+        sizes = x.abs() + _SHARE_OF_TYPICAL_SIZE * typical_size
+        # The cube root of epsilon balances a central difference's truncation and rounding.
+        relative_length = (vectors / sizes).abs().amax(1, keepdim=True)
+        length = (problems.epsilon ** (1 / 3) / relative_length).nan_to_num(1, 1)
         ahead = problems.evaluate(x + length * vectors)
         behind = problems.evaluate(x - length * vectors)
         images = (ahead.gradient - behind.gradient) / (2 * length)
@@ -97,19 +102,23 @@ def sizes_of(x: Tensor, start: Tensor, epsilon: float) -> Tensor:
     return torch.where(sizes > 0, sizes, largest.masked_fill(largest == 0, 1))
 
 
-class Outlook(NamedTuple):
-    """How much lower each loss could go from a point. None of it depends on the variables' units."""
+class NewtonStep(NamedTuple):
+    """How much lower each loss could go from a point, whatever the variables' units."""
 
-    step: Tensor
+    vector: Tensor
     """Newton's, with every curvature taken as positive."""
-    gain: Tensor
+    predicted_decrease: Tensor
     """What that step should take off the loss."""
     rounding: Tensor
-    """The gain that is no gain: the loss's own rounding, and what rounding x adds to it."""
-    downhill: Tensor
+    """The least decrease that counts: the loss's own rounding, and what rounding x adds to it."""
+    negative_curvature: Tensor
     """A direction that clearly curves downwards, or zeros."""
-    is_firm: Tensor
+    is_definite: Tensor
     """Whether the loss clearly curves upwards in every direction that was seen."""
+
+    def is_short(self, sizes: Tensor, epsilon: float) -> Tensor:
+        """Whether the step would leave the first half of the digits of numbers of these sizes."""
+        return (self.vector.abs() <= epsilon**0.5 * sizes).all(1)
 
 
 class QuadraticModels:
@@ -121,25 +130,43 @@ class QuadraticModels:
         self._sizes = sizes_of(point.x, problems.start, epsilon)
         hessians = Hessians(problems, point.x, not problems.function.traits.has_custom_function)
         free = problems.free(point)
-        # A variable with no curvature of its own takes its unit from its slope or its neighbours.
-        slopes = point.gradient.abs()
         self._systems: DenseSystems | IterativeSystems
         if is_dense:
             matrices = hessians.dense()
-            slopes = slopes + (matrices.abs() * self._sizes[:, None]).sum(2)
-            least = epsilon * slopes / self._sizes
+            slopes = point.gradient.abs() + times(matrices.abs(), self._sizes)
+            least = self._least_curvatures(point, slopes)
             self._systems = DenseSystems(matrices, free, hessians.error, least, drops_flat=False)
         else:
-            least = epsilon * slopes / self._sizes
+            least = self._least_curvatures(point, point.gradient.abs())
             self._systems = IterativeSystems(
                 hessians.times, free, least, epsilon**0.5, _MOST_PRODUCTS
             )
 
-    def outlook(self, point: Point) -> Outlook:
+    def _least_curvatures(self, point: Point, slopes: Tensor) -> Tensor:
+        """The systems scale each variable by its own curvature, or by this if that is less.
+
+        A curvature that is zero, or is only rounding, would give an absurd unit. One floor is the
+        rounding of `slopes`, the sizes of the gradient's entries within x's own size of the point.
+        The other is the loss's rounding over √ε. Scaled by it, a curvature that is only that
+        rounding stays below √ε, from where a negative one counts.
+        """
+        epsilon = self._problems.epsilon
+        rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs()
+        noise = rounding[:, None] / self._sizes.clamp_min(1).square()
+        return epsilon * slopes / self._sizes + noise / epsilon**0.5
+
+    def newton_step(self, point: Point) -> NewtonStep:
         """From the point of the Hessian, or from one very near it."""
         epsilon = self._problems.epsilon
         gradient = self._problems.free_gradient(point)
-        step, downhill, is_firm = self._systems.solve(-gradient)
-        shifts = VARIABLE_ROUNDING * epsilon * self._sizes * self._systems.diagonal.sqrt()
-        rounding = LOSS_ROUNDING * epsilon * point.loss.abs() + dot(shifts, shifts)
-        return Outlook(step, -dot(gradient, step) / 2, rounding, downhill, is_firm)
+        right_sides = -gradient
+        has_slope = gradient.any(1, keepdim=True)
+        if isinstance(self._systems, IterativeSystems):
+            # Conjugate gradients see no curvature at all from a right side of zero.
+            probe = random_like(gradient[0], 0) * self._systems.diagonal.sqrt()
+            right_sides = torch.where(has_slope, right_sides, probe)
+        step, negative_curvature, is_definite = self._systems.solve(right_sides)
+        step = torch.where(has_slope, step, 0)
+        shifts = VARIABLE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
+        rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
+        return NewtonStep(step, -dot(gradient, step) / 2, rounding, negative_curvature, is_definite)

@@ -1,12 +1,12 @@
 """A batch of minimisations: their data, and each one's loss, gradient and Hessian."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.records import Rows, detached, select_rows
@@ -14,6 +14,24 @@ from torchsecond.minima.inputs import ArgumentLayout
 from torchsecond.minima.probe import Traits, check_loss
 from torchsecond.objective.errors import is_numerical
 from torchsecond.objective.parameters import from_real
+from torchsecond.tables.caller import warn_caller
+
+
+class _CollectedChecks(TorchFunctionMode):
+    """Lets the argument checks of `torch.distributions` pass, and keeps each one's outcome.
+
+    Under vmap, one problem that fails such a check would raise an error for all.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.outcomes: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") == "_is_all_true":
+            self.outcomes.append(args[0].all())
+            return True
+        return func(*args, **(kwargs or {}))
 
 
 class Function:
@@ -42,13 +60,13 @@ class Function:
         """Flat variables, behind any batch dimension, as f takes them."""
         if self._dtype.is_complex:
             return from_real(x.reshape(*x.shape[:-1], *self._shape, 2), self._dtype)
-        return x.reshape((*x.shape[:-1], *self._shape))
+        return x.reshape((*x.shape[:-1], *self._shape)).to(self._dtype)
 
     def losses(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
         """(problems,). NaN for a problem on which f raises a numerical error."""
         if len(x) > 1 and self._can_map:
             try:
-                return torch.vmap(self._loss)(x.clone(), *args)
+                return torch.vmap(self._loss_under_vmap)(x.clone(), *args)
             except Exception as error:
                 if isinstance(error, torch.OutOfMemoryError):
                     raise
@@ -57,10 +75,9 @@ class Function:
                 cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
             losses = self._one_by_one(x, args)
             self._can_map = False
-            warnings.warn(
+            warn_caller(
                 f"vmap cannot map f ({cause}), so it runs problem by problem, which is far slower. "
-                "Use torch.where in place of a branch on a value, and avoid item() and masks.",
-                stacklevel=2,
+                "Use torch.where in place of a branch on a value, and avoid item() and masks."
             )
             return losses
         return self._one_by_one(x, args)
@@ -71,6 +88,13 @@ class Function:
         if not isinstance(loss, Tensor):
             return torch.full((), loss, dtype=x.dtype, device=x.device)
         return loss.reshape(()).to(x.dtype)
+
+    def _loss_under_vmap(self, x: Tensor, *args: Tensor) -> Tensor:
+        with _CollectedChecks() as checks:
+            loss = self._loss(x, *args)
+        for has_passed in checks.outcomes:
+            loss = torch.where(has_passed, loss, math.nan)
+        return loss
 
     def _by_halves(self, x: Tensor, args: tuple[Tensor, ...]) -> Tensor:
         """Finds the few problems at fault, without giving up vmap for the rest."""
@@ -99,7 +123,7 @@ class Point(NamedTuple):
     gradient: Tensor
 
     def is_finite(self) -> Tensor:
-        return (self.loss + (self.x * 0 + self.gradient * 0).sum(1)) * 0 == 0
+        return self.loss.isfinite() & (self.x.isfinite() & self.gradient.isfinite()).all(1)
 
 
 class Spent(NamedTuple):
@@ -117,6 +141,8 @@ class Problems(NamedTuple):
     args: tuple[Tensor, ...]
     spent: Spent
     """On the way to `start`."""
+    peak: Tensor
+    """(problems, P): the largest magnitude of each variable on the way to `start`."""
 
     def rows(self, rows: Rows) -> "Problems":
         args = tuple(arg[rows] for arg in self.args)
@@ -165,5 +191,7 @@ def gradient_of(losses: Tensor, x: Tensor, create_graph: bool = False) -> Tensor
     if not losses.requires_grad:
         return torch.zeros_like(x)
     seeds = torch.ones_like(losses)
-    (gradient,) = torch.autograd.grad(losses, x, seeds, True, create_graph, materialize_grads=True)
+    (gradient,) = torch.autograd.grad(
+        losses, x, seeds, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
     return gradient
