@@ -51,12 +51,12 @@ def newton(
             return point, convergence.NO_CURVATURE
 
         line = Line(objective, point, step.direction)
-        trial = line.search(solver.slope_ratio)
+        landing = line.search(solver.slope_ratio)
         budget.evaluations += line.evaluations
         budget.products += step.products
         stop = convergence.judge_step(objective, line, curvature, step.negligible_length)
 
-        if trial is None:
+        if landing is None:
             if stop is not None:
                 return point, stop
             if is_retry:
@@ -68,8 +68,8 @@ def newton(
             continue
 
         is_retry = False
-        point = objective.accept(trial.point)
-        interruption = budget.count_iteration(trial.step, point.loss, point.grad_norm)
+        point = objective.accept(landing.evaluation)
+        interruption = budget.count_iteration(landing.length, point.loss, point.grad_norm)
         if interruption is not None:
             return point, interruption
         if stop is not None:
