@@ -31,7 +31,8 @@ class WideSolver:
     """Learns the curvature from the gradients at successive points."""
 
     uses_curvature = False
-    slope_ratio = 0.9
+    # A trial needs no product with the design, so a close search is worth the iterations it saves.
+    slope_ratio = 0.1
 
     def __init__(self) -> None:
         self._pairs = LimitedMemory({}, _HISTORY_SIZE)
