@@ -88,6 +88,14 @@ def test_the_deviances_of_a_tall_path(noise, l2):
     assert_allclose(path.deviance, squares @ weights, rtol=1e-6)
 
 
+def test_the_deviance_of_a_path_over_nearly_dependent_columns():
+    x, difference, noise = np.random.default_rng(0).normal(size=(3, 100))
+    X = np.column_stack([x, x + 1e-5 * difference])
+    y = difference + noise / 10
+    path = ts.glm_path(X, y, l1=[1e-9])
+    assert_allclose(path.deviance, np.square(path.predict(X).numpy() - y).sum(), rtol=1e-8)
+
+
 @pytest.mark.parametrize(("mean", "theta"), [(3e7, 2e6), (1e9, 1e8), (1e10, 5), (0.3, 0.2)])
 def test_theta_maximises_the_likelihood_at_any_mean(mean, theta):
     rng = np.random.default_rng(0)

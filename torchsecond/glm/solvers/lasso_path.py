@@ -27,7 +27,7 @@ _LAST_SHARE_IF_TALL = 1e-4
 _LAST_SHARE_IF_WIDE = 1e-2
 # Whole rows of the matrix are kept up to this many parameters, which bounds them to 32 MB.
 _MAX_SIZE_FOR_ROWS = 2000
-# A deviance found by subtraction from the null model's keeps ten digits down to this share of it.
+# A deviance found by subtraction keeps ten digits down to this share of the terms that cancel.
 _MIN_SHARE_FOR_SUBTRACTION = 1e-4
 # Linear predictors are formed for this many penalties at a time.
 _PENALTIES_PER_PRODUCT = 16
@@ -98,9 +98,12 @@ def _solve_least_squares(
         gradients[index] = quadratic.gradient
 
     # A quadratic changes by the move times its mean gradient, which spares a pass over the design.
-    changes = ((parameters - null.parameters) * (gradients + null.gradient)).sum(1) / 2
+    moves = parameters - null.parameters
+    changes = (moves * (gradients + null.gradient)).sum(1) / 2
     deviances = 2 * (null.loss + changes) - parameters.square() @ model.ridge
-    if not deviances.min() > _MIN_SHARE_FOR_SUBTRACTION * 2 * null.loss:
+    # Nearly dependent columns get large parameters, whose terms cancel as well.
+    term_sizes = 2 * null.loss + model.mean_weight * moves.square().sum(1)
+    if not (deviances > _MIN_SHARE_FOR_SUBTRACTION * term_sizes).all():
         deviances = _deviances(model, parameters)
     return SolvedPath(parameters, deviances, problems=[])
 

@@ -23,7 +23,8 @@ from torchsecond.linalg.arrays import shared
 _MIN_ENTRANTS = 64
 # A column whose gradient is within this share of its penalty may enter beside those that violate.
 _NEAR_VIOLATION = 0.2
-# A product for fewer whole rows than this takes as long, as reading the design limits its speed.
+# Each product for whole rows reads the entire design. With fewer rows, that reading is most of its
+# time; with more, many would never be needed.
 _MIN_ROWS_PER_PRODUCT = 32
 # Up to this many columns, the whole matrix costs less than choosing among them.
 _MAX_COLUMNS_TAKEN_AT_ONCE = 160
