@@ -1,8 +1,18 @@
-"""Compares a closure's gradient with finite differences of its loss."""
+"""Compares a closure's gradient g with finite differences of its loss f.
+
+Along a direction d, the gradient gives the derivative gᵀd. The five-point central difference
+
+    (8·(f(x + hd) − f(x − hd)) − (f(x + 2hd) − f(x − 2hd))) / 12h
+
+measures the same derivative, with an error of order h⁴. No one step h suits every loss, so shorter
+ones are tried until the two agree. A direction's error is that of its best step, and the check
+reports the worst direction.
+"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +26,27 @@ from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.tf32 import FULL_PRECISION_LAYERS, FULL_PRECISION_PRODUCTS
 from torchsecond.objective.traits import ClosureTraits
 
-_EVERY_COORDINATE = 200
+# Each direction costs four closure calls or more. So only up to this many parameters is each
+# coordinate checked by itself.
+_MAX_SIZE_FOR_EVERY_COORDINATE = 200
+# Beyond that, each tensor gets this many random directions. One alone might be nearly orthogonal to
+# the gradient's error.
 _DIRECTIONS_PER_TENSOR = 3
+
+# The first h, relative to the parameters. It balances the difference's truncation error, of order
+# h⁴, against its rounding error, of order ε/h.
+_GRADIENT_CHECK_STEP_EPSILON_POWER = 1 / 5
+# Each further step is this many times shorter, which cuts the truncation error about a millionfold.
+_STEP_DIVISOR = 30
+_MAX_STEPS = 4
+# A shorter step counts only while its rounding is below this share of the derivative. Rounding is
+# subtracted from the error, so a step that was short enough would excuse any gradient.
+_MAX_ROUNDING_SHARE = 0.01
+# A relative error this small is agreement, and no shorter step is tried.
+_GRADIENT_CHECK_AGREEMENT_EPSILON_POWER = 1 / 2
+# The default tolerance. It is far looser than a difference's best accuracy, ε to the power 4/5, so
+# that a right gradient passes on a badly scaled loss too.
+_GRADIENT_CHECK_TOLERANCE_EPSILON_POWER = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -41,14 +70,23 @@ class GradientCheck:
         return self.message
 
 
+class _Comparison(NamedTuple):
+    """The two derivatives along one direction. Comparisons are ordered by their error first."""
+
+    error: float
+    """Their relative disagreement, beyond what rounding explains."""
+    from_gradient: float
+    from_differences: float
+
+
 def check_gradient(
     closure: Closure, params: Iterable[Tensor] | Tensor, *, tolerance: float | None = None
 ) -> GradientCheck:
-    """Check the gradient that a closure gives, by autograd or by writing `.grad`, at the present point.
+    """Check a closure's gradient at the present values of the parameters.
 
-    Up to 200 parameters are checked one by one; more, along three random directions per tensor. The
-    parameters and their `.grad` are left as they were. TF32 is off during the check, as its rounding
-    would swamp the differences.
+    The closure may use autograd or write `.grad` itself. Up to 200 parameters are checked one by
+    one; more, along three random directions per tensor. The parameters and their `.grad` are left
+    as they were. TF32 is off during the check, as its rounding would swamp the differences.
 
     Args:
         closure: returns the loss.
@@ -64,36 +102,42 @@ def check_gradient(
         raise TypeError("check_gradient takes the closure first and the parameters second.")
     tensors = [params] if isinstance(params, Tensor) else list(params)
     parameters = FlatParameters([{"params": tensors}])
-    parameters.frozen.clear()  # Their gradients are not checked, and so must not be touched.
+    # The gradients of frozen parameters are not checked, and so must not be touched.
+    parameters.frozen.clear()
     objective = Objective(closure, parameters, ranks=Ranks(), traits=ClosureTraits())
-    x, gradients = parameters.read(), [tensor.grad for tensor in parameters.tensors]
+    x = parameters.read()
+    saved_gradients = [tensor.grad for tensor in parameters.tensors]
     try:
         with FULL_PRECISION_PRODUCTS.held(), FULL_PRECISION_LAYERS.held():
             point = objective.start()
-            findings = [
-                (*_compare(objective, point, way), where)
-                for where, way in _directions(parameters, x)
+            comparisons = [
+                (_compare(objective, point, direction), description)
+                for description, direction in _directions(parameters, x)
             ]
     finally:
         parameters.write(x)
-        for tensor, gradient in zip(parameters.tensors, gradients):
+        for tensor, gradient in zip(parameters.tensors, saved_gradients):
             tensor.grad = gradient
-    error, claimed, measured, where = max(findings)
-    tolerance = objective.epsilon ** (1 / 3) if tolerance is None else tolerance
-    return GradientCheck(
-        error <= tolerance,
-        error,
-        f"The gradient {'agrees' if error <= tolerance else 'disagrees'} with finite differences: the largest "
-        f"relative error is {error:.1e} (tolerance {tolerance:.1e}), at {where}, where the gradient gives "
-        f"{claimed:.8g} and differences give {measured:.8g}.",
+
+    worst, description = max(comparisons)
+    if tolerance is None:
+        tolerance = objective.epsilon**_GRADIENT_CHECK_TOLERANCE_EPSILON_POWER
+    passed = worst.error <= tolerance
+    verb = "agrees" if passed else "disagrees"
+    message = (
+        f"The gradient {verb} with finite differences: the largest relative error is "
+        f"{worst.error:.1e} (tolerance {tolerance:.1e}), at {description}, where the gradient "
+        f"gives {worst.from_gradient:.8g} and differences give {worst.from_differences:.8g}."
     )
+    return GradientCheck(passed, worst.error, message)
 
 
-def _directions(parameters: FlatParameters, x: Tensor) -> Iterable[tuple[str, Tensor]]:
+def _directions(parameters: FlatParameters, x: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """The directions to check, each as a description for the message and a vector like x."""
     for index, (start, size) in enumerate(zip(parameters.offsets, parameters.sizes)):
-        if len(x) <= _EVERY_COORDINATE:
-            for entry, row in enumerate(identity_rows(start, start + size, len(x), x)):
-                yield f"entry {entry} of parameter {index}", row
+        if len(x) <= _MAX_SIZE_FOR_EVERY_COORDINATE:
+            for entry, direction in enumerate(identity_rows(start, start + size, len(x), x)):
+                yield f"entry {entry} of parameter {index}", direction
         else:
             for seed in range(_DIRECTIONS_PER_TENSOR):
                 direction = torch.zeros_like(x)
@@ -101,24 +145,36 @@ def _directions(parameters: FlatParameters, x: Tensor) -> Iterable[tuple[str, Te
                 yield f"a random direction in parameter {index}", direction
 
 
-def _compare(objective: Objective, point: Point, direction: Tensor) -> tuple[float, float, float]:
-    """The relative error, and both derivatives. No one step suits all scales, so several are tried."""
-    claimed = float(point.gradient @ direction)
-    step = objective.epsilon ** (1 / 5) * (float((point.x * direction).abs().max()) or 1.0)
-    best = math.inf, claimed, math.nan
-    for _ in range(4):
-        losses = [
-            objective.evaluate(point.x + part * step * direction).loss for part in (1, -1, 2, -2)
-        ]
-        measured = (8 * (losses[0] - losses[1]) - (losses[2] - losses[3])) / (12 * step)
-        rounding = objective.noise(max(map(abs, losses))) / step
-        size = max(abs(claimed), abs(measured))
-        # A shorter step is a fair second opinion only while its rounding could not excuse a wrong gradient.
-        if math.isfinite(measured) and (math.isinf(best[0]) or rounding < 0.01 * size):
-            best = min(
-                best, (max(abs(measured - claimed) - rounding, 0) / (size or 1), claimed, measured)
-            )
-        if best[0] <= math.sqrt(objective.epsilon):
+def _compare(objective: Objective, point: Point, direction: Tensor) -> _Comparison:
+    """The best comparison over a few steps. Its error is infinite if no difference is finite."""
+    from_gradient = float(point.gradient @ direction)
+    parameter_size = float((point.x * direction).abs().max()) or 1.0
+    step = objective.epsilon**_GRADIENT_CHECK_STEP_EPSILON_POWER * parameter_size
+    best = _Comparison(math.inf, from_gradient, math.nan)
+    for _ in range(_MAX_STEPS):
+        from_differences, rounding = _five_point_difference(objective, point, direction, step)
+        size = max(abs(from_gradient), abs(from_differences))
+        is_first_result = math.isinf(best.error)
+        is_informative = is_first_result or rounding < _MAX_ROUNDING_SHARE * size
+        if math.isfinite(from_differences) and is_informative:
+            unexplained = max(abs(from_differences - from_gradient) - rounding, 0)
+            error = unexplained / (size or 1)
+            best = min(best, _Comparison(error, from_gradient, from_differences))
+        if best.error <= objective.epsilon**_GRADIENT_CHECK_AGREEMENT_EPSILON_POWER:
             break
-        step /= 30
+        step /= _STEP_DIVISOR
     return best
+
+
+def _five_point_difference(
+    objective: Objective, point: Point, direction: Tensor, step: float
+) -> tuple[float, float]:
+    """The loss's derivative along the direction, and the rounding error of that estimate."""
+    losses = [
+        objective.evaluate(point.x + multiple * step * direction).loss
+        for multiple in (1, -1, 2, -2)
+    ]
+    ahead, behind, far_ahead, far_behind = losses
+    derivative = (8 * (ahead - behind) - (far_ahead - far_behind)) / (12 * step)
+    rounding = objective.noise(max(map(abs, losses))) / step
+    return derivative, rounding

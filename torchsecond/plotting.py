@@ -1,6 +1,6 @@
 """Convergence plots. matplotlib is imported only when one is drawn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -12,12 +12,17 @@ from torchsecond.core.result import Record, Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_X_VALUES = {
+_X_VALUES: dict[str, Callable[[Record], float]] = {
     "iterations": lambda record: record.iteration,
     "evaluations": lambda record: record.evaluations + record.products,
     "seconds": lambda record: record.seconds,
 }
+# matplotlib's default cycle has ten colours. Each time that they repeat, the line style changes.
+_COLOURS_IN_CYCLE = 10
 _LINE_STYLES = ("-", "--", ":")
+_FIGURE_INCHES = (8, 5)
+_DOTS_PER_INCH = 120
+_GRID_OPACITY = 0.3
 
 
 def plot_convergence(
@@ -39,6 +44,9 @@ def plot_convergence(
         ax: the axes to draw on; a new figure's if None.
         path: where to save the figure.
 
+    Returns:
+        The axes.
+
     Example:
         >>> w = torch.zeros(2, requires_grad=True)
         >>> results = {"LBFGS": ts.LBFGS([w]).minimize(lambda: (w - 3).cosh().sum())}
@@ -55,39 +63,49 @@ def plot_convergence(
         raise ImportError(
             "plot_convergence needs matplotlib. Install it with `pip install matplotlib`."
         ) from error
-    if not isinstance(results, Mapping):
-        listed = [results] if isinstance(results, Result) else results
-        results = {f"run {number}": result for number, result in enumerate(listed, 1)}
+    runs = _labelled(results)
     if ax is None:
-        _, ax = pyplot.subplots(figsize=(8, 5), layout="constrained")
+        _, ax = pyplot.subplots(figsize=_FIGURE_INCHES, layout="constrained")
 
-    floor = 0.0 if minimum is None else float(plain(minimum))
-
-    def height(record: Record) -> float:
-        return getattr(record, y) - floor
-
-    for index, (label, result) in enumerate(results.items()):
-        style = _LINE_STYLES[index // 10 % len(_LINE_STYLES)]
-        ax.plot(
-            [*map(_X_VALUES[x], result.history)], [*map(height, result.history)], style, label=label
-        )
-    if minimum is not None or all(
-        height(record) >= 0 for result in results.values() for record in result.history
-    ):
+    baseline = 0.0 if minimum is None else float(plain(minimum))
+    are_all_nonnegative = True
+    for index, (label, result) in enumerate(runs.items()):
+        x_values = [_X_VALUES[x](record) for record in result.history]
+        y_values = [getattr(record, y) - baseline for record in result.history]
+        style = _LINE_STYLES[index // _COLOURS_IN_CYCLE % len(_LINE_STYLES)]
+        ax.plot(x_values, y_values, style, label=label)
+        if not all(value >= 0 for value in y_values):
+            are_all_nonnegative = False
+    # A loss may fall below the given minimum by rounding. Such points are left out.
+    if are_all_nonnegative or minimum is not None:
         ax.set_yscale("log", nonpositive="mask")
-    ax.set(
-        xlabel="evaluations and products"
-        if x == "evaluations" and any(r.products for r in results.values())
-        else x,
-        ylabel="gradient norm"
-        if y == "grad_norm"
-        else "loss"
-        if minimum is None
-        else "loss − minimum",
-    )
-    ax.grid(alpha=0.3)
-    if len(results) > 1:
+
+    ax.set(xlabel=_x_label(x, runs), ylabel=_y_label(y, has_minimum=minimum is not None))
+    ax.grid(alpha=_GRID_OPACITY)
+    if len(runs) > 1:
         ax.legend(fontsize="small")
     if path is not None:
-        ax.figure.figure.savefig(path, dpi=120)
+        # `ax.figure` may be a subfigure, which cannot be saved. Its `figure` is the whole one.
+        ax.figure.figure.savefig(path, dpi=_DOTS_PER_INCH)
     return ax
+
+
+def _labelled(results: Result | Sequence[Result] | Mapping[str, Result]) -> Mapping[str, Result]:
+    """The results by their labels. Those that have none are numbered from 1."""
+    if isinstance(results, Mapping):
+        return results
+    if isinstance(results, Result):
+        results = [results]
+    return {f"run {number}": result for number, result in enumerate(results, 1)}
+
+
+def _x_label(x: str, runs: Mapping[str, Result]) -> str:
+    if x == "evaluations" and any(result.products for result in runs.values()):
+        return "evaluations and products"
+    return x
+
+
+def _y_label(y: str, has_minimum: bool) -> str:
+    if y == "grad_norm":
+        return "gradient norm"
+    return "loss − minimum" if has_minimum else "loss"

@@ -136,7 +136,9 @@ def test_a_class_that_is_thought_impossible_still_gives_the_gradient():
         model = GaussNewtonMatrix(
             loop.objective, loop.objective.start(), 2**30, merge_above=0
         ).model
-    torch.testing.assert_close(model.pull(model.residual), model.gradient, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(
+        model.transposed_product(model.residual), model.gradient, rtol=1e-4, atol=1e-4
+    )
 
 
 def test_momentum_is_chosen_and_ends_far_lower():

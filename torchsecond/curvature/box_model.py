@@ -1,7 +1,19 @@
 """Minimises the L-BFGS model over a box, as L-BFGS-B does (Byrd, Lu, Nocedal and Zhu 1995).
 
-Departures from the paper: all segments of the Cauchy search are examined at once, by running sums, and
-the subspace step is projected, as Morales and Nocedal (2011) advise.
+With g the gradient and B the L-BFGS matrix, the model is gᵀs + sᵀBs/2. This module works with that
+model times γ, the scale of B's initial inverse, which frees it of the loss's units:
+
+    m(s) = γgᵀs + sᵀ(I − WᵀK⁻¹W)s/2.
+
+For k pairs and n parameters, W is (2k, n) and K is (2k, 2k); see `LimitedMemory.direct_form`.
+
+1. Find the *Cauchy step*: the first local minimiser of m along the path that follows −γg, on which
+   each coordinate stops when it meets its bound.
+2. Hold the stopped coordinates, and minimise m over the others as if they had no bounds.
+3. Bring that minimiser back into the box.
+
+Departures from the paper: step 1 examines all segments of the path at once, by running sums, and
+step 3 tries projection first, as Morales and Nocedal (2011) advise.
 """
 
 import math
@@ -11,73 +23,107 @@ from torch import Tensor
 
 from torchsecond.curvature.limited_memory import LimitedMemory
 
-# With more coordinates than this, leaving out those that never stop is worth a wait for the device.
-_WORTH_COUNTING = 2**14
+# With more coordinates than this, the running sums leave out those that never meet a bound.
+# Counting them takes a wait for the device, which costs a small problem more than it saves.
+_MAX_COORDINATES_WITHOUT_COUNTING = 2**14
 
 
 class BoxModel:
-    """The model γgᵀs + sᵀ(I − WᵀK⁻¹W)s/2: the usual one times γ, so that it is in units of x alone."""
+    """The model m at one point.
+
+    Args:
+        pairs: at least one pair.
+        gradient: g, as (n,).
+    """
 
     def __init__(self, pairs: LimitedMemory, gradient: Tensor) -> None:
-        self.gamma = pairs.state["gamma"]
-        self.basis, self.middle = pairs.direct_form()
-        self.gradient = self.gamma * gradient
-        self._factor = torch.linalg.lu_factor_ex(self.middle)[:2]
-
-    def _middle_solve(self, columns: Tensor) -> Tensor:
-        return torch.linalg.lu_solve(*self._factor, columns)
-
-    def _product(self, vector: Tensor) -> Tensor:
-        return vector - self._middle_solve(self.basis @ vector[:, None])[:, 0] @ self.basis
+        self._gamma = pairs.state["gamma"]
+        self._basis, self._middle = pairs.direct_form()  # W and K.
+        self._scaled_gradient = self._gamma * gradient
+        self._middle_lu, self._middle_pivots, _ = torch.linalg.lu_factor_ex(self._middle)
 
     def product(self, vector: Tensor) -> Tensor:
         """Bv."""
-        return self._product(vector) / self.gamma
+        return self._scaled_product(vector) / self._gamma
 
     def step(self, lower: Tensor, upper: Tensor) -> Tensor:
-        """A step between `lower` and `upper`, which are measured from the current point."""
+        """A step s with lower ≤ s ≤ upper. The bounds are (n,), measured from the current point."""
         cauchy = self._cauchy_step(lower, upper)
-        free = (cauchy > lower) & (cauchy < upper)
-        residual = (self.gradient + self._product(cauchy)) * free
-        basis = self.basis * free
-        inner = torch.linalg.solve_ex(self.middle - basis @ basis.mT, basis @ residual).result
-        move = -(residual + inner @ basis)
+        move = self._subspace_move(cauchy, free=(cauchy > lower) & (cauchy < upper))
+
         projected = (cauchy + move).clamp(lower, upper)
-        room = (torch.where(move > 0, upper, lower) - cauchy) / move
-        truncated = cauchy + move * room.masked_fill(move == 0, 1).min().clamp(0, 1)
-        after_projection, after_truncation, at_cauchy = (
-            self.gradient @ step + step @ self._product(step) / 2
-            for step in (projected, truncated, cauchy)
-        )
-        # Projection fixes many coordinates at once, but may undo the decrease.
-        cautious = torch.where(after_truncation <= at_cauchy, truncated, cauchy)
-        return torch.where(after_projection <= at_cauchy, projected, cautious)
+        shares_to_bounds = (torch.where(move > 0, upper, lower) - cauchy) / move
+        feasible_share = shares_to_bounds.masked_fill(move == 0, 1).min().clamp(0, 1)
+        truncated = cauchy + move * feasible_share
+
+        # Projection puts many coordinates on their bounds at once, but may undo the decrease.
+        # Truncation can undo it only through rounding.
+        at_projected = self._value(projected)
+        at_truncated = self._value(truncated)
+        at_cauchy = self._value(cauchy)
+        fallback = torch.where(at_truncated <= at_cauchy, truncated, cauchy)
+        return torch.where(at_projected <= at_cauchy, projected, fallback)
+
+    def _value(self, step: Tensor) -> Tensor:
+        """m(s)."""
+        return self._scaled_gradient @ step + step @ self._scaled_product(step) / 2
+
+    def _scaled_product(self, vector: Tensor) -> Tensor:
+        """γBv."""
+        return vector - self._middle_solve(self._basis @ vector[:, None])[:, 0] @ self._basis
+
+    def _middle_solve(self, columns: Tensor) -> Tensor:
+        """K⁻¹ times a matrix with 2k rows."""
+        return torch.linalg.lu_solve(self._middle_lu, self._middle_pivots, columns)
+
+    def _subspace_move(self, cauchy: Tensor, free: Tensor) -> Tensor:
+        """The move from the Cauchy step to the minimiser of m over the coordinates in `free`.
+
+        With V the free columns of W, Woodbury's identity inverts I − VᵀK⁻¹V as I + Vᵀ(K − VVᵀ)⁻¹V.
+        """
+        gradient = (self._scaled_gradient + self._scaled_product(cauchy)) * free
+        basis = self._basis * free
+        solution = torch.linalg.solve_ex(self._middle - basis @ basis.mT, basis @ gradient).result
+        return -(gradient + solution @ basis)
 
     def _cauchy_step(self, lower: Tensor, upper: Tensor) -> Tensor:
-        """The first local minimiser of the model along the projected steepest-descent path."""
-        walls = torch.where(self.gradient < 0, upper, lower)
-        direction = torch.where(walls == 0, 0, -self.gradient)
-        arrivals = (walls / direction).masked_fill(direction == 0, math.inf)
-        times, stopping = arrivals.sort()
-        if len(times) > _WORTH_COUNTING:
-            times = times[: int(times.isfinite().sum())]
-            stopping = stopping[: len(times)]
-        endless = direction.index_fill(0, stopping, 0)
+        """The first local minimiser of m along the projected steepest-descent path.
 
-        def still_moving(each: Tensor, rest: Tensor) -> Tensor:
-            """Per segment, the sum over the coordinates that have yet to stop."""
-            return torch.cat([each, rest[..., None]], -1).flip(-1).cumsum(-1).flip(-1)
+        A coordinate's *breakpoint* is the time t at which it meets its bound. Between two
+        breakpoints the path is s = z + td, where z holds the bounds of the stopped coordinates and
+        d is −γg in the others. With p = Wd and c = Wz, m is least on that line at
 
-        columns = self.basis[:, stopping]
-        speed = still_moving(direction[stopping].square(), endless @ endless)
-        heading = still_moving(columns * direction[stopping], self.basis @ endless)
-        stopped = torch.nn.functional.pad(columns * walls[stopping], (1, 0)).cumsum(1)
-        weights = self._middle_solve(heading)
-        curvature = torch.maximum(
-            speed - (weights * heading).sum(0), torch.finfo(speed.dtype).eps * speed
+            t = (dᵀd + pᵀK⁻¹c) / (dᵀd − pᵀK⁻¹p).
+        """
+        bounds_ahead = torch.where(self._scaled_gradient < 0, upper, lower)
+        direction = torch.where(bounds_ahead == 0, 0, -self._scaled_gradient)
+        breakpoints = (bounds_ahead / direction).masked_fill(direction == 0, math.inf)
+        times, order = breakpoints.sort()
+        if len(times) > _MAX_COORDINATES_WITHOUT_COUNTING:
+            finite_count = int(times.isfinite().sum())
+            times = times[:finite_count]
+            order = order[:finite_count]
+        last_direction = direction.index_fill(0, order, 0)  # d after the last breakpoint.
+
+        # From here on, the last dimension counts the segments.
+        columns = self._basis[:, order]
+        d_squares = _suffix_sums(direction[order].square(), last_direction @ last_direction)
+        p = _suffix_sums(columns * direction[order], self._basis @ last_direction)
+        c = torch.nn.functional.pad(columns * bounds_ahead[order], (1, 0)).cumsum(1)
+        solved_p = self._middle_solve(p)
+        # B is positive definite, but cancellation can take the difference to zero or below.
+        curvatures = torch.maximum(
+            d_squares - (solved_p * p).sum(0), torch.finfo(d_squares.dtype).eps * d_squares
         )
-        minimisers = ((speed + (weights * stopped).sum(0)) / curvature).nan_to_num(0)
+        minimisers = ((d_squares + (solved_p * c).sum(0)) / curvatures).nan_to_num(0)
+
+        # Stop in the first segment at whose end m is rising.
         starts = torch.cat([times.new_zeros(1), times])
         ends = torch.cat([times, times.new_full((1,), math.inf)])
         time = torch.where(minimisers < ends, torch.maximum(minimisers, starts), math.inf).min()
-        return torch.where(arrivals <= time, walls, time * direction)
+        return torch.where(breakpoints <= time, bounds_ahead, time * direction)
+
+
+def _suffix_sums(terms: Tensor, last: Tensor) -> Tensor:
+    """For terms (..., count), the sums (..., count + 1) whose entry j is Σ terms[j:] + last."""
+    return torch.cat([terms, last[..., None]], -1).flip(-1).cumsum(-1).flip(-1)

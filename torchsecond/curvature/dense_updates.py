@@ -1,59 +1,105 @@
-"""In-place updates of dense quasi-Newton matrices."""
+"""In-place updates of dense quasi-Newton matrices.
+
+B approximates the Hessian, and H its inverse. A *pair* is a step s and the change y of the gradient
+over that step. An update makes the matrix meet the secant condition Bs = y, or Hy = s.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.linalg.vectors import binary_scale, largest, read
 
+# a = bh − 1 is zero when Hy is parallel to s, and then all members of Broyden's family coincide.
+# Below this value BFGS is taken, because the formulas for the others divide by a.
+_MIN_MISALIGNMENT = 1e-10
+# SR1 skips a pair if the cosine between s and y − Bs is below this power of epsilon, as the update
+# would be huge and inaccurate. In float64 it is the 1e-8 of Nocedal and Wright (6.26).
+_SR1_COSINE_EPSILON_POWER = 0.5
 
-def _self_scaling(scaling: str | None, b: float, h: float, size: int) -> tuple[float, float]:
-    """φ and τ of the self-scaled Broyden family, in the notation of Kiyani et al., arXiv 2501.16371."""
+
+class _BroydenParameters(NamedTuple):
+    phi: float
+    """Selects the member of Broyden's family: 1 is BFGS, and 0 is DFP."""
+    tau: float
+    """H is divided by this before the update."""
+
+
+_PLAIN_BFGS = _BroydenParameters(phi=1.0, tau=1.0)
+
+
+def _self_scaling(scaling: str | None, b: float, h: float, size: int) -> _BroydenParameters:
+    """The parameters of one update. The notation is that of Kiyani et al., arXiv 2501.16371.
+
+    Args:
+        b: sᵀBs / sᵀy.
+        h: yᵀHy / sᵀy.
+        size: the number of variables.
+    """
     if scaling is None or not b > 0:
-        return 1.0, 1.0
-    a, rho_plus = b * h - 1, min(1.0, 1 / b)
-    # With a ≈ 0 or in one dimension, all members of the family coincide.
-    if scaling == "ssbfgs" or size == 1 or not 1e-10 < a < math.inf:
-        return 1.0, rho_plus
-    # h·(1 − √(a/(1 + a))), without the cancellation.
+        return _PLAIN_BFGS
+    a = b * h - 1
+    rho_plus = min(1.0, 1 / b)
+    if scaling == "ssbfgs" or size == 1 or not _MIN_MISALIGNMENT < a < math.inf:
+        return _BroydenParameters(phi=1.0, tau=rho_plus)
+
+    # This is h·(1 − √(a/(1 + a))), written without the cancellation.
     rho_minus = min(1.0, h / (1 + a) / (1 + math.sqrt(a / (1 + a))))
-    theta = max((rho_minus - 1) / a, min(1 / rho_minus, (1 - b) / b))
+    theta_minus = (rho_minus - 1) / a
+    theta_plus = 1 / rho_minus
+    theta = max(theta_minus, min(theta_plus, (1 - b) / b))
     sigma = max(1 + a * theta, rho_minus)
-    root = sigma ** (1 / (1 - size))
-    tau = min(rho_plus * root, sigma) if theta <= 0 else rho_plus * min(root, 1 / theta)
-    return (1 - theta) / sigma, tau
+    phi = (1 - theta) / sigma
+    sigma_root = sigma ** (1 / (1 - size))
+    if theta <= 0:
+        return _BroydenParameters(phi, tau=min(rho_plus * sigma_root, sigma))
+    return _BroydenParameters(phi, tau=rho_plus * min(sigma_root, 1 / theta))
 
 
 def broyden_update(
     inverse: Tensor, step: Tensor, change: Tensor, modelled: float, scaling: str | None
 ) -> None:
-    """Update the inverse Hessian with the pair (s, y), given sᵀBs. Skips a pair without positive curvature."""
-    image = inverse @ change
-    measured, weighted = read(step @ change, change @ image)
-    if not (0 < measured < math.inf and 0 < weighted < math.inf):
+    """Update H with a pair, unless sᵀy or yᵀHy is not positive.
+
+    With u = Hy/√(yᵀHy), w = s/√(sᵀy) and v = w·√(yᵀHy/sᵀy) − u, the self-scaled Broyden update is
+
+        H ← (H − uuᵀ + φvvᵀ)/τ + wwᵀ.
+
+    Args:
+        inverse: H, as (n, n).
+        step: s, as (n,).
+        change: y, as (n,).
+        modelled: sᵀBs. Only self-scaling uses it.
+        scaling: None for BFGS, "ssbfgs" or "ssbroyden".
+    """
+    u = inverse @ change
+    curvature, y_h_y = read(step @ change, change @ u)
+    if not (0 < curvature < math.inf and 0 < y_h_y < math.inf):
         return
-    phi, tau = _self_scaling(scaling, modelled / measured, weighted / measured, len(step))
-    image /= math.sqrt(weighted)
-    scaled_step = step / math.sqrt(measured)
-    rows = torch.stack([image, scaled_step * math.sqrt(weighted / measured) - image, scaled_step])
-    inverse.addmm_(
-        torch.stack([rows[0] / -tau, rows[1] * (phi / tau), rows[2]]).mT, rows, beta=1 / tau
-    )
+    phi, tau = _self_scaling(scaling, modelled / curvature, y_h_y / curvature, len(step))
+    u /= math.sqrt(y_h_y)
+    w = step / math.sqrt(curvature)
+    v = w * math.sqrt(y_h_y / curvature) - u
+    # One product of rank three passes over H once.
+    right = torch.stack([u, v, w])
+    left = torch.stack([u / -tau, v * (phi / tau), w])
+    inverse.addmm_(left.mT, right, beta=1 / tau)
 
 
 def symmetric_rank_one_update(matrix: Tensor, step: Tensor, change: Tensor) -> None:
-    """Update the Hessian with the pair (s, y), unless the denominator is too small to trust."""
+    """B ← B + eeᵀ/eᵀs with e = y − Bs, unless the denominator is too small to trust."""
     error = change - matrix @ step
-    unit = binary_scale(largest(error))
+    unit = binary_scale(largest(error))  # Dividing by it keeps the squares from overflowing.
     error /= unit
     denominator, error_norm, step_norm = read(error @ step, error.norm(), step.norm())
-    # Nocedal and Wright (6.26), whose 1e-8 is the root of float64's epsilon.
-    if abs(denominator) > math.sqrt(torch.finfo(step.dtype).eps) * error_norm * step_norm:
+    min_cosine = torch.finfo(step.dtype).eps ** _SR1_COSINE_EPSILON_POWER
+    if abs(denominator) > min_cosine * error_norm * step_norm:
         matrix.addr_(error * (unit / denominator), error)
 
 
 def mean_curvature(step: Tensor, change: Tensor) -> float:
-    """sᵀy/sᵀs: the multiple of the identity from which a matrix starts."""
-    curvature, square = read(step @ change, step @ step)
-    return curvature / square if square > 0 else 0.0
+    """sᵀy/sᵀs, the mean curvature along the step; 0 for a step of zero."""
+    curvature, step_square = read(step @ change, step @ step)
+    return curvature / step_square if step_square > 0 else 0.0

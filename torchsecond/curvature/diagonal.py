@@ -1,16 +1,18 @@
-"""Positive diagonal scalings."""
+"""Estimates the diagonal of a curvature matrix, and makes a diagonal safe to divide by."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchsecond.linalg.conjugate_gradient import Operator
 from torchsecond.linalg.vectors import random_like
 from torchsecond.objective.point import Point
 
+# The random vectors for one estimate. Each costs a product, and the error falls as 1/√probes.
 _PROBES = 4
-# The weight of the latest estimate in the running average.
+# The weight of the latest estimate in the running average. A lower one averages more noise away,
+# but follows a changing matrix more slowly.
 _UPDATE_WEIGHT = 0.3
 
 
@@ -21,37 +23,48 @@ class DiagonalEstimate:
     draws: int = 0
     """How many probes have been drawn, and so the seed of the next."""
     diagonal: Tensor | None = None
+    """The running average, as (n,)."""
 
 
 def safe_diagonal(diagonal: Tensor, point: Point) -> Tensor:
-    """|diagonal|, raised where dividing the gradient by it would move a coordinate absurdly far."""
+    """A positive vector (n,) to divide the gradient by: |diagonal|, except where that is tiny.
+
+    Let ℓ = max(‖x‖∞, 1). An entry that is not finite, or that would move its coordinate by more
+    than ℓ/ε, is replaced by one that moves it by ℓ.
+    """
     diagonal = diagonal.abs().nan_to_num(0, 0)
-    unit_move = point.gradient.abs() / max(point.x_norm, 1)
-    flat = diagonal <= torch.finfo(diagonal.dtype).eps * unit_move
-    diagonal = torch.where(flat, unit_move, diagonal)
+    replacement = point.gradient.abs() / max(point.x_norm, 1)
+    is_negligible = diagonal <= torch.finfo(diagonal.dtype).eps * replacement
+    diagonal = torch.where(is_negligible, replacement, diagonal)
+    # Zeros remain only where the gradient is zero too, so any positive value serves there.
     return torch.where(diagonal > 0, diagonal, diagonal.max().clamp_min(point.grad_norm or 1))
 
 
-def estimate_diagonal(
-    product: Callable[[Tensor], Tensor], like: Tensor, state: DiagonalEstimate
-) -> Tensor:
-    """Hutchinson's estimate, averaged over recent iterations in `state`.
+def estimate_diagonal(product: Operator, like: Tensor, state: DiagonalEstimate) -> Tensor:
+    """Hutchinson's estimate of |diag(A)|, averaged over recent iterations in `state`.
 
-    The probes are scaled by the last estimate, so each entry's error is relative to that entry. No
-    entry is reported below its own sampling error.
+    For a probe z whose entries have random signs, (Az)ᵢ/zᵢ has the mean Aᵢᵢ. The probes are scaled
+    by the last estimate, |zᵢ| ∝ 1/√Aᵢᵢ, so that each entry's error is relative to that entry.
+
+    Args:
+        product: v → Av.
+        like: a vector with the shape, dtype and device of the result.
     """
     previous = state.diagonal
-    scale = (
-        torch.ones_like(like)
-        if previous is None
-        else torch.where(previous > 0, previous.max() / previous, 1).sqrt()
-    )
+    if previous is None:
+        scale = torch.ones_like(like)
+    else:
+        scale = torch.where(previous > 0, previous.max() / previous, 1).sqrt()
     probes = [random_like(like, state.draws + index).sign() * scale for index in range(_PROBES)]
     samples = torch.stack([product(probe) / probe for probe in probes])
-    mean = samples.mean(0)
-    estimate = torch.maximum(mean.abs(), (samples - mean).abs().mean(0) / 2).nan_to_num(0, 0)
     state.draws += _PROBES
-    state.diagonal = (
-        estimate if previous is None else torch.lerp(previous, estimate, _UPDATE_WEIGHT)
-    )
-    return state.diagonal
+
+    # A mean may be near zero by chance, so no entry is reported below its own sampling error.
+    mean = samples.mean(0)
+    magnitude = mean.abs()
+    sampling_error = (samples - mean).abs().mean(0) / _PROBES**0.5
+    estimate = torch.maximum(magnitude, sampling_error).nan_to_num(0, 0)
+    if previous is not None:
+        estimate = torch.lerp(previous, estimate, _UPDATE_WEIGHT)
+    state.diagonal = estimate
+    return estimate

@@ -1,4 +1,15 @@
-"""The Gauss-Newton matrix JᵀJ + diag(penalties) at one point."""
+"""The Gauss-Newton matrix G = JᵀJ + diag(ridge) at one point x, with n parameters.
+
+`graph/` reads the loss as terms, which give m residuals r with the (m, n) Jacobian J. For a sum of
+squares the loss is ‖r‖²/2. Other losses are whitened to that form: JᵀJ holds their curvature in the
+model's outputs. The loss after a step s is modelled as
+
+    loss + gᵀs + sᵀGs/2,    with the gradient g = Jᵀr + remainder.
+
+The *remainder* comes from penalties, from slopes that no residual carries, and from any change that
+the closure makes to `.grad`. The *ridge* is the penalties' curvature. With several processes
+("ranks"), each holds its own rows of J and r, and g and G are the means over all of them.
+"""
 
 import math
 import operator
@@ -9,11 +20,13 @@ import torch
 from torch import Tensor
 
 from torchsecond.curvature.diagonal import estimate_diagonal
+from torchsecond.curvature.ridge import ridge_of, split_off_penalties
 from torchsecond.curvature.systems.choice import choose_system
 from torchsecond.curvature.systems.kernel import KernelSystem
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.curvature.systems.state import SolverState
-from torchsecond.graph.loss_reader import Loss, read_loss
+from torchsecond.curvature.tape_checks import check_graph_explains_gradient, differentiable_tape
+from torchsecond.graph.loss_reader import read_loss
 from torchsecond.graph.residual_reader import ResidualReader
 from torchsecond.graph.sample_rows import loss_across_errors, one_row_per_sample, outputs_to_merge
 from torchsecond.graph.terms import Term, Terms
@@ -28,35 +41,33 @@ from torchsecond.objective.point import Glance, Point
 from torchsecond.objective.readings import NO_ASSUMPTIONS, Assumptions, Reading
 from torchsecond.objective.tape import Tape
 
+# How to run the closure for this matrix: keep its graph, with fused layers run as their parts.
 GAUSS_NEWTON_RECORDING = Recording(run_unfused)
 
-
-def _split_off_penalties(loss: Loss) -> tuple[list[Term], list[Term]]:
-    """The terms that become rows of J, and those on the parameters themselves."""
-    terms, penalties = [], []
-    for term in loss.terms:
-        for piece in term.pieces(loss.graph):
-            if piece.is_penalty(loss.graph):
-                penalties.append(piece)
-            else:
-                terms.append(piece)
-    return terms, penalties
+# The dampings that `gain` tries in turn, relative to G's diagonal. It takes the first that can be
+# factored, because any more would hide a part of the decrease that is still to be had.
+_NEGLIGIBLE_DAMPING_ROUNDINGS = (1, 100, 10_000)
 
 
 class GaussNewtonMatrix:
-    """Joins the loss's terms, a form of J, and a way to solve with it.
+    """Reads the loss's terms, stores J in a suitable form, and chooses a way to solve with G.
 
     Args:
-        expected: take a named likelihood's Fisher information.
-        state: kept from step to step. Without one, as for a verdict or a covariance, no solve is approximate.
-        merge_above: with more rows than this, a sample with many outputs gets just one; see `graph.sample_rows`.
+        memory_limit: the most bytes for J, and again for a matrix that is formed from it.
+        expected: take a named likelihood's Fisher information, and not its observed curvature.
+        state: what the solvers keep from step to step. Without one, as for a verdict or a
+            covariance, no low-rank or float32 approximation of the system is chosen.
+        merge_above: if J would have more rows than this, merge the rows of each sample's outputs
+            into one; see `graph.sample_rows`.
         assumptions: if they are deferred, the caller must verify them before it uses the matrix.
 
     Attributes:
-        ridge: the curvature of penalties on the parameters themselves.
-        is_whole: whether the loss's graph accounts for the closure's gradient.
-        remainder_is_penalty: whether the gradient is Jᵀr plus that of those penalties, and no more.
-        merged_outputs: the most rows that were merged into one, on any rank.
+        loss: the loss as its terms.
+        model: J, r, g and the remainder.
+        ridge: (n,), the curvature of weight decay and of penalties on the parameters themselves.
+        explains_gradient: whether the loss's graph accounts for the closure's gradient.
+        remainder_is_penalty: whether there are such penalties, and the remainder is their gradient.
+        merged_outputs: the most rows that were merged into one, on any rank; 1 if none were.
     """
 
     def __init__(
@@ -72,136 +83,108 @@ class GaussNewtonMatrix:
         self.objective = objective
         self.point = point
         ranks = objective.ranks
-        tape = objective.tape(point)
-        if (
-            tape is None
-            or not tape.roots
-            or not all(tensor.requires_grad for tensor in tape.parameters)
-        ):
-            raise ValueError(
-                "Gauss-Newton curvature is read from the loss's autograd graph, but this closure writes .grad "
-                "some other way. Call loss.backward(), or use Newton, HessianFree or LBFGS."
-            )
+        tape = differentiable_tape(objective, point)
         objective.move_to(point)
         self.loss = read_loss(tape, point.x, expected, objective.traits.warn_once, assumptions)
-        graph = self.loss.graph
 
-        terms, penalties = _split_off_penalties(self.loss)
-        self._unmerged_terms = terms
-        self.merged_outputs = 1
-        if merge_above < math.inf and ranks.any(Terms(terms).rows > merge_above):
-            self.merged_outputs = ranks.most(max(map(outputs_to_merge, terms), default=1))
-            terms = [one_row_per_sample(term) for term in terms]
-        self._exact = AutogradJacobian(objective, point, graph, terms)
+        self._unmerged_terms, penalties = split_off_penalties(self.loss)
+        terms, self.merged_outputs = self._merge_outputs(self._unmerged_terms, merge_above)
+        self._autograd_jacobian = AutogradJacobian(objective, point, self.loss.graph, terms)
+        # The empty slice gives the result its dtype and device if there are no terms.
         residual = torch.cat([point.x[:0], *(term.residual.flatten() for term in terms)])
 
         has_penalties = bool(penalties) or objective.penalties.decay is not None
         terms_carry_slope = self.loss.is_plain and all(
             assumptions.holds(term.carries_slope) for term in terms
         )
-        has_remainder = has_penalties or not terms_carry_slope or tape.handles_gradients
-        self.remainder_is_penalty = (
-            has_penalties and terms_carry_slope and not tape.handles_gradients
-        )
-        gives_gradient = not has_remainder and ranks.count == 1
-        stored = store_jacobian(
-            self._exact, memory_limit, residual if gives_gradient else None, assumptions
-        )
-        jacobian = stored or self._exact
+        has_other_remainder = not terms_carry_slope or tape.handles_gradients
+        has_remainder = has_penalties or has_other_remainder
+        self.remainder_is_penalty = has_penalties and not has_other_remainder
 
-        self.is_whole = not ranks.any(tape.handles_gradients) or self._matches_closure(tape)
-        self.ridge = self._curvature_of(penalties)
-        self._uniform_ridge = (
-            None if ranks.any(bool(penalties)) else objective.penalties.uniform_decay
+        # If g is Jᵀr for this rank's own rows, a stored J can be checked against it at no cost.
+        residual_for_check = residual if not has_remainder and ranks.count == 1 else None
+        stored = store_jacobian(
+            self._autograd_jacobian, memory_limit, residual_for_check, assumptions
         )
         self.model: Linearisation[Any] = Linearisation(
-            objective, jacobian, residual, point.gradient, has_remainder
+            objective, stored or self._autograd_jacobian, residual, point.gradient, has_remainder
         )
+        self.explains_gradient = check_graph_explains_gradient(objective, point, tape)
+
+        self.ridge = ridge_of(objective, point, self.loss.graph, penalties)
+        # The ridge as one number, if it is known to be the same in every coordinate.
+        self._uniform_ridge = None
+        if not ranks.any(bool(penalties)):
+            self._uniform_ridge = objective.penalties.uniform_decay
+
         self._state = state or SolverState()
         self._system = choose_system(
             self.model, memory_limit, self._state, may_approximate=state is not None
         )
-        self._read_residual = None
+        self._residual_reader = None
         if self.loss.squares is not None:
-            self._read_residual = ResidualReader(self.loss, tape.roots, point.x)
+            self._residual_reader = ResidualReader(self.loss, tape.roots, point.x)
 
-    def _curvature_of(self, penalties: list[Term]) -> Tensor:
-        """The diagonal that these terms and the weight decay add."""
-        ridge = torch.zeros_like(self.point.x)
-        for term in penalties:
-            jacobian = AutogradJacobian(self.objective, self.point, self.loss.graph, [term])
-            ridge += jacobian.transposed(term.root.flatten()).abs()
-        ridge = self.objective.ranks.mean(ridge)
-        decay = self.objective.penalties.decay
-        return ridge if decay is None else ridge + decay
+    def _merge_outputs(self, terms: list[Term], merge_above: float) -> tuple[list[Term], int]:
+        """The terms, merged if they have too many rows, and the most rows merged into one."""
+        ranks = self.objective.ranks
+        if merge_above == math.inf or not ranks.any(Terms(terms).rows > merge_above):
+            return terms, 1
+        merged_outputs = ranks.most(max(map(outputs_to_merge, terms), default=1))
+        return [one_row_per_sample(term) for term in terms], merged_outputs
 
     @property
     def path(self) -> str:
         """How J is held and solved with, for `Result.curvature`."""
         jacobian = self.model.jacobian
-        if isinstance(jacobian, StoredJacobian) and (
-            jacobian.sparse or not self._system.is_iterative
-        ):
-            return jacobian.path
-        return "matrix-free"
-
-    def _matches_closure(self, tape: Tape) -> bool:
-        objective = self.objective
-        if objective.ranks.count > 1 or objective.gives_gradient(
-            self.point, tape.gradients(objective.parameters.tensors)
-        ):
-            return True
-        objective.traits.warn_once(
-            "edited",
-            "The closure or a hook changes .grad, and Gauss-Newton curvature, which is read from the loss's graph, "
-            "knows nothing of that change. Steps follow the changed gradient, but may be poor. Put any penalty in "
-            "the loss or in weight_decay, and do not clip gradients.",
-        )
-        return False
+        if not isinstance(jacobian, StoredJacobian):
+            return "matrix-free"
+        if self._system.is_iterative and not jacobian.sparse:
+            return "matrix-free"
+        return jacobian.path
 
     def product(self, vector: Tensor) -> Tensor:
+        """Gv, as (n,)."""
         return self.model.product(vector).addcmul_(self.ridge, vector)
 
     def curvature_along(self, vector: Tensor) -> float:
-        """vᵀGv, as a sum of squares and so without cancellation."""
+        """vᵀGv, computed as a sum of squares and so without cancellation."""
         squares = self.objective.ranks.mean(self.model.jacobian.times(vector).square().sum())
         return float(squares + (self.ridge * vector) @ vector)
 
     def predicted_decrease(self, move: Tensor, image: Tensor | None = None) -> Reading:
-        """−gᵀm − mᵀGm/2 for the move m. `image` is ±Jm, if that is known."""
+        """The model's decrease −gᵀs − sᵀGs/2 for s = `move`. `image` is ±Js, if that is known."""
         if image is None:
             image = self.model.jacobian.times(move)
         squares = self.objective.ranks.mean(image @ image)
-        mean_gradient = torch.addcmul(self.point.gradient, self.ridge, move, value=0.5)
-        return self.objective.reader.later(
-            torch.add(mean_gradient @ move, squares, alpha=0.5), combine=operator.neg
-        )
+        # The change is (g + ridge∘s/2)ᵀs + ‖Js‖²/2.
+        slope = torch.addcmul(self.point.gradient, self.ridge, move, value=0.5)
+        change = torch.add(slope @ move, squares, alpha=0.5)
+        return self.objective.reader.later(change, combine=operator.neg)
 
     @cached_property
     def typical_curvature(self) -> float:
-        """The Rayleigh quotient of the gradient; or, where that is zero, what would give a unit step."""
+        """gᵀGg/gᵀg; or, if that is zero, the curvature at which the step's largest entry is 1."""
         direction = self.point.subgradient / self.point.grad_norm
-        return (
-            self.curvature_along(direction) / float(direction @ direction) or self.point.grad_norm
-        )
+        curvature = self.curvature_along(direction) / float(direction @ direction)
+        return curvature or self.point.grad_norm
 
     def diagonal(self) -> Tensor:
-        known = self._system.diagonal()
-        return (
-            estimate_diagonal(self.product, self.point.x, self._state)
-            if known is None
-            else known + self.ridge
-        )
+        """G's diagonal, as (n,). Some systems give only an estimate of it."""
+        without_ridge = self._system.diagonal()
+        if without_ridge is None:
+            return estimate_diagonal(self.product, self.point.x, self._state)
+        return without_ridge + self.ridge
 
     def rough_diagonal(self) -> Tensor:
-        """Near that of JᵀJ, and far cheaper than `diagonal` where J is stored."""
+        """An estimate of JᵀJ's diagonal, far cheaper than `diagonal` where J is stored."""
         jacobian = self.model.jacobian
         if self.objective.ranks.any(not isinstance(jacobian, StoredJacobian)):
             return (self.diagonal() - self.ridge).clamp_min_(0)
         return self.objective.ranks.mean(jacobian.rough_squares())
 
     def free_coordinates(self) -> Tensor | None:
-        """Those that are neither fixed nor pressed against a bound. None if there are no bounds."""
+        """A mask of those neither fixed nor pressed against a bound. None without bounds."""
         box = self.objective.penalties.box
         if box is None:
             return None
@@ -210,38 +193,43 @@ class GaussNewtonMatrix:
     def solver(
         self, damping: Tensor | float, free: Tensor | None = None, rough: bool = False
     ) -> Solver | None:
-        """Factor G + diag(damping) on the `free` coordinates. None if it needs more damping.
+        """Factor G + diag(damping). None if that needs more damping.
 
-        A number stands for the same damping in every coordinate. With `rough`, two digits of the solutions are enough.
+        Args:
+            damping: (n,), or one number for every coordinate.
+            free: a mask (n,) of the coordinates that may move. None stands for all.
+            rough: two correct digits in the steps are enough.
         """
         system = self._system
-        ridge = self._uniform_ridge
         if (
             isinstance(system, KernelSystem)
             and free is None
-            and ridge is not None
+            and self._uniform_ridge is not None
             and isinstance(damping, float)
         ):
-            return system.factor_uniform(ridge + damping)
+            return system.factor_uniform(self._uniform_ridge + damping)
         return system.factor(self.ridge + damping, free, rough)
 
     def step_from(
         self, solver: Solver, offset: Tensor, image: Tensor, remainder_share: float
     ) -> Tensor:
-        """The damped step that this point's model takes from x + offset.
+        """The damped step (n,) that this point's model takes from x + offset.
 
         Args:
-            image: J times the offset.
-            remainder_share: a factor on the part of the gradient that is not Jᵀr.
+            image: (m,), J times the offset.
+            remainder_share: a factor on the remainder.
         """
         model = self.model
-        rows = model.residual + image
+        residual = model.residual + image
         if not self.objective.ranks.any(model.has_remainder):
-            return solver(None, rows)
-        return solver(remainder_share * model.remainder + self.ridge * offset, rows)
+            return solver(None, residual)
+        return solver(remainder_share * model.remainder + self.ridge * offset, residual)
 
     def mean_leverage(self, solver: Solver, seed: int) -> Reading:
-        """Hutchinson's estimate of the share of a random residual that the damped step would fit."""
+        """The share of a random residual that the damped step would fit, from 0 to 1.
+
+        That is the mean diagonal entry of J(G + damping)⁻¹Jᵀ, by Hutchinson's estimate.
+        """
         probe = random_like(self.model.residual, seed).sign_()
         image = self.model.jacobian.times(solver(None, probe))
         fitted, total = self.objective.ranks.mean(torch.stack([-probe @ image, probe @ probe]))
@@ -249,21 +237,27 @@ class GaussNewtonMatrix:
 
     def acceleration_gradient(self, velocity: Tensor) -> Tensor:
         """Jᵀr″, with r″ the residuals' second derivative along the velocity."""
-        return self.model.pull(self._exact.second_derivative(velocity))
+        return self.model.transposed_product(self._autograd_jacobian.second_derivative(velocity))
 
     @property
     def has_plain_residuals(self) -> bool:
-        return self.merged_outputs == 1 and not self.objective.ranks.any(
-            self._read_residual is None
-        )
+        """Whether the loss is a sum of squares with no merged rows, as `correction` needs."""
+        if self.merged_outputs > 1:
+            return False
+        return not self.objective.ranks.any(self._residual_reader is None)
 
     def _residual_in(self, tape: Tape | None) -> Tensor | None:
-        """Of another call, unmerged. None unless the loss is a sum of squares with the same form, on all ranks."""
-        residual = self._read_residual(tape.called_on) if self._read_residual and tape else None
+        """The unmerged residuals of another call of the closure.
+
+        None unless that call's loss is a sum of squares of the same form as this one, on all ranks.
+        """
+        residual = None
+        if self._residual_reader is not None and tape is not None:
+            residual = self._residual_reader(tape.called_on)
         return None if self.objective.ranks.any(residual is None) else residual
 
     def unmodelled_loss(self, tape: Tape | None) -> Reading | None:
-        """The part of another call's loss that merging the outputs hides from the model. None if that is not known."""
+        """The part of another call's loss that merged rows cannot model. None if it is unknown."""
         residual = self._residual_in(tape)
         if residual is None:
             return None
@@ -271,29 +265,36 @@ class GaussNewtonMatrix:
         return self.objective.reader.later(self.objective.ranks.mean(loss))
 
     def correction(self, solver: Solver, end: Glance, pull: Tensor, share: float) -> Tensor | None:
-        """The step from `end` that this point's J gives with the residuals there. None if their graph has another form.
+        """The damped step (n,) from a trial point, with its residuals but this point's J.
+
+        None if the trial's residuals cannot be read.
 
         Args:
-            pull: the damping's own gradient at `end`.
-            share: of the damped step that is to be taken.
+            end: the trial.
+            pull: (n,), the gradient of the damping term at the trial: damping∘(end.x − x).
+            share: the share of the full damped step that is wanted. The correction then aims to
+                remove only that share of this point's residuals and remainder.
         """
         residual = self._residual_in(end.tape)
         if residual is None:
             return None
-        if self.model.has_remainder or self.objective.ranks.count > 1:
-            pull = pull + self.ridge * (end.x - self.point.x) + share * self.model.remainder
-        return solver(
-            pull, residual if share == 1 else residual - (1 - share) * self.model.residual
-        )
+        model = self.model
+        gradient = pull
+        # Another rank may have a remainder even if this one has none.
+        if model.has_remainder or self.objective.ranks.count > 1:
+            gradient = pull + self.ridge * (end.x - self.point.x) + share * model.remainder
+        if share != 1:
+            residual = residual - (1 - share) * model.residual
+        return solver(gradient, residual)
 
     def gain(self) -> float:
-        """What a step with next to no damping should take off the loss."""
-        point, epsilon = self.point, self.objective.epsilon
+        """The decrease gᵀG⁻¹g/2 that the undamped step predicts; 0 if G cannot be factored."""
+        epsilon = self.objective.epsilon
         free = self.free_coordinates()
         diagonal = self.diagonal()
-        for share in (1, 100, 10_000):
-            if solver := self.solver(
-                share * epsilon * torch.where(diagonal > 0, diagonal, 1), free
-            ):
-                return -float(solver() @ point.subgradient) / 2
+        for roundings in _NEGLIGIBLE_DAMPING_ROUNDINGS:
+            damping = roundings * epsilon * torch.where(diagonal > 0, diagonal, 1)
+            solver = self.solver(damping, free)
+            if solver is not None:
+                return -float(solver() @ self.point.subgradient) / 2
         return 0.0

@@ -1,14 +1,26 @@
-"""Products with the Hessian: from the closure's graph where that is sound, else from gradients."""
+"""Products with the Hessian H of the objective at one point.
 
-import math
+The first choice is double backward: the gradient is computed again from the closure's graph, with a
+graph of its own, and a backward pass through that gives Hv. Finite differences of gradients take
+over if any of these holds:
+
+- There is no graph to differentiate, or the closure changes `.grad` after the backward pass.
+- Autograd raises an error, or gives a product that is not finite.
+- A product disagrees with a finite difference. That is checked once for each set of node types in
+  the graph, and at every point if the graph has a custom function.
+
+With several processes ("ranks"), H is the mean of theirs, and they all change over together.
+"""
+
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchsecond.curvature.gradient_differences import GradientDifferences
 from torchsecond.graph import nodes
 from torchsecond.graph.nodes import Role
 from torchsecond.graph.pullback import Pullback, batch_size, entries_of
@@ -21,239 +33,282 @@ from torchsecond.objective.tape import Tape
 
 Result = TypeVar("Result")
 
+# The entry of a method's memory that is True once autograd has failed. Checkpoints hold it.
+_USES_DIFFERENCES = "differences"
+
+# A bound on the relative error of autograd's products. Half of the digits are left to cancellation.
+_AUTOGRAD_HESSIAN_EPSILON_POWER = 1 / 2
+# The same for central differences. At best they reach the power 2/3, if the scales are well chosen.
+_DIFFERENCED_HESSIAN_EPSILON_POWER = 1 / 3
+
+# The check allows this many times the error bound of a difference. A false alarm would slow the
+# whole run, whereas a wrong second derivative is usually wrong by a large share.
+_CHECK_MARGIN = 10
+# The rounding error that the check allows in each gradient that it subtracts.
+_HESSIAN_CHECK_GRADIENT_ROUNDINGS = 100
+# A kink or a sharp bend within the step spoils a difference. So a failed check is repeated with a
+# step this many times shorter.
+_RECHECK_STEP_DIVISOR = 30
+# The closure calls that must be left in the budget: two for each difference, and one for a step.
+_CALLS_TO_CHECK = 3
+_CALLS_TO_CHECK_TWICE = 5
+
+# Checking a batch of products costs four products. A matrix of this size costs no more row by row.
+_MAX_SIZE_WITHOUT_BATCHES = 4
+
+_POLYNOMIAL_ROLES = nodes.ALWAYS_LINEAR | nodes.PRODUCTS | {Role.LEAF, Role.AFFINE}
+
 
 def _is_polynomial(node: nodes.Node) -> bool:
-    """Whether its second derivative is only sums and products, with nothing for autograd to get wrong."""
-    role = nodes.role(node)
-    return role in nodes.ALWAYS_LINEAR | nodes.PRODUCTS | {Role.LEAF, Role.AFFINE} or is_square(
-        node
-    )
+    """Whether its second derivative is only sums and products, which need no check."""
+    return nodes.role(node) in _POLYNOMIAL_ROLES or is_square(node)
 
 
 def hessian_recording(notes: dict[str, Any]) -> Recording | None:
-    return None if notes.get("differences") else Recording()
+    """How to run the closure for a `Hessian` with these notes. None if no graph need be kept."""
+    return None if notes.get(_USES_DIFFERENCES) else Recording()
 
 
 class Hessian:
-    """The Hessian at one point, weight decay included. `notes` remembers a fall back to differences.
+    """The Hessian at one point, weight decay included.
 
-    Without `notes`, the caller tests what it makes of the products, so there is no check and no warning.
+    Args:
+        notes: the method's lasting memory, which records a change to finite differences. Pass None
+            if the caller tests what it makes of the products. Then autograd's are not compared with
+            differences, and a change is neither warned of nor recorded.
     """
 
     def __init__(self, objective: Objective, point: Point, notes: dict[str, Any] | None) -> None:
         self.objective = objective
         self.point = point
         self._notes = notes
+        # The backward pass through the gradient's graph. None while differences are used.
         self._pullback: Pullback | None = None
-        self._batch, self._is_finite = 1, False
-        if not (notes and notes.get("differences")):
-            self._differentiate(objective.tape(point))
+        self._graph: list[nodes.Node] = []
+        self._node_types: frozenset[type] = frozenset()
+        self._max_batch_size = 1
+        self._has_finite_product = False
+        if notes is None or not notes.get(_USES_DIFFERENCES):
+            self._prepare_autograd(objective.tape(point))
 
     @property
     def path(self) -> str:
+        """How the products are made, for `Result.curvature`."""
         return "differences" if self._pullback is None else "autograd"
 
     @property
     def entries(self) -> int:
-        """How many numbers a product writes, on the rank where they are most. It needs the graph."""
+        """How many numbers a pass through the graph writes, at most on any rank. Autograd only."""
         return self.objective.ranks.most(entries_of(self._graph))
 
     @property
     def accuracy(self) -> float:
-        """A generous bound on the relative error of the entries."""
-        return self.objective.epsilon ** (1 / 3 if self._pullback is None else 1 / 2)
-
-    def _differentiate(self, tape: Tape | None) -> None:
-        objective, parameters, ranks, x = (
-            self.objective,
-            self.objective.parameters,
-            self.objective.ranks,
-            self.point.x,
-        )
-        if ranks.any(tape is None) or tape is None:
-            return self._fall_back("a compiled backward pass can run only once")
-        if ranks.any(not tape.roots):
-            return self._fall_back("the closure writes .grad itself")
-        objective.move_to(self.point)
-        if (
-            gradients := self._on_all_ranks(
-                lambda: tape.gradients(parameters.tensors, create_graph=True)
-            )
-        ) is None:
-            return None
-        if objective.maximize:
-            with torch.enable_grad():
-                gradients = [None if gradient is None else -gradient for gradient in gradients]
-        edits = ranks.any(tape.handles_gradients)
-        if edits and not objective.gives_gradient(self.point, gradients):
-            return self._fall_back("the closure or a hook changes .grad")
-        self._pullback = Pullback(gradients, parameters.tensors)
-        graph = list(nodes.walk(root.grad_fn for root in tape.roots))
-        self._graph, self._batch = graph, ranks.least(batch_size(graph, x))
-        self._kind = frozenset(map(type, graph))
-        # A custom backward may be right at one point and wrong at the next, so there each point is checked.
-        is_new = ("hessian", self._kind) not in objective.traits.findings and (
-            edits or not all(map(_is_polynomial, graph))
-        )
-        if (
-            self._notes is not None
-            and ranks.any(is_new or any(map(nodes.is_custom, graph)))
-            and objective.can_afford(3)
-        ):
-            self._check()
-        return None
-
-    def _on_all_ranks(self, action: Callable[[], Result]) -> Result | None:
-        """The action's result; or, if autograd fails on any rank, None and a fall back on all."""
-        try:
-            result, fault = action(), ""
-        except RuntimeError as error:
-            if isinstance(error, torch.OutOfMemoryError) and self._notes is not None:
-                raise
-            result, fault = None, str(error).splitlines()[0].rstrip(".")
-        if self.objective.ranks.any(result is None):
-            self._fall_back(fault or "they fail on another rank")
-            return None
-        return result
-
-    def _check(self) -> None:
-        """Compare a product with a difference of the closure's gradients, entry by entry."""
-        objective, point = self.objective, self.point
-        vector, other = (random_like(point.x, seed) * self._sizes for seed in (0, 1))
-        claimed = self._products(vector)
-        scale = claimed.abs() + self._products(other).abs()
-        step = self._difference_step(vector)
-        # A kink or a sharp bend within the difference spoils it, and then a shorter one differs.
-        for length in (step, step / 30) if objective.can_afford(5) else (step,):
-            if self._pullback is None:
-                return
-            measured, forward = self._differences(vector, length)
-            rounding = (
-                100
-                * objective.epsilon
-                * largest((point.gradient.abs() + scale) * self._sizes)
-                / self._sizes
-                / length
-            )
-            allowed = (
-                10 * objective.epsilon ** (1 / 3) * (scale + measured.abs())
-                + rounding
-                + (forward - measured).abs()
-            )
-            if not ((claimed - measured).abs() > allowed).any():
-                objective.traits.remember(("hessian", self._kind), True)
-                return
-        self._fall_back("they disagree with the closure's gradients")
-
-    def _fall_back(self, reason: str) -> None:
-        self._pullback = None
-        if self._notes is None:
-            return
-        self.objective.recording = None
-        self._notes["differences"] = True
-        warnings.warn(
-            f"Second derivatives from autograd are unusable here ({reason}). Using finite differences of "
-            "gradients, at two closure calls for each Hessian-vector product.",
-            stacklevel=2,
-        )
+        """A generous bound on the relative error of H's entries."""
+        if self._pullback is None:
+            return self.objective.epsilon**_DIFFERENCED_HESSIAN_EPSILON_POWER
+        return self.objective.epsilon**_AUTOGRAD_HESSIAN_EPSILON_POWER
 
     def product(self, vectors: Tensor) -> Tensor:
-        """Hv for a vector, or for each row of a matrix."""
+        """Hv for a vector (n,), or for each row of one batch (count, n)."""
         self.objective.products += 1 if vectors.ndim == 1 else len(vectors)
-        return self._products(vectors)
-
-    def _products(self, vectors: Tensor) -> Tensor:
-        objective, parameters = self.objective, self.objective.parameters
-        if (pullback := self._pullback) is not None:
-            objective.move_to(self.point)
-            if (
-                parts := self._on_all_ranks(lambda: pullback(parameters.split(vectors)))
-            ) is not None:
-                images, decay = (
-                    objective.ranks.mean(parameters.flatten(parts, vectors.shape[:-1])),
-                    objective.penalties.decay,
-                )
-                # A NaN in autograd's formulas, such as 0·∞, shows in any product, so the first is enough.
-                self._is_finite = self._is_finite or bool(images.isfinite().all())
-                if self._is_finite:
-                    return images if decay is None else images.addcmul_(vectors, decay)
-                self._fall_back("they are NaN or infinite")
-        return (
-            self._difference(vectors)
-            if vectors.ndim == 1
-            else torch.stack([*map(self._difference, vectors)])
-        )
-
-    @cached_property
-    def _sizes(self) -> Tensor:
-        """How far each coordinate can be said to reach. One at zero gets what the gradient can register."""
-        sizes = self.point.x.abs()
-        return torch.where(sizes > 0, sizes + 0.1 * sizes.mean().clamp_max(1), 0.1)
-
-    def _difference_step(self, vector: Tensor) -> float:
-        return self.objective.epsilon ** (1 / 3) / (largest(vector / self._sizes) or 1.0)
-
-    def _difference(self, vector: Tensor) -> Tensor:
-        return self._differences(vector, self._difference_step(vector))[0]
-
-    def _differences(self, vector: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        """The central difference of gradients, and the forward one."""
-        for _ in range(4):
-            ahead, behind = (
-                self.objective.evaluate(self.point.x + h * vector, record=False)
-                for h in (step, -step)
-            )
-            if ahead.finite and behind.finite:
-                return (ahead.gradient - behind.gradient) / (2 * step), (
-                    ahead.gradient - self.point.gradient
-                ) / step
-            step /= 32
-        return (torch.full_like(vector, math.nan),) * 2
-
-    def _batches_agree(self) -> bool:
-        """Whether a batch of products is the single ones, which torch does not ensure for every operation."""
-        traits, key = self.objective.traits, ("batches", self._kind)
-        if self.objective.ranks.any(key not in traits.findings):
-            vectors = random_like(self.point.x.expand(2, -1), 0) * self._sizes
-            together, singly = self._products(vectors), torch.stack([*map(self._products, vectors)])
-            traits.remember(
-                key,
-                not (
-                    (together - singly).abs()
-                    > self.objective.agreement * singly.abs().sum(0)
-                    + self.objective.epsilon * singly.abs().max()
-                ).any(),
-            )
-        if not traits.findings[key] and self._notes is not None:
-            traits.warn_once(
-                "batches",
-                "Batched second derivatives from autograd are wrong here. Taking them one by one.",
-            )
-        return traits.findings[key]
-
-    @cached_property
-    def _sound_batch(self) -> int:
-        # A few single products cost less than the check on a batch.
-        return (
-            self._batch
-            if self._pullback is not None and len(self.point.x) > 4 and self._batches_agree()
-            else 1
-        )
-
-    def _row_blocks(self) -> Iterator[tuple[int, Tensor]]:
-        x, batch = self.point.x, self._sound_batch
-        for start in range(0, len(x), batch):
-            yield start, self.product(identity_rows(start, start + batch, len(x), x))
+        return self._uncounted_product(vectors)
 
     def products(self, vectors: Tensor) -> Tensor:
-        """As `product`, for any number of rows."""
-        return torch.cat([*map(self.product, vectors.split(self._sound_batch))])
+        """Hv for each row of (count, n), in as many batches as that takes."""
+        return torch.cat([self.product(batch) for batch in vectors.split(self._batch_size)])
 
     def dense(self) -> Tensor:
-        matrix = self.point.x.new_empty(2 * self.point.x.shape)
+        """H as (n, n), made exactly symmetric. It takes n products."""
+        size = len(self.point.x)
+        matrix = self.point.x.new_empty(size, size)
         for start, block in self._row_blocks():
             matrix[start : start + len(block)] = block
         return torch.lerp(matrix, matrix.mT, 0.5)
 
     def diagonal(self) -> Tensor:
+        """H's diagonal as (n,). It takes n products, but does not hold H."""
         return torch.cat([block.diagonal(start).clone() for start, block in self._row_blocks()])
+
+    def _row_blocks(self) -> Iterator[tuple[int, Tensor]]:
+        """Consecutive blocks of H's rows, each with the index of its first row."""
+        x = self.point.x
+        batch = self._batch_size
+        for start in range(0, len(x), batch):
+            yield start, self.product(identity_rows(start, start + batch, len(x), x))
+
+    @cached_property
+    def _differences(self) -> GradientDifferences:
+        return GradientDifferences(self.objective, self.point)
+
+    def _uncounted_product(self, vectors: Tensor) -> Tensor:
+        if self._pullback is not None:
+            images = self._autograd_product(self._pullback, vectors)
+            if images is not None:
+                return images
+        if vectors.ndim == 1:
+            return self._differences.product(vectors)
+        return torch.stack([self._differences.product(vector) for vector in vectors])
+
+    def _autograd_product(self, pullback: Pullback, vectors: Tensor) -> Tensor | None:
+        """The products; or None, after a change to finite differences."""
+        objective = self.objective
+        parameters = objective.parameters
+        objective.move_to(self.point)
+        parts = self._try_autograd(lambda: pullback(parameters.split(vectors)))
+        if parts is None:
+            return None
+        images = objective.ranks.mean(parameters.flatten(parts, vectors.shape[:-1]))
+        # A NaN from autograd's formulas, such as 0·∞, shows in any product. So only the first is
+        # tested, which saves a wait for the device in each of the others.
+        if not self._has_finite_product and not images.isfinite().all():
+            self._use_differences("they are NaN or infinite")
+            return None
+        self._has_finite_product = True
+        decay = objective.penalties.decay
+        if decay is not None:
+            images.addcmul_(vectors, decay)
+        return images
+
+    def _prepare_autograd(self, tape: Tape | None) -> None:
+        """Set up double backward and check it, or else change to finite differences."""
+        objective = self.objective
+        ranks = objective.ranks
+        if ranks.any(tape is None) or tape is None:
+            self._use_differences("a compiled backward pass can run only once")
+            return
+        if ranks.any(not tape.roots):
+            self._use_differences("the closure writes .grad itself")
+            return
+        gradients = self._differentiable_gradients(tape)
+        if gradients is None:
+            return
+        may_edit_gradients = ranks.any(tape.handles_gradients)
+        if may_edit_gradients and not objective.gives_gradient(self.point, gradients):
+            self._use_differences("the closure or a hook changes .grad")
+            return
+
+        self._pullback = Pullback(gradients, objective.parameters.tensors)
+        self._graph = list(nodes.walk(root.grad_fn for root in tape.roots))
+        self._max_batch_size = ranks.least(batch_size(self._graph, self.point.x))
+        self._node_types = frozenset(map(type, self._graph))
+        if self._notes is None:
+            return
+        needs_check = ranks.any(self._needs_check(may_edit_gradients))
+        if needs_check and objective.can_afford(_CALLS_TO_CHECK):
+            self._check_against_differences()
+
+    def _differentiable_gradients(self, tape: Tape) -> Sequence[Tensor | None] | None:
+        """Each parameter's gradient with a graph; or None, after a change to differences."""
+        objective = self.objective
+        tensors = objective.parameters.tensors
+        objective.move_to(self.point)
+        gradients = self._try_autograd(lambda: tape.gradients(tensors, create_graph=True))
+        if gradients is None or not objective.maximize:
+            return gradients
+        with torch.enable_grad():
+            return [None if gradient is None else -gradient for gradient in gradients]
+
+    def _try_autograd(self, action: Callable[[], Result]) -> Result | None:
+        """The action's result. If it fails on any rank, None and a change to differences on all."""
+        result = None
+        reason = "they fail on another rank"
+        try:
+            result = action()
+        except RuntimeError as error:
+            # A lack of memory says nothing about the graph, so it must not be recorded as a fault.
+            if isinstance(error, torch.OutOfMemoryError) and self._notes is not None:
+                raise
+            reason = str(error).splitlines()[0].rstrip(".") or reason
+        if self.objective.ranks.any(result is None):
+            self._use_differences(reason)
+            return None
+        return result
+
+    def _use_differences(self, reason: str) -> None:
+        """Give up autograd: at this point, and with `notes` at all later ones."""
+        self._pullback = None
+        if self._notes is None:
+            return
+        self.objective.recording = None
+        self._notes[_USES_DIFFERENCES] = True
+        warnings.warn(
+            f"Second derivatives from autograd are unusable here ({reason}). Using finite "
+            "differences of gradients, at two closure calls for each Hessian-vector product.",
+            stacklevel=2,
+        )
+
+    def _needs_check(self, may_edit_gradients: bool) -> bool:
+        """Whether this rank's products should be compared with a finite difference."""
+        # A custom backward may be right at one point and wrong at the next.
+        if any(map(nodes.is_custom, self._graph)):
+            return True
+        if ("hessian", self._node_types) in self.objective.traits.findings:
+            return False
+        return may_edit_gradients or not all(map(_is_polynomial, self._graph))
+
+    def _check_against_differences(self) -> None:
+        """Compare a random product with a difference, and give up autograd if they disagree."""
+        objective = self.objective
+        differences = self._differences
+        vector = random_like(self.point.x, 0) * differences.sizes
+        other_vector = random_like(self.point.x, 1) * differences.sizes
+        product = self._uncounted_product(vector)
+        # An entry of one product may be small by chance, so a second helps to gauge its scale.
+        scale = product.abs() + self._uncounted_product(other_vector).abs()
+
+        steps = [differences.step_along(vector)]
+        if objective.can_afford(_CALLS_TO_CHECK_TWICE):
+            steps.append(steps[0] / _RECHECK_STEP_DIVISOR)
+        if self._pullback is None:  # One of the two products has failed.
+            return
+        for step in steps:
+            if self._agrees_with_difference(vector, product, scale, step):
+                objective.traits.remember(("hessian", self._node_types), True)
+                return
+        self._use_differences("they disagree with the closure's gradients")
+
+    def _agrees_with_difference(
+        self, vector: Tensor, product: Tensor, scale: Tensor, step: float
+    ) -> bool:
+        """Whether each entry of autograd's product is within the error of a central difference.
+
+        Args:
+            scale: the typical size of each entry of such a product.
+        """
+        epsilon = self.objective.epsilon
+        sizes = self._differences.sizes
+        central, forward = self._differences.quotients(vector, step)
+        # Multiplied by the sizes, the gradient's entries are all in the units of the loss.
+        loss_scale = largest((self.point.gradient.abs() + scale) * sizes)
+        rounding = _HESSIAN_CHECK_GRADIENT_ROUNDINGS * epsilon * loss_scale / sizes / step
+        tolerance = _CHECK_MARGIN * epsilon**_DIFFERENCED_HESSIAN_EPSILON_POWER
+        allowed = tolerance * (scale + central.abs()) + rounding + (forward - central).abs()
+        return not ((product - central).abs() > allowed).any()
+
+    @cached_property
+    def _batch_size(self) -> int:
+        """How many products to make at once."""
+        if self._pullback is None or len(self.point.x) <= _MAX_SIZE_WITHOUT_BATCHES:
+            return 1
+        traits = self.objective.traits
+        key = ("batches", self._node_types)
+        if self.objective.ranks.any(key not in traits.findings):
+            traits.remember(key, self._batch_matches_single_products())
+        if traits.findings[key]:
+            return self._max_batch_size
+        if self._notes is not None:
+            traits.warn_once(
+                "batches",
+                "Batched second derivatives from autograd are wrong here. Taking them one by one.",
+            )
+        return 1
+
+    def _batch_matches_single_products(self) -> bool:
+        """Test a batch of two. torch does not ensure that every operation batches correctly."""
+        objective = self.objective
+        vectors = random_like(self.point.x.expand(2, -1), 0) * self._differences.sizes
+        batched = self._uncounted_product(vectors)
+        single = torch.stack([self._uncounted_product(vector) for vector in vectors])
+        errors = (batched - single).abs()
+        allowed = objective.agreement * single.abs().sum(0) + objective.epsilon * single.abs().max()
+        return not (errors > allowed).any()

@@ -1,27 +1,44 @@
-"""Anderson's (1965) acceleration of a fixed-point iteration."""
+"""Anderson's (1965) acceleration of a fixed-point iteration x ← f(x).
+
+Call f(xᵢ) the *image* of the iterate xᵢ, and eᵢ = f(xᵢ) − xᵢ its residual. With k the latest index:
+
+1. Find the coefficients cᵢ that minimise ‖eₖ − Σ cᵢ(eₖ − eᵢ)‖, summing over all i < k.
+2. Take f(xₖ) − Σ cᵢ(f(xₖ) − f(xᵢ)) as the next iterate.
+"""
 
 import torch
 from torch import Tensor
 
+# Added to the unit diagonal of the normal equations in step 1. Near convergence the differences
+# eₖ − eᵢ are almost parallel, and rounding alone would otherwise decide the coefficients.
+_ANDERSON_RIDGE_ROUNDINGS = 100
+
 
 class AndersonMixer:
-    """Mixes the images so far in the proportions that make their misfits, times `weights`, cancel best."""
+    """One accelerated iteration. It keeps every iterate, so it suits short runs.
+
+    Args:
+        weights: (n,) factors on the residuals' entries, which define the norm in step 1.
+    """
 
     def __init__(self, weights: Tensor) -> None:
         self._weights = weights
         self._images: list[Tensor] = []
-        self._misfits: list[Tensor] = []
+        self._residuals: list[Tensor] = []
 
     def next(self, point: Tensor, image: Tensor) -> Tensor:
-        misfit = (image - point) * self._weights
+        """The next iterate, given the latest one, x, and its image f(x). All are (n,)."""
+        residual = (image - point) * self._weights
         self._images.append(image)
-        self._misfits.append(misfit)
+        self._residuals.append(residual)
         if len(self._images) == 1:
             return image
-        changes = misfit - torch.stack(self._misfits[:-1])
-        lengths = changes.norm(dim=1).clamp_min(torch.finfo(misfit.dtype).tiny)
-        changes /= lengths[:, None]
-        gram = changes @ changes.mT
-        gram.diagonal().add_(100 * torch.finfo(misfit.dtype).eps)
-        shares = torch.linalg.solve_ex(gram, changes @ misfit).result / lengths
-        return image - shares @ (image - torch.stack(self._images[:-1]))
+
+        limits = torch.finfo(residual.dtype)
+        differences = residual - torch.stack(self._residuals[:-1])
+        lengths = differences.norm(dim=1).clamp_min(limits.tiny)
+        differences /= lengths[:, None]
+        gram = differences @ differences.mT
+        gram.diagonal().add_(_ANDERSON_RIDGE_ROUNDINGS * limits.eps)
+        coefficients = torch.linalg.solve_ex(gram, differences @ residual).result / lengths
+        return image - coefficients @ (image - torch.stack(self._images[:-1]))

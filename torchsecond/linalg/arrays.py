@@ -1,4 +1,4 @@
-"""NumPy's arrays as tensors."""
+"""Converts NumPy arrays to tensors, without a copy where possible."""
 
 import warnings
 
@@ -8,13 +8,17 @@ from torch import Tensor
 
 
 def shared(array: np.ndarray) -> Tensor:
-    """In the same memory, if torch can describe its layout. It is never written to."""
-    is_odd = (
-        any(stride < 0 or stride % array.itemsize for stride in array.strides)
-        or not array.flags.aligned
+    """A tensor that shares the array's memory, or a copy if torch cannot describe its layout.
+
+    The array may be read-only, so the caller must never write to the result.
+    """
+    has_unsupported_stride = any(
+        stride < 0 or stride % array.itemsize != 0 for stride in array.strides
     )
+    if has_unsupported_stride or not array.flags.aligned:
+        return torch.from_numpy(array.copy())
     if array.flags.writeable:
-        return torch.from_numpy(array.copy() if is_odd else array)
+        return torch.from_numpy(array)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array.copy() if is_odd else array)
+        return torch.from_numpy(array)

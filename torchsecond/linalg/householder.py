@@ -1,6 +1,8 @@
 """An orthonormal basis that grows by blocks of vectors.
 
-It is kept as Householder reflectors, which stay orthogonal to rounding however dependent the vectors are.
+It is kept as the Householder reflectors of a QR factorisation. Their product is an orthogonal
+matrix whose first `rank` columns are the basis, and whose other columns span its complement. Unlike
+Gram-Schmidt, this stays orthogonal to rounding however dependent the vectors are.
 """
 
 import torch
@@ -8,7 +10,11 @@ from torch import Tensor
 
 
 class GrowingBasis:
-    """A basis within the space of vectors like `like`. It begins empty."""
+    """A basis that begins empty.
+
+    Args:
+        like: a vector (size,) with the length, dtype and device of the basis vectors.
+    """
 
     def __init__(self, like: Tensor) -> None:
         # LAPACK's form, transposed: a reflector in each row, and its scalar factor.
@@ -17,17 +23,24 @@ class GrowingBasis:
 
     @property
     def rank(self) -> int:
+        """The number of basis vectors."""
         return len(self._factors)
 
     def remainders(self, vectors: Tensor) -> Tensor:
-        """The part of each row that lies outside the basis, as (rows, size − rank) in orthonormal coordinates."""
-        if not self.rank:
+        """The part of each row of `vectors`, (count, size), that is orthogonal to the basis.
+
+        The result is (count, size − rank), in orthonormal coordinates of the complement.
+        """
+        if self.rank == 0:
             return vectors
         rotated = torch.ormqr(self._reflectors.mT, self._factors, vectors.mT, transpose=True)
         return rotated.mT[:, self.rank :]
 
     def extend(self, remainders: Tensor) -> None:
-        """Add a basis vector for each row that `remainders` has just given. They must fit into the space."""
+        """Add a basis vector for each row of `remainders`, which must number at most size − rank.
+
+        They must come from `self.remainders`, with no other `extend` in between.
+        """
         reflectors, factors = torch.geqrf(remainders.mT)
         padded = torch.nn.functional.pad(reflectors.mT, (self.rank, 0))
         self._reflectors = torch.cat([self._reflectors, padded])

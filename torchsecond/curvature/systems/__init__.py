@@ -1,1 +1,1 @@
-"""The ways to solve the damped Gauss-Newton system, one to a file."""
+"""The ways to solve the damped Gauss-Newton system, one to a file. Start with `protocol.py`."""

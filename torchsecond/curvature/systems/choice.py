@@ -1,4 +1,15 @@
-"""Chooses the way to solve the damped system, by the shape of J, the room that there is, and the estimated cost."""
+"""Chooses the way to solve the damped system, by J's form and shape, the memory and the cost.
+
+The first of these that applies is taken:
+
+1. J is not stored: conjugate gradients with a Nyström preconditioner.
+2. J has sparse rows: a sparse factorisation if it is affordable, or else conjugate gradients.
+3. J has fewer rows than columns, is on one process, and JJᵀ fits into memory: factor JJᵀ.
+4. JᵀJ fits into memory: factor JᵀJ.
+5. Otherwise, as in 1.
+
+If the choice among 3 to 5 is costly, a low-rank solve is tried first and falls back to it.
+"""
 
 import math
 from typing import Any
@@ -22,23 +33,24 @@ def choose_system(
     """The cheapest system that fits into `memory_limit` bytes. All ranks choose alike.
 
     Args:
-        may_approximate: allow a solve that leaves out the directions or the digits which the damping hides.
+        may_approximate: allow a low-rank solve, or a factor of JJᵀ in float32, where the damping
+            makes the error unimportant.
     """
     jacobian = model.jacobian
     ranks = model.objective.ranks
-    room = memory_limit / model.gradient.element_size()
+    max_entries = memory_limit / model.gradient.element_size()
     if ranks.any(not isinstance(jacobian, StoredJacobian)):
-        return SketchedSystem(model, room, state)
+        return SketchedSystem(model, max_entries, state)
     if ranks.any(bool(jacobian.sparse)):
         return _system_for_sparse_rows(model)
 
-    system, cost = _system_for_full_rank(model, room, state, may_approximate)
+    system, cost = _system_for_full_rank(model, max_entries, state, may_approximate)
     if not may_approximate or ranks.any(not costs.is_low_rank_worth_trying(jacobian, cost)):
         return system
     if state.low_rank_pause > 0:
         state.low_rank_pause -= 1
         return system
-    return LowRankSystem(model, system, cost, room, state)
+    return LowRankSystem(model, system, cost, max_entries, state)
 
 
 def _system_for_sparse_rows(model: Linearisation[StoredJacobian]) -> System:
@@ -53,15 +65,19 @@ def _system_for_sparse_rows(model: Linearisation[StoredJacobian]) -> System:
 
 
 def _system_for_full_rank(
-    model: Linearisation[StoredJacobian], room: float, state: SolverState, may_approximate: bool
+    model: Linearisation[StoredJacobian],
+    max_entries: float,
+    state: SolverState,
+    may_approximate: bool,
 ) -> tuple[System, float]:
-    """The system, and the multiplications that it takes. For conjugate gradients that is unknown, and infinite here."""
+    """The system and its multiplications. Those of conjugate gradients count as infinite."""
     jacobian = model.jacobian
     ranks = model.objective.ranks
     columns = len(model.gradient)
+    # With few parameters JᵀJ is cheap whatever the shape, and its fallback copes with a singular J.
     is_wide = 0 < jacobian.rows < columns and columns > FEW_PARAMETERS
-    if ranks.count == 1 and is_wide and jacobian.rows**2 <= room:
+    if ranks.count == 1 and is_wide and jacobian.rows**2 <= max_entries:
         return KernelSystem(model, may_approximate), costs.kernel_cost(jacobian)
-    if columns**2 <= room:
+    if columns**2 <= max_entries:
         return NormalSystem(model), costs.normal_cost(ranks.most(jacobian.rows), columns)
-    return SketchedSystem(model, room, state), math.inf
+    return SketchedSystem(model, max_entries, state), math.inf

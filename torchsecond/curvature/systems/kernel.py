@@ -1,8 +1,15 @@
-"""By Cholesky's factor of JJᵀ, for more parameters than rows.
+"""Solves the damped system by the Cholesky factor of JJᵀ, for a J with fewer rows than columns.
 
-With the shift written as λ/w in each coordinate and W = diag(w), Woodbury's identity gives the step for the gradient
-Jᵀr as s = −WJᵀd, where the dual vector d solves (JWJᵀ + λI)d = r. The matrix JWJᵀ is the *kernel*.
-Where the shift is the same in every coordinate, `weights` is None.
+Let λ be the least entry of the shift, write the shift as λ/w in each coordinate, and let
+W = diag(w). The (m, m) matrix JWJᵀ is the *kernel*. By Woodbury's identity,
+
+    the step for the gradient Jᵀu is s = −WJᵀd, where the *dual* vector d solves (JWJᵀ + λI)d = u;
+    the step for c + Jᵀu is the step for Jᵀ(u − JWc/λ), less Wc/λ.
+
+A coordinate that is not free has w = 0. Where w is 1 in every coordinate, `weights` is None.
+
+The factor comes from the first of these that works: Cholesky in float32, if λ is large enough;
+Cholesky in the parameters' dtype; QR. With the first and the last, each step is refined once.
 """
 
 from itertools import chain
@@ -19,27 +26,32 @@ from torchsecond.linalg.least_squares import triangular_factor
 from torchsecond.linalg.symmetric import cholesky_solve, shifted_cholesky
 from torchsecond.linalg.vectors import read
 
-# With more parameters for each row than this, QR costs so much more than JJᵀ that more damping is the remedy.
-_MOST_QR_ASPECT = 8
-# A shift of zero cannot be inverted. It is raised by this many times the rounding in the trace.
-_SHIFT_IN_PLACE_OF_ZERO = 100
+# With more columns for each row than this, QR costs so much more than JJᵀ that it is not tried. The
+# caller raises the damping instead.
+_MAX_COLUMNS_PER_ROW_FOR_QR = 8
+# A shift of zero cannot be inverted. It is raised by this many roundings of the kernel's trace,
+# which is enough for the factorisation to succeed on a singular kernel.
+_KERNEL_ZERO_SHIFT_ROUNDINGS = 100
 # With fewer rows, the refinement costs more than float32 saves.
-_LEAST_ROWS_FOR_FLOAT32 = 500
-# While λ is above this share of the trace, a solve in float32 has two digits or more, and a refinement doubles them.
-_LEAST_DAMPING_FOR_FLOAT32 = 3e-6
+_MIN_ROWS_FOR_FLOAT32 = 500
+# While λ is above this share of the trace, a solve in float32 has two correct digits or more, and a
+# refinement doubles them.
+_MIN_DAMPING_FOR_FLOAT32 = 3e-6
 
 
 class _Kernel(NamedTuple):
+    """A kernel, and the w that it was formed with."""
+
     weights: Tensor | None
     upper: Tensor
     """The upper triangle of JWJᵀ."""
 
 
 class KernelSystem:
-    """Keeps the kernel for as long as only λ changes.
+    """A `System` for one process. It keeps the kernel for as long as only λ changes.
 
     Args:
-        may_approximate: allow a factor in float32 where the damping hides its rounding.
+        may_approximate: allow a factor in float32 while λ is well above its rounding.
     """
 
     is_iterative = False
@@ -65,64 +77,71 @@ class KernelSystem:
         weights = damping / shift
         if free is not None:
             weights = weights * free
-        return self._factor(damping, weights, may_narrow=free is None)
+        return self._factor(damping, weights, may_use_float32=free is None)
 
     def factor_uniform(self, shift: float) -> Solver | None:
-        """As `factor`, for the same shift in every coordinate and no bounds. It waits for the device once less."""
-        return self._factor(shift or self._shift_in_place_of_zero(), None, may_narrow=True)
+        """As `factor`, for one shift in all coordinates and no bounds. It saves a device read."""
+        if shift == 0:
+            shift = self._shift_in_place_of_zero()
+        return self._factor(shift, None, may_use_float32=True)
 
     def _shift_in_place_of_zero(self) -> float:
         trace = float(self._model.jacobian.rough_squares().sum())
-        return _SHIFT_IN_PLACE_OF_ZERO * torch.finfo(self._model.gradient.dtype).eps * trace or 1.0
+        shift = _KERNEL_ZERO_SHIFT_ROUNDINGS * torch.finfo(self._model.gradient.dtype).eps * trace
+        return shift or 1.0  # If J is zero, any positive shift serves.
 
-    def _factor(self, damping: float, weights: Tensor | None, may_narrow: bool) -> Solver | None:
+    def _factor(
+        self, damping: float, weights: Tensor | None, may_use_float32: bool
+    ) -> Solver | None:
+        """Factor JWJᵀ + λI, with λ = `damping`. None if that needs a larger λ."""
         model = self._model
         jacobian = model.jacobian
-        if may_narrow and self._suits_float32(weights, damping):
+        if may_use_float32 and self._suits_float32(weights, damping):
             factor = shifted_cholesky(self._upper(weights, torch.float32), damping)
             if factor is not None:
                 return _DualSolver(model, weights, damping, factor, refines=True)
         factor = shifted_cholesky(self._upper(weights, model.gradient.dtype), damping)
         if factor is not None:
             return _DualSolver(model, weights, damping, factor, refines=False)
-        if len(model.gradient) > _MOST_QR_ASPECT * jacobian.rows:
+        if len(model.gradient) > _MAX_COLUMNS_PER_ROW_FOR_QR * jacobian.rows:
             return None
 
-        # QR gives the same factor from J itself, and so without squaring its condition.
+        # QR gives the same factor from J itself, and so without squaring its condition number.
         shift_rows = torch.full_like(model.residual, damping**0.5).diag()
         blocks = chain(column_blocks(jacobian, jacobian.layered, weights), [shift_rows])
         factor = triangular_factor(blocks, jacobian.rows, model.gradient).mT
-        # The dual vector is then huge, and one refinement takes its rounding out of the step.
+        # With so small a λ the dual vector is huge. Refining removes its rounding from the step.
         return _DualSolver(model, weights, damping, factor, refines=True)
 
     def _suits_float32(self, weights: Tensor | None, damping: float) -> bool:
+        """Whether a factor in float32 would be both accurate enough and faster."""
         model = self._model
         dtype = model.gradient.dtype
         if not self._may_approximate or dtype is torch.float32:
             return False
         # A gradient that is not Jᵀr is solved for by a difference, which needs all the digits.
         # Corrections and accelerations are such gradients too, but need only be roughly right.
-        if model.has_remainder or model.jacobian.rows < _LEAST_ROWS_FOR_FLOAT32:
+        if model.has_remainder or model.jacobian.rows < _MIN_ROWS_FOR_FLOAT32:
             return False
         if self._kernel is not None and self._kernel.upper.dtype is dtype:
-            return False
+            return False  # The kernel has already been formed in full precision.
         trace = float(_weighted(model.jacobian.rough_squares(), weights).sum())
-        return suits_float32(damping, trace, _LEAST_DAMPING_FOR_FLOAT32)
+        return suits_float32(damping, trace, _MIN_DAMPING_FOR_FLOAT32)
 
     def _upper(self, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """The upper triangle of JWJᵀ, as (m, m). The last one is reused if it matches."""
         known = self._kernel
-        if known is not None and known.upper.dtype is dtype and _are_alike(known.weights, weights):
+        if known is not None and known.upper.dtype is dtype and _are_equal(known.weights, weights):
             return known.upper
         jacobian = self._model.jacobian
         if dtype is not self._model.gradient.dtype:
             jacobian = jacobian.in_float32()
-        self._kernel = _Kernel(
-            weights, upper_kernel(jacobian, None if weights is None else weights.to(dtype))
-        )
+        converted_weights = None if weights is None else weights.to(dtype)
+        self._kernel = _Kernel(weights, upper_kernel(jacobian, converted_weights))
         return self._kernel.upper
 
 
-def _are_alike(weights: Tensor | None, others: Tensor | None) -> bool:
+def _are_equal(weights: Tensor | None, others: Tensor | None) -> bool:
     if weights is None or others is None:
         return weights is others
     return equal_to_rounding(weights, others)
@@ -133,7 +152,12 @@ def _weighted(vector: Tensor, weights: Tensor | None) -> Tensor:
 
 
 class _DualSolver:
-    """A `Solver` from the lower triangular factor of JWJᵀ + λI. With `refines`, it refines each step once."""
+    """A `Solver` that works through the dual vector.
+
+    Args:
+        factor: the lower triangular factor of JWJᵀ + λI. It may be float32.
+        refines: apply one round of iterative refinement to each step.
+    """
 
     def __init__(
         self,
@@ -156,16 +180,18 @@ class _DualSolver:
             rows = model.residual
         if gradient is None:
             return self._step_for(model.residual if rows is None else rows)
-        # The damping alone would answer `gradient` with −shifted. The rest of the step makes up for its image.
-        shifted = _weighted(gradient, self._weights) / self._damping
-        image = model.jacobian.times(shifted)
-        return self._step_for(-image if rows is None else rows - image) - shifted
+        scaled_gradient = _weighted(gradient, self._weights) / self._damping  # Wc/λ.
+        image = model.jacobian.times(scaled_gradient)
+        rows = -image if rows is None else rows - image
+        return self._step_for(rows) - scaled_gradient
 
     def _step_for(self, rows: Tensor) -> Tensor:
+        """The step (n,) for the gradient Jᵀu, with u = `rows`."""
         jacobian = self._model.jacobian
         dual = self._dual(rows)
         step = _weighted(jacobian.transposed(-dual), self._weights)
         if self._refines:
+            # u + Js − λd is the residual of the dual system, computed from J in full precision.
             change = self._dual(rows + jacobian.times(step) - self._damping * dual)
             step -= _weighted(jacobian.transposed(change), self._weights)
         return step
@@ -174,9 +200,7 @@ class _DualSolver:
         """(JWJᵀ + λI)⁻¹u."""
         if self._factor.dtype is rows.dtype:
             return cholesky_solve(self._factor, rows)
-        size = (
-            rows.abs().max().clamp_min(torch.finfo(rows.dtype).tiny)
-        )  # The rows may be outside float32's range.
-        return (
-            cholesky_solve(self._factor, (rows / size).to(self._factor.dtype)).to(rows.dtype) * size
-        )
+        # u may lie outside float32's range, so it is scaled to a largest entry of 1.
+        size = rows.abs().max().clamp_min(torch.finfo(rows.dtype).tiny)
+        scaled_dual = cholesky_solve(self._factor, (rows / size).to(self._factor.dtype))
+        return scaled_dual.to(rows.dtype) * size

@@ -1,15 +1,22 @@
-"""Within the few directions in which J is large beside the damping, for a large J of low numerical rank.
+"""Solves the damped system within a subspace, for a large J of low numerical rank.
 
-The damping hides every direction in which JᵀJ is far smaller than it. With the shift written as λ/w² in each
-coordinate, the step s = w∘t, and B = J·diag(w), the problem is to minimise ‖Bt + r‖²/2 + cᵀt + λ‖t‖²/2. There c is
-w times the part of the gradient that is not Jᵀr.
+A direction in which JᵀJ is far smaller than the damping hardly affects the step, and can be left
+out. Let λ be the least entry of the shift, and write the shift as λ/w² in each coordinate. With the
+step s = w∘t and B = J·diag(w), the problem is to minimise
 
-1. `CompressedJacobian` and `RowSampler` give an orthonormal basis Q, outside which B is small, and Y = BQᵀ.
+    ‖Bt + r‖²/2 + cᵀt + λ‖t‖²/2,
+
+where c is w times the part of the gradient that is not Jᵀr.
+
+1. `CompressedJacobian` and `RowSampler` give a basis Q with orthonormal rows, outside which B is
+   small, and the images Y = BQᵀ.
 2. With t = Qᵀz, solve (YᵀY + λI)z = −Yᵀr − Qc.
-3. Take the gradient that is left after that step from the exact J, and add its direction to the basis.
+3. From the exact J, take the model's gradient after that step. Minimise again, within the basis
+   and that one further direction.
 
-The step minimises the exact model within a subspace that holds the gradient. So it is a descent direction, at least as
-good as the steepest, and vanishes only where the gradient does. A poor basis costs iterations and nothing else.
+The step minimises the exact model within a subspace that holds the gradient. So it is a descent
+direction, at least as good as the steepest, and vanishes only where the gradient does. A poor basis
+costs iterations and nothing else.
 """
 
 import math
@@ -29,34 +36,41 @@ from torchsecond.linalg.least_squares import triangular_factor, upper_gram
 from torchsecond.linalg.symmetric import cholesky_solve, shifted_cholesky
 from torchsecond.linalg.vectors import read
 
-# Compression may lower the trace of BᵀB by this many times λ.
+# Compression may lower the trace of BᵀB by this many times λ, which is about what the row sampling
+# may leave. Less would keep more columns, and more would lose directions that matter.
 _COMPRESSION_TOLERANCE = 10
-# The basis is found in float32 while λ is above this share of the trace, which is 700 times float32's ε².
-_LEAST_DAMPING_FOR_FLOAT32 = 1e-11
-# After the rank has proved too high, this many iterations go straight to the fallback. Each failure doubles that.
+# The basis is found in float32 while λ is above this share of the trace. Rounding B to float32 adds
+# about ε² of the trace in spurious directions, and this is 700 times that.
+_MIN_DAMPING_FOR_FLOAT32 = 1e-11
+# After the rank has proved too high, this many iterations go straight to the fallback. Each further
+# failure doubles that, so failed searches take a falling share of the time.
 _FIRST_PAUSE = 8
 
 
 class _Subspace(NamedTuple):
+    """The result of step 1."""
+
     weights: Tensor
     """w, which is zero for a coordinate that is not free."""
     damping: float
     """The λ for which the basis was found. It serves any larger one."""
     trace: float
-    """Of BᵀB, roughly."""
+    """An estimate of the trace of BᵀB."""
     compressed: CompressedJacobian
+    """B in fewer coordinates, with the maps to and from them."""
     basis: Tensor
-    """Q in the compressed coordinates, as (rank, their number). It may be float32."""
+    """Q in the compressed coordinates, as (rank, compressed.size). It may be float32."""
     images: Tensor
     """Y, as (rows, rank)."""
 
 
 class LowRankSystem:
-    """Hands over to `fallback` where the rank is too high to pay, and for a shift with a zero.
+    """A `System` that keeps its subspace while the shift only grows by a factor.
 
     Args:
+        fallback: takes over at this point if the rank is too high to pay, or a shift has a zero.
         budget: the multiplications that the fallback would take.
-        room: how many numbers may be held.
+        max_entries: how many numbers may be held.
     """
 
     def __init__(
@@ -64,13 +78,13 @@ class LowRankSystem:
         model: Linearisation[StoredJacobian],
         fallback: System,
         budget: float,
-        room: float,
+        max_entries: float,
         state: SolverState,
     ) -> None:
         self._model = model
         self._fallback = fallback
         self._budget = budget
-        self._room = room
+        self._max_entries = max_entries
         self._state = state
         self._diagonal = model.objective.ranks.mean(model.jacobian.rough_squares())
         self._subspace: _Subspace | None = None
@@ -85,44 +99,44 @@ class LowRankSystem:
 
     def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver | None:
         damping = float(shift.min())
-        # Without damping no direction is hidden, and the step is meant to be the exact one.
+        # Without damping no direction can be left out, and the caller wants the exact step.
         if damping > 0 and not self._has_handed_over:
             weights = (damping / shift).sqrt()
             if free is not None:
                 weights = weights * free
-            if not self._serves(weights, damping):
-                self._subspace = None  # Its memory is needed for the next.
+            if not self._can_reuse_subspace(weights, damping):
+                self._subspace = None  # Free its memory before the next is built.
                 self._subspace = self._find_subspace(weights, damping)
             if self._subspace is not None:
                 return _SubspaceSolver(self._model, self._subspace, damping)
         self._has_handed_over = True
         return self._fallback.factor(shift, free, rough)
 
-    def _serves(self, weights: Tensor, damping: float) -> bool:
-        """Whether the subspace in hand does."""
+    def _can_reuse_subspace(self, weights: Tensor, damping: float) -> bool:
+        """Whether the last subspace was found for these weights, and for this λ or a lower one."""
         known = self._subspace
         if known is None or damping < known.damping:
             return False
         return equal_to_rounding(known.weights, weights)
 
     def _find_subspace(self, weights: Tensor, damping: float) -> _Subspace | None:
+        """Step 1. None if the rank is too high, or if B is zero or not finite."""
         jacobian = self._model.jacobian
         ranks = self._model.objective.ranks
         state = self._state
         trace = float(self._diagonal @ weights.square())
         if not 0 < trace < math.inf:
             return None
-        dtype = (
-            torch.float32
-            if suits_float32(damping, trace, _LEAST_DAMPING_FOR_FLOAT32)
-            else weights.dtype
-        )
+        dtype = weights.dtype
+        if suits_float32(damping, trace, _MIN_DAMPING_FOR_FLOAT32):
+            dtype = torch.float32
         compressed = CompressedJacobian(
             jacobian, weights, _COMPRESSION_TOLERANCE * damping, dtype, ranks
         )
         # Numbers of half the size are multiplied twice as fast.
         budget = self._budget * weights.dtype.itemsize / dtype.itemsize
-        max_rank = affordable_rank(ranks.most(jacobian.rows), compressed.size, budget, self._room)
+        rows = ranks.most(jacobian.rows)
+        max_rank = affordable_rank(rows, compressed.size, budget, self._max_entries)
         like = weights.new_empty(compressed.size, dtype=dtype)
         space = RowSampler(compressed, damping, like, ranks, state).find(max_rank)
         if space is None:
@@ -136,7 +150,7 @@ class LowRankSystem:
 
 
 class _SubspaceSolver:
-    """A `Solver` for one subspace and one λ."""
+    """A `Solver` for one subspace and one λ: steps 2 and 3."""
 
     def __init__(
         self, model: Linearisation[StoredJacobian], subspace: _Subspace, damping: float
@@ -167,7 +181,8 @@ class _SubspaceSolver:
     def __call__(self, gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
         model = self._model
         weights = self._subspace.weights
-        # A correction, which comes with its own rows, is one of many for a step, so it stays within the basis.
+        # A call with its own residuals is a correction. A step may need many of those, so they skip
+        # step 3 and its products with the exact J.
         is_correction = rows is not None
         if gradient is None and rows is None:
             gradient = model.remainder
@@ -176,25 +191,27 @@ class _SubspaceSolver:
         if rows is None:
             rows = torch.zeros_like(model.residual)
 
-        coefficients = self._solve(self._to_basis(linear) + self._pull(rows))
+        coefficients = self._solve(self._to_basis(linear) + self._transposed_product(rows))
         step = self._from_basis(coefficients)
         if not is_correction:
             rows_left = rows + self._subspace.images @ coefficients
-            step += self._step_for_gradient_left(
-                linear + weights * model.pull(rows_left) + self._damping * step
-            )
+            gradient_left = linear + weights * model.transposed_product(rows_left)
+            gradient_left = gradient_left + self._damping * step
+            step += self._step_for_gradient_left(gradient_left)
         return weights * step
 
     def _step_for_gradient_left(self, gradient: Tensor) -> Tensor:
-        """The best step within the basis and one more direction: the part of `gradient` that lies outside it."""
-        # The part inside is the rounding of the first solve, which float32 images make worth a refinement.
+        """The best change of t within the basis and the part of `gradient` that lies outside it."""
+        # The part inside would be zero if Y were exact. Solving for it refines the first solve,
+        # which matters when Y comes from float32.
         inside = self._to_basis(gradient)
         refinement = self._solve(inside)
         outside = gradient - self._from_basis(inside)
 
-        # Along with the move −outside goes the move within the basis that best makes up for its image.
+        # Search along −outside + Qᵀ·companion. The companion cancels as much of the image of
+        # −outside as the basis can, which makes this direction conjugate to the basis.
         image = self._model.jacobian.times(self._subspace.weights * -outside)
-        companion = self._solve(self._pull(image))
+        companion = self._solve(self._transposed_product(image))
         image += self._subspace.images @ companion
         slope, image_square, companion_square = read(
             outside @ outside, self._ranks.mean(image @ image), companion @ companion
@@ -207,18 +224,18 @@ class _SubspaceSolver:
         """−(YᵀY + λI)⁻¹g, for a gradient in the basis."""
         return -cholesky_solve(self._factor, gradient)
 
-    def _pull(self, rows: Tensor) -> Tensor:
-        """Yᵀu."""
+    def _transposed_product(self, rows: Tensor) -> Tensor:
+        """Yᵀu, averaged over the processes."""
         return self._ranks.mean(rows @ self._subspace.images)
 
     def _to_basis(self, vector: Tensor) -> Tensor:
         """Qv, for a vector with an entry per parameter."""
         basis = self._subspace.basis
-        return (basis @ self._subspace.compressed.compress(vector).to(basis.dtype)).to(vector.dtype)
+        compressed = self._subspace.compressed.compress(vector)
+        return (basis @ compressed.to(basis.dtype)).to(vector.dtype)
 
     def _from_basis(self, coefficients: Tensor) -> Tensor:
         """Qᵀz, with an entry per parameter."""
         basis = self._subspace.basis
-        return self._subspace.compressed.expand(
-            (coefficients.to(basis.dtype) @ basis).to(coefficients.dtype)
-        )
+        compressed = coefficients.to(basis.dtype) @ basis
+        return self._subspace.compressed.expand(compressed.to(coefficients.dtype))

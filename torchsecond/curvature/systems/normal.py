@@ -1,6 +1,13 @@
-"""By Cholesky's factor of JᵀJ, for more rows than parameters."""
+"""Solves the damped system by the Cholesky factor of JᵀJ + diag(shift): the normal equations.
 
-import math
+This suits a J with more rows than columns. Forming JᵀJ squares J's condition number, so a small
+shift can be lost in rounding. Three ways are tried, cheapest first, until one is accurate enough:
+
+1. Cholesky in float32, if a rough step will do and the shift exceeds float32's rounding.
+2. Cholesky in the parameters' dtype.
+3. QR of J.
+"""
+
 from functools import cached_property
 
 import torch
@@ -13,66 +20,94 @@ from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.symmetric import cholesky_solve, unchecked_shifted_cholesky
 
 # Below this many parameters, converting J costs more than float32 saves.
-_LEAST_ROUGH_PARAMETERS = 400
-# The rounding in a diagonal entry, beside its shift, up to which a precision is tried.
-_MOST_ROUNDING = 0.1
+_MIN_PARAMETERS_FOR_FLOAT32 = 400
+# For a rough step, a dtype is tried only if its rounding of each diagonal entry of JᵀJ is below
+# this share of the shift there. Otherwise the matrix would probably be formed in vain.
+_MAX_ROUNDING_TO_SHIFT_RATIO = 0.1
+# A Cholesky pivot that is a share p of its diagonal entry has a relative error of about ε/p.
+# With few parameters QR is cheap, so it takes over once half of the digits are lost.
+_SMALL_SYSTEM_PIVOT_EPSILON_POWER = 0.5
+# With many parameters QR is costly, so it takes over only once a pivot has about one digit left.
+_LARGE_SYSTEM_PIVOT_ROUNDINGS = 30
 
 
 class NormalSystem:
-    """Uses the cheapest of float32, the working precision and QR that keeps the shift clear of rounding."""
+    """A `System` that keeps JᵀJ for each dtype in which it has been needed."""
 
     is_iterative = False
 
     def __init__(self, model: Linearisation[StoredJacobian]) -> None:
-        self._model, self._qr = model, QRSystem(model)
-        self._uppers: dict[torch.dtype, Tensor] = {}
-
-    def _upper(self, dtype: torch.dtype) -> Tensor:
-        if dtype not in self._uppers:
-            jacobian, like = self._model.jacobian, self._model.gradient
-            upper = upper_normal_matrix(
-                jacobian if dtype is like.dtype else jacobian.in_float32(), like.to(dtype)
-            )
-            self._uppers[dtype] = self._model.objective.ranks.mean(upper)
-        return self._uppers[dtype]
-
-    @cached_property
-    def _rough_diagonal(self) -> Tensor:
-        return self._model.objective.ranks.mean(self._model.jacobian.rough_squares())
+        self._model = model
+        self._qr = QRSystem(model)
+        self._normal_matrices: dict[torch.dtype, Tensor] = {}
 
     def diagonal(self) -> Tensor:
-        return self._upper(self._model.gradient.dtype).diagonal()
+        return self._normal_matrix(self._model.gradient.dtype).diagonal()
 
     def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver | None:
-        dtypes = [shift.dtype]
-        if (
-            rough
-            and len(shift) >= _LEAST_ROUGH_PARAMETERS
-            and not self._uppers.keys() & {shift.dtype}
-        ):
-            share = float((self._rough_diagonal / shift).max())
-            dtypes = [
-                dtype
-                for dtype in (torch.float32, shift.dtype)
-                if share * torch.finfo(dtype).eps < _MOST_ROUNDING
-            ]
-        solvers = (
-            self._by_cholesky(self._upper(dtype), shift.to(dtype), free)
-            for dtype in dict.fromkeys(dtypes)
-        )
-        return next(filter(None, solvers), None) or self._qr.factor(shift, free)
+        for dtype in self._dtypes_to_try(shift, rough):
+            solver = self._factor_by_cholesky(self._normal_matrix(dtype), shift.to(dtype), free)
+            if solver is not None:
+                return solver
+        return self._qr.factor(shift, free)
 
-    def _by_cholesky(self, upper: Tensor, shift: Tensor, free: Tensor | None) -> Solver | None:
-        model, epsilon = self._model, torch.finfo(shift.dtype).eps
-        matrix = upper if free is None else upper * free * free[:, None]
-        diagonal = matrix.diagonal() + shift
-        unused = diagonal == 0
-        factor, failed = unchecked_shifted_cholesky(matrix, shift + unused)
-        least_pivot = math.sqrt(epsilon) if len(shift) <= FEW_PARAMETERS else 30 * epsilon
-        pivots = factor.diagonal()[: len(shift)].square() / (diagonal + unused)
-        if not (failed == 0) & (pivots.min() >= least_pivot):
+    def _normal_matrix(self, dtype: torch.dtype) -> Tensor:
+        """The upper triangle of JᵀJ, as (n, n), in float32 or in the parameters' dtype."""
+        if dtype not in self._normal_matrices:
+            model = self._model
+            jacobian = model.jacobian
+            if dtype is not model.gradient.dtype:
+                jacobian = jacobian.in_float32()
+            upper = upper_normal_matrix(jacobian, model.gradient.to(dtype))
+            self._normal_matrices[dtype] = model.objective.ranks.mean(upper)
+        return self._normal_matrices[dtype]
+
+    @cached_property
+    def _estimated_diagonal(self) -> Tensor:
+        return self._model.objective.ranks.mean(self._model.jacobian.rough_squares())
+
+    def _dtypes_to_try(self, shift: Tensor, rough: bool) -> list[torch.dtype]:
+        """The dtypes for Cholesky's factorisation, cheapest first. There may be none."""
+        full = shift.dtype
+        if not rough or len(shift) < _MIN_PARAMETERS_FOR_FLOAT32 or full in self._normal_matrices:
+            return [full]
+        candidates = [full] if full is torch.float32 else [torch.float32, full]
+        diagonal_to_shift = float((self._estimated_diagonal / shift).max())
+        return [
+            dtype
+            for dtype in candidates
+            if diagonal_to_shift * torch.finfo(dtype).eps < _MAX_ROUNDING_TO_SHIFT_RATIO
+        ]
+
+    def _factor_by_cholesky(
+        self, upper: Tensor, shift: Tensor, free: Tensor | None
+    ) -> Solver | None:
+        """A solver in the dtype of `upper`. None if the factor fails or is too inaccurate."""
+        model = self._model
+        size = len(shift)
+        if free is not None:
+            upper = upper * free * free[:, None]
+        diagonal = upper.diagonal() + shift
+        # Adding this mask puts a 1 on the diagonal of each row that is all zeros.
+        is_empty = diagonal == 0
+        factor, failed = unchecked_shifted_cholesky(upper, shift + is_empty)
+
+        epsilon = torch.finfo(shift.dtype).eps
+        if size <= FEW_PARAMETERS:
+            min_pivot = epsilon**_SMALL_SYSTEM_PIVOT_EPSILON_POWER
+        else:
+            min_pivot = _LARGE_SYSTEM_PIVOT_ROUNDINGS * epsilon
+        relative_pivots = factor.diagonal()[:size].square() / (diagonal + is_empty)
+        # The two tests are joined on the device, so that they take one wait.
+        is_accurate = (failed == 0) & (relative_pivots.min() >= min_pivot)
+        if not is_accurate:
             return None
-        mask = -1 if free is None else -free.to(shift.dtype)
-        return lambda gradient=None, rows=None: cholesky_solve(
-            factor, (model.chosen(gradient, rows) * mask).to(factor)
-        ).to(model.gradient)
+
+        # One product with this both negates a gradient and clears the coordinates that are held.
+        negated_mask = -1 if free is None else -free.to(shift.dtype)
+
+        def solve(gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
+            right_side = model.total_gradient(gradient, rows) * negated_mask
+            return cholesky_solve(factor, right_side.to(factor)).to(model.gradient)
+
+        return solve

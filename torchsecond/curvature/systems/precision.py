@@ -1,16 +1,25 @@
-"""Questions of rounding that several ways to solve the damped system share."""
+"""Tests of rounding that the kernel system and the low-rank system share."""
 
 import torch
 from torch import Tensor
 
+# Weights are quotients of λ and the shift. When only λ changes, the few operations that form them
+# may round differently. Weights that agree this closely count as the same, so their matrix is kept.
+_EQUAL_WEIGHTS_ROUNDINGS = 4
+# λ and the trace must stay this far inside float32's range, so that the smaller and larger numbers
+# within a factorisation neither underflow nor overflow.
+_FLOAT32_RANGE_MARGIN_EPSILON_POWER = 2
+
 
 def equal_to_rounding(weights: Tensor, others: Tensor) -> bool:
     """Whether two vectors differ by no more than a few operations' rounding in each entry."""
-    return torch.allclose(weights, others, rtol=4 * torch.finfo(weights.dtype).eps, atol=0)
+    tolerance = _EQUAL_WEIGHTS_ROUNDINGS * torch.finfo(weights.dtype).eps
+    return torch.allclose(weights, others, rtol=tolerance, atol=0)
 
 
-def suits_float32(damping: float, trace: float, least_share: float) -> bool:
-    """Whether λ is above this share of the trace of JᵀJ, and both lie well within float32's range."""
+def suits_float32(damping: float, trace: float, min_share: float) -> bool:
+    """Whether λ exceeds `min_share` of JᵀJ's trace, and both lie well within float32's range."""
     limits = torch.finfo(torch.float32)
-    is_in_range = limits.tiny / limits.eps**2 < damping and trace < limits.max * limits.eps**2
-    return is_in_range and damping > least_share * trace
+    margin = limits.eps**_FLOAT32_RANGE_MARGIN_EPSILON_POWER
+    is_in_range = limits.tiny / margin < damping and trace < limits.max * margin
+    return is_in_range and damping > min_share * trace

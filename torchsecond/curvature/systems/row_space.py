@@ -1,14 +1,19 @@
-"""Finds the few directions in which a Jacobian B is large beside the damping λ, by drawing rows of B.
+"""Finds the few directions in which a Jacobian B is large beside the damping λ, by drawing rows.
+
+The result is a basis Q with orthonormal rows, and the *images* Y = BQᵀ. A vector's *energy* is its
+squared norm. The *trace left* is ‖B − BQᵀQ‖², the energy of B's rows outside the basis.
 
 1. Begin with the rows that proved useful at the last iteration.
-2. Draw a block of rows at random. What the basis leaves of them estimates what it leaves of all of B, as the trace
-   ‖B − BQᵀQ‖². While that is large beside λ, add the block to the basis Q and draw again.
-3. Form the images Y = BQᵀ in one pass over B. If that shows a large row which the draws missed, go back to 2.
+2. Draw a block of rows at random. Their energy outside the basis gives an estimate of the trace
+   left. While that is large beside λ, add the block to the basis and draw again.
+3. Form Y in one pass over B, which also gives each row's true energy outside the basis. If the
+   draws have missed a large row, go back to 2, and favour such rows.
 
-This is adaptive row sampling (Deshpande and Vempala 2006). Over several ranks, rows are numbered from the first rank's
-to the last's. Every rank makes the same draws, and so holds the same Q, beside its own rows of Y.
+This is adaptive row sampling (Deshpande and Vempala 2006).
 
-A row's *energy* is its squared norm. "Rank" is the basis's size, except in `ranks`, which are the processes.
+"Rank" is the basis's size, except in `ranks`, which are the processes. B's rows are numbered from
+the first process's to the last's. Every process makes the same draws, and so holds the same Q, but
+only its own rows of Y.
 """
 
 from typing import NamedTuple
@@ -21,22 +26,28 @@ from torchsecond.jacobian.compression import CompressedJacobian
 from torchsecond.linalg.householder import GrowingBasis
 from torchsecond.objective.ranks import Ranks
 
-# A draw has this many rows, or this share of the rank so far. Fewer would give a noisy estimate of the trace.
-LEAST_DRAW = 32
+# A draw has this many rows, or this share of the rank so far if that is more. Fewer would give a
+# noisy estimate of the trace left, and more would overshoot the rank that is needed.
+MIN_ROWS_PER_DRAW = 32
 _DRAW_TO_RANK_RATIO = 0.125
-# The trace left may be this many λ, or this many for each basis vector. A high rank goes with a slowly falling
-# spectrum, which spreads the trace left over more directions.
+# The trace left may be this many λ, or this many for each basis vector if that is more. A high rank
+# goes with a slowly falling spectrum, which spreads the trace left over more directions.
 _TRACE_LEFT = 10
 _TRACE_LEFT_PER_RANK = 0.2
 # A row is drawn again at the next iteration if its basis vector captured this many λ.
+# In a direction with less, the damping outweighs the curvature.
 _USEFUL_ENERGY = 1.0
-# The rounding error of a row, in machine epsilons of its norm.
-_ROW_ROUNDING = 4
-# The rounding error of ‖row‖² − ‖image‖², in machine epsilons of ‖row‖².
-_CANCELLATION = 100
+# The rounding error of a row, in machine epsilons of its norm. So much of it does not count as
+# left outside the basis, or the search would go on adding rows to explain rounding.
+_SAMPLED_ROW_ROUNDINGS = 4
+# The rounding error of ‖row‖² − ‖image‖², in machine epsilons of ‖row‖². A smaller difference
+# does not count as missed energy.
+_MISSED_ENERGY_ROUNDINGS = 100
 
 
 class RowSpace(NamedTuple):
+    """The result of a search."""
+
     basis: Tensor
     """Q, as (rank, columns), with orthonormal rows."""
     images: Tensor
@@ -66,6 +77,7 @@ class RowSampler:
         self._damping = damping * ranks.count  # Sums here run over the rows of all ranks.
         self._own_rows, self._row_count = ranks.share_of(jacobian.rows)
         self._basis = GrowingBasis(like)
+        # For each basis vector, the index of the row that gave it.
         self._pivots = like.new_zeros(0, dtype=torch.int64)
         self._generator = torch.Generator(like.device).manual_seed(state.row_searches)
         state.row_searches += 1
@@ -74,10 +86,7 @@ class RowSampler:
         """A basis of at most this rank that leaves little of B, or None if the draws find none."""
         state = self._state
         if state.pivot_rows is not None:
-            known = state.pivot_rows[state.pivot_rows < self._row_count]
-            known = known[: min(max_rank, self._jacobian.size)]
-            if len(known):
-                self._add(known, self._rows(known))
+            self._start_from(state.pivot_rows, max_rank)
         weights = state.row_weights
         if weights is None or len(weights) != self._row_count:
             weights = self._like.new_ones(self._row_count)
@@ -95,33 +104,46 @@ class RowSampler:
         self._remember(space.images)
         return space
 
+    def _start_from(self, indices: Tensor, max_rank: int) -> None:
+        """Fill the empty basis from these rows. B may have changed shape since they were chosen."""
+        indices = indices[indices < self._row_count]
+        indices = indices[: min(max_rank, self._jacobian.size)]
+        if len(indices) > 0:
+            self._add(indices, self._rows(indices))
+
     def _allowed_trace(self) -> float:
+        """The trace left at which the search ends."""
         return max(_TRACE_LEFT, _TRACE_LEFT_PER_RANK * self._basis.rank) * self._damping
 
     def _grow(self, weights: Tensor, max_rank: int) -> bool:
-        """Draw rows, half evenly and half by `weights`, until little trace is left. False if that passes `max_rank`."""
-        chances = (
-            1 / self._row_count + (weights / weights.sum()).nan_to_num_(1 / self._row_count)
-        ) / 2
-        rounding = (_ROW_ROUNDING * torch.finfo(chances.dtype).eps) ** 2
+        """Add drawn rows until little trace is left. False if that would exceed `max_rank`.
+
+        Args:
+            weights: one for each row of B. Half of the probability follows them, and half is even.
+        """
+        even = 1 / self._row_count
+        chances = (even + (weights / weights.sum()).nan_to_num_(even)) / 2
+        rounding = (_SAMPLED_ROW_ROUNDINGS * torch.finfo(chances.dtype).eps) ** 2
         while self._basis.rank < self._jacobian.size:
-            count = max(LEAST_DRAW, int(_DRAW_TO_RANK_RATIO * self._basis.rank))
+            count = max(MIN_ROWS_PER_DRAW, int(_DRAW_TO_RANK_RATIO * self._basis.rank))
             drawn = torch.multinomial(chances, count, replacement=True, generator=self._generator)
             rows = self._rows(drawn)
             remainders = self._basis.remainders(rows)
             energy_left = remainders.square().sum(1) - rounding * rows.square().sum(1)
             trace_left = float((energy_left / chances[drawn]).mean())
-            if self._basis.rank and trace_left <= self._allowed_trace():
+            if self._basis.rank > 0 and trace_left <= self._allowed_trace():
                 break
             count = min(count, self._jacobian.size - self._basis.rank)
             if self._basis.rank + count > max_rank:
                 return False
-            # The rows with the most left go first, which makes the later ones redundant and not the other way round.
+            # Add the rows with the most energy left first, as pivoted QR does. Then the useful
+            # directions are credited to few rows, which the next iteration starts from.
             order = energy_left.argsort(descending=True, stable=True)[:count]
             self._add(drawn[order], remainders[order])
         return True
 
     def _add(self, indices: Tensor, remainders: Tensor) -> None:
+        """Extend the basis by the rows with these indices, given their parts outside it."""
         self._basis.extend(remainders)
         self._pivots = torch.cat([self._pivots, indices])
 
@@ -140,11 +162,12 @@ class RowSampler:
         return self._ranks.sum(torch.nn.functional.pad(values, padding))
 
     def _images_and_missed_energy(self) -> tuple[RowSpace, Tensor]:
-        """The images, and what the basis leaves of each row's squared norm, as far as rounding lets that show."""
+        """Q and Y, and the energy outside the basis of every process's rows, less its rounding."""
         basis = self._basis.vectors()
-        images, norms = self._jacobian.products_and_norms(basis)
+        images, energies = self._jacobian.products_and_norms(basis)
         captured = torch.linalg.vector_norm(images, dim=1).square_()
-        missed = norms * (1 - _CANCELLATION * torch.finfo(norms.dtype).eps) - captured
+        rounding = _MISSED_ENERGY_ROUNDINGS * torch.finfo(energies.dtype).eps
+        missed = energies * (1 - rounding) - captured
         return RowSpace(basis, images), self._of_all_rows(missed.clamp_min_(0))
 
     def _remember(self, images: Tensor) -> None:
@@ -152,5 +175,6 @@ class RowSampler:
         squares = images.square()
         energies = self._ranks.sum(squares.sum(0))
         self._state.pivot_rows = self._pivots[energies > _USEFUL_ENERGY * self._damping]
-        # A row's share in each direction, summed, is near its leverage. Rows of high leverage are the least alike.
+        # The sum of a row's shares of each direction's energy approximates its leverage. A row of
+        # high leverage is one that the others explain poorly, so it is worth drawing.
         self._state.row_weights = self._of_all_rows(squares @ (1 / (energies + self._damping)))
