@@ -133,6 +133,37 @@ def test_a_false_hessian_is_never_used(method, exp):
     assert len(caught) == 1 and optimizer.result.curvature == "differences"
 
 
+class ExpWithoutDerivative(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.exp()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        raise NotImplementedError
+
+
+class ExpWithOneDerivative(LeavesTorch):
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient * ExpWithoutDerivative.apply(*ctx.saved_tensors)
+
+
+def test_a_second_derivative_that_fails_without_a_message_gives_way_to_differences():
+    x = start(1)
+    with pytest.warns(UserWarning, match="NotImplementedError.*finite differences"):
+        result = minimize(ts.Newton, [x], lambda: (ExpWithOneDerivative.apply(x) - 2 * x).sum())
+    assert result.converged and x.item() == pytest.approx(math.log(2))
+
+
+def test_a_gradient_method_is_judged_although_the_second_derivative_fails_without_a_message():
+    x = torch.ones(5, requires_grad=True)
+    slopes = torch.arange(2.0, 7.0)
+    result = minimize(ts.LBFGS, [x], lambda: (ExpWithOneDerivative.apply(x) - slopes * x).sum())
+    assert result.converged
+    torch.testing.assert_close(x.detach(), slopes.log(), rtol=0, atol=1e-6)
+
+
 def test_fused_attention_falls_back():
     query, keys = (
         torch.randn(1, 1, 2, 8, dtype=torch.float32, requires_grad=True),

@@ -218,7 +218,8 @@ class Hessian:
             # A lack of memory says nothing about the graph, so it must not be recorded as a fault.
             if isinstance(error, torch.OutOfMemoryError) and self._notes is not None:
                 raise
-            reason = str(error).splitlines()[0].rstrip(".") or reason
+            first_line, _, _ = str(error).partition("\n")
+            reason = first_line.rstrip(".") or type(error).__name__
         if self.objective.ranks.any(result is None):
             self._use_differences(reason)
             return None
