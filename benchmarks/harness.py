@@ -103,7 +103,10 @@ def now() -> float:
 
 
 def processor_ticks() -> tuple[int, int]:
-    """Those spent working so far, and those that a virtual machine's host withheld. Zeros outside Linux."""
+    """The ticks spent working so far, and those that a virtual machine's host withheld.
+
+    Both are zero outside Linux.
+    """
     if not (listing := Path("/proc/stat")).exists():
         return 0, 0
     user, nice, system, *_, stolen = map(int, listing.read_text().split()[1:9])
@@ -124,7 +127,10 @@ class Finished(Exception):
 def seconds_to_loss(
     solve: Callable[[Callable[[Any], Any]], Any], target: float, patience: float
 ) -> float:
-    """How long `solve(watch)` takes to pass `watch` a loss at the target; infinite if over `patience`."""
+    """The seconds until `solve(watch)` calls `watch` with a loss that reaches the target.
+
+    Infinite if that takes longer than `patience`.
+    """
     taken = math.inf
 
     def watch(loss: Any) -> Any:
@@ -150,7 +156,7 @@ def race(
     targets: Mapping[str, float] | float | None = None,
     warm_up: bool = True,
 ) -> Iterator[Row]:
-    """Run the entrants in turn, each returning its seconds. A ratio is the median over the rounds."""
+    """Run the entrants in turn. Each returns its seconds, and a ratio is the rounds' median."""
     times = [[entrant() for entrant in (ours, *peers.values())] for _ in range(rounds + warm_up)][
         warm_up:
     ]
@@ -163,7 +169,10 @@ def race(
 
 
 def seconds_and_growth(action: Callable[[], Any]) -> tuple[float, float]:
-    """The time, and the megabytes by which the process grows. For runs too long to log each allocation."""
+    """The action's seconds, and the megabytes by which the process grows.
+
+    This suits runs that are too long to log each allocation.
+    """
     process = psutil.Process()
     before = most = process.memory_info().rss
     with ThreadPoolExecutor(1) as pool:

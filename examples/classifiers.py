@@ -45,5 +45,6 @@ for name, arguments in {
 }.items():
     accuracy, result = fit(*arguments)
     print(
-        f"{name:<18} test accuracy {accuracy:.1%}, {result.status.value} after {result.iterations} iterations"
+        f"{name:<18} test accuracy {accuracy:.1%}, "
+        f"{result.status.value} after {result.iterations} iterations"
     )

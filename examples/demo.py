@@ -29,7 +29,7 @@ arguments = parser.parse_args()
 
 
 def tidied(raw):
-    """The file as plain ASCII, however an editor or a spreadsheet has encoded, quoted, padded or separated it."""
+    """The file as plain ASCII, whatever its encoding, quoting, padding and separators."""
     marks = {
         codecs.BOM_UTF32_LE: "utf-32",
         codecs.BOM_UTF16_LE: "utf-16",
@@ -109,7 +109,8 @@ methods += [ts.CoordinateDescent, *steps]
 
 print(f"Ridge logistic regression on {X.shape[0]:,} rows and {X.shape[1]:,} features\n")
 print(
-    f"{'optimizer':<20}{'loss':>18}{'gradient':>10}{'iterations':>12}{'evaluations':>13}{'seconds':>9}  status"
+    f"{'optimizer':<20}{'loss':>18}{'gradient':>10}"
+    f"{'iterations':>12}{'evaluations':>13}{'seconds':>9}  status"
 )
 results = {}
 for method in methods:

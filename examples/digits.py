@@ -1,4 +1,4 @@
-"""A classifier on scikit-learn's digits: second-order methods beside Adam, in one mini-batch loop."""
+"""Classifies scikit-learn's digits with second-order methods and Adam, in one mini-batch loop."""
 
 import time
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Fits a decay to the photon counts of every pixel of an image, and plots the maps of its parameters."""
+"""Fits a decay to the photon counts of each pixel of an image, and plots maps of its parameters."""
 
 from pathlib import Path
 

@@ -1,4 +1,7 @@
-"""Newton's method takes about ten iterations however the features are correlated; gradient descent crawls."""
+"""Compares Newton's method with gradient descent as the features become more correlated.
+
+Newton's method takes about ten iterations throughout, while gradient descent becomes very slow.
+"""
 
 from pathlib import Path
 
@@ -37,7 +40,8 @@ for correlation, (by_iterations, by_seconds) in zip((0, 0.99), panels):
     for name, make in methods.items():
         errors, seconds = errors_and_seconds(make, X, y, estimate)
         print(
-            f"correlation {correlation}: {name} is {errors[-1]:.1e} away after {len(errors) - 1} iterations"
+            f"correlation {correlation}: {name} is {errors[-1]:.1e} away "
+            f"after {len(errors) - 1} iterations"
         )
         by_iterations.loglog(range(1, len(errors)), errors[1:], label=name)
         by_seconds.loglog(seconds[1:], errors[1:])

@@ -1,4 +1,7 @@
-"""A surrogate for a simulation, trained from a DataLoader: Levenberg-Marquardt beside Adam, in equal time."""
+"""Trains a surrogate for a simulation from a DataLoader.
+
+Levenberg-Marquardt and Adam get equal time.
+"""
 
 import time
 from pathlib import Path
@@ -27,7 +30,8 @@ def simulate(settings):
 torch.manual_seed(0)
 settings, test_settings = (2 * torch.rand(22_000, 5) - 1).split(20_000)
 data, test_angles = TensorDataset(settings, simulate(settings)), simulate(test_settings)
-# With a BatchSampler the loader indexes a whole batch at once. Row by row, it would take longer than Adam's step.
+# With a BatchSampler the loader indexes a whole batch at once. Loading it row by row would take
+# longer than Adam's step.
 loader = DataLoader(
     data, sampler=BatchSampler(RandomSampler(data), 256, drop_last=False), batch_size=None
 )

@@ -1,4 +1,4 @@
-"""Logs the operations that reach torch's dispatcher, and looks their kernels up in the list that torch ships."""
+"""Logs the operations that reach torch's dispatcher, and looks up their kernels in torch's list."""
 
 from functools import cache
 from importlib.resources import files

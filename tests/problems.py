@@ -75,7 +75,7 @@ class SmallNet:
 
 
 class WideNet(SmallNet):
-    """Two tanh layers fitted to smooth functions of two inputs, so that J has a low numerical rank."""
+    """Two tanh layers fitted to smooth functions of two inputs, so J has a low numerical rank."""
 
     def __init__(self, width, rows, outputs=1, dtype=torch.float64, device="cpu"):
         torch.manual_seed(3)

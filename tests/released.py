@@ -1,4 +1,7 @@
-"""Objects for `checkpoints/pickles_N.pt`. Run `python tests/released.py FILE` with the release to be pinned."""
+"""Builds the objects in `checkpoints/pickles_N.pt`.
+
+Run `python tests/released.py FILE` with the release whose pickles are to be kept loadable.
+"""
 
 import pickle
 import sys

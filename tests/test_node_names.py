@@ -1,4 +1,4 @@
-"""The private names of torch's autograd nodes that the package relies on, against the installed torch."""
+"""Checks that the installed torch has the private autograd node names that the package uses."""
 
 import ast
 import re

@@ -1,4 +1,7 @@
-"""Work that leads nowhere is bounded, and what stays slow is named. All of it is counted, and none timed."""
+"""Work that makes no progress is bounded, and a warning names the cause of a slow run.
+
+These tests count work. None measures time.
+"""
 
 import random
 import warnings

@@ -1,4 +1,7 @@
-"""A Levenberg-Marquardt step on other architectures and losses, against one on a plain net. One thread."""
+"""Times a Levenberg-Marquardt step on other architectures and losses, against one on a plain net.
+
+It runs on one thread.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,4 +1,7 @@
-"""Ten methods on ridge logistic regression, with 250 evaluations each. A product counts as an evaluation."""
+"""Ten methods on ridge logistic regression, with 250 evaluations each.
+
+A curvature-vector product counts as an evaluation.
+"""
 
 from collections.abc import Iterator
 from functools import partial

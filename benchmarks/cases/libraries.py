@@ -1,4 +1,7 @@
-"""Other libraries' own training loops, with only the optimizer's line changed. Needs requirements/libraries.txt."""
+"""Other libraries' own training loops, with only the optimizer's line changed.
+
+It needs the packages in requirements/libraries.txt.
+"""
 
 import contextlib
 import io

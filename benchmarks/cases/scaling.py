@@ -1,4 +1,4 @@
-"""How time and peak memory grow with ten times the rows or parameters, against what each method needs."""
+"""How time and peak memory grow with ten times the rows or parameters, against the theory."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,8 +7,9 @@ import torchsecond as ts
 from benchmarks.harness import Row, Settings, peak_megabytes, seconds
 from benchmarks.problems.models import Surface, closure_of, correlated_logistic
 
-# The method, its rows and width, the width with ten times the parameters, and the growth in time and in
-# memory that its arithmetic then asks for. Ten times the rows asks for ten times of both.
+# The method, its options, the rows, the width, the width that gives ten times the parameters, and
+# the factors by which time and memory should then grow. With ten times the rows, both should grow
+# tenfold.
 NETS = [
     ("LBFGS", {"history_size": 10, "max_iter": 12}, 500, 316, 1000, 10, 10),
     ("HessianFree", {"max_cg_iter": 2}, 500, 316, 1000, 10, 10),

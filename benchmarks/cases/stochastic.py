@@ -1,4 +1,7 @@
-"""SGD and Adagrad against torch's, whose iterates they give. Ours also check that the gradient is finite."""
+"""Times SGD and Adagrad against torch's.
+
+The iterates are the same, but ours also check that the gradient is finite.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -47,6 +50,8 @@ def run(settings: Settings) -> Iterator[Row]:
                     )
                     for library in (ts, torch.optim)
                 )
-                case = f"{label}, {'training step' if whole else 'update alone'}, 2-{width}-{width}-1 net"
-                # The entrants differ by less than the machine drifts in a second, so the rounds are many and short.
+                part = "training step" if whole else "update alone"
+                case = f"{label}, {part}, 2-{width}-{width}-1 net"
+                # The optimizers differ by less than the machine's speed varies within a second, so
+                # the rounds are many and short.
                 yield from race(case, ours, {f"torch.optim.{name}": theirs}, settings.choose(51, 5))

@@ -1,6 +1,7 @@
-"""The error of physics-informed nets of 8,000 to 100,000 parameters, after equal processor time. One thread.
+"""The error of physics-informed nets of 8,000 to 100,000 parameters, after equal processor time.
 
-Time is counted in calls of the problem's own closure, forward and backward, so that it carries between machines.
+It runs on one thread. Time is counted in calls of the problem's own closure, forward and backward,
+so that the results are comparable between machines.
 """
 
 import multiprocessing
@@ -211,7 +212,8 @@ def run(settings: Settings) -> Iterator[Row]:
         problem = problem._replace(closure_calls=settings.choose(problem.closure_calls, 30))
         traces = {}
         for method in _methods_for(problem):
-            # The peers are so far behind that their spread does not matter, and each seed takes minutes.
+            # The peers get one seed: each takes minutes, and they are too far behind for their
+            # spread to matter.
             seeds = range(settings.choose(3, 1) if method == OURS else 1)
             traces[method] = [_in_own_process(problem, method, seed, settings) for seed in seeds]
         traces_by_problem[name] = traces

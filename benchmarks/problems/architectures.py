@@ -1,6 +1,7 @@
 """Nets of about 1,200 parameters with about 1,000 residuals, written as their users write them.
 
-Each builder takes a width and a number of rows, and gives a module and a function for its residuals.
+Each builder takes a width and a number of rows. It returns a module, and a function that computes
+the module's residuals.
 """
 
 import math
@@ -17,7 +18,7 @@ Problem = tuple[nn.Module, Callable[[], Tensor]]
 
 
 class Custom(nn.Module):
-    """A module from a function of itself and its input. Tensors among the parts become parameters."""
+    """A module whose forward pass is `function(module, input)`. Tensor parts become parameters."""
 
     def __init__(self, function: Callable[..., Tensor], **parts: nn.Module | Tensor) -> None:
         super().__init__()
@@ -240,7 +241,10 @@ ARCHITECTURES: dict[str, Callable[[int, int], Problem]] = {
 
 
 def pose_graph(poses: int) -> Problem:
-    """Poses in the plane, each measured from the last, and a sixth of them from one a while before."""
+    """Poses in the plane, each measured from the one before.
+
+    A sixth as many loop closures each measure a pose from the one nine steps earlier.
+    """
 
     def relative(one: Tensor, other: Tensor) -> Tensor:
         (east, north, turn), heading = (other - one).unbind(1), one[:, 2]

@@ -1,4 +1,7 @@
-"""Problems of Moré, Garbow and Hillstrom (1981), written from their formulas. Each loss is Σ residual²."""
+"""Problems of Moré, Garbow and Hillstrom (1981), written from their formulas.
+
+Each loss is the sum of the squared residuals.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -54,7 +54,10 @@ class Surface:
 def flattened(
     loss: Callable[..., Tensor], params: list[Tensor]
 ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-    """A function of one vector, and its start, for pytorch-minimize, whose optimizer class fails on this torch."""
+    """The loss as a function of one flat vector, and that vector's starting value.
+
+    pytorch-minimize needs this form, because its optimizer class fails on this version of torch.
+    """
     sizes = [param.numel() for param in params]
     start = nn.utils.parameters_to_vector(params).detach()
     return lambda x: loss(

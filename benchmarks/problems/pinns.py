@@ -93,7 +93,7 @@ def poisson_in_five_dimensions() -> Pinn:
 
 
 def kovasznay() -> Pinn:
-    """Kovasznay's steady flow behind a grid, at a Reynolds number of 40, on [−0.5, 1] × [−0.5, 1.5]."""
+    """Kovasznay's steady flow behind a grid, at Reynolds number 40, on [−0.5, 1] × [−0.5, 1.5]."""
     reynolds, net = 40, _glorot_net(2, 20, 20, 20, 3)
     decay = reynolds / 2 - math.hypot(reynolds / 2, math.tau)
     unit = torch.rand(1000, 2), _perimeter(400), torch.rand(4000, 2)
@@ -119,7 +119,10 @@ def kovasznay() -> Pinn:
 
 
 def burgers(width: int = 20) -> Pinn:
-    """uₜ + u·uₓ = ν·uₓₓ with ν = 0.01/π, from −sin πx. A quarter of the points crowd about the shock at x = 0."""
+    """Burgers' equation uₜ + u·uₓ = ν·uₓₓ, with ν = 0.01/π and the initial values −sin πx.
+
+    A quarter of the points are concentrated near the shock at x = 0.
+    """
     viscosity, net = 0.01 / math.pi, _glorot_net(2, width, width, width, width, 1)
     x, t = (
         torch.quasirandom.SobolEngine(2, scramble=True, seed=0)
@@ -140,7 +143,8 @@ def burgers(width: int = 20) -> Pinn:
             balance, net(initial)[:, 0] + (math.pi * initial[:, 0]).sin(), net(sides)
         )
 
-    # Cole and Hopf's solution is a weighted mean of the initial values, which Gauss-Hermite quadrature takes.
+    # Cole and Hopf's solution is a weighted mean of the initial values. It is evaluated by
+    # Gauss-Hermite quadrature.
     probes = torch.cartesian_prod(torch.linspace(-1, 1, 256), torch.linspace(0.01, 1, 34))
     abscissae, weights = (torch.as_tensor(part) for part in np.polynomial.hermite.hermgauss(200))
     angles = math.pi * (probes[:, :1] - 2 * (viscosity * probes[:, 1:]).sqrt() * abscissae)

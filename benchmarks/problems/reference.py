@@ -1,4 +1,4 @@
-"""Readers for the reference data: NIST's Statistical Reference Datasets and the LIBSVM collection."""
+"""Readers for NIST's Statistical Reference Datasets and the LIBSVM collection."""
 
 import math
 import re

@@ -79,7 +79,10 @@ def trace_scipy(
 
 
 def evaluation_ratio(ours: list[float], theirs: list[float]) -> float:
-    """Our evaluations over theirs, to the worse of the two best losses (within a part in a million)."""
+    """The ratio of our evaluations to theirs, to reach the worse of the two best losses.
+
+    A loss within one part in a million of that counts as reaching it.
+    """
     target = max(np.nanmin(ours), np.nanmin(theirs)) * (1 + 1e-6) + 1e-10
     mine, other = (1 + int(np.argmax(np.array(losses) <= target)) for losses in (ours, theirs))
     return mine / other

@@ -174,10 +174,11 @@ def test_a_budget_too_small_for_a_hessian_by_differences_is_named():
 def test_a_verdict_that_had_no_room_is_given_once_there_is():
     problem = LeastSquares()
     optimizer = ts.LBFGS([problem.w], max_eval=2)
-    closure = lambda: (
-        setattr(problem.w, "grad", torch.autograd.grad(problem(), problem.w)[0]),
-        problem().item(),
-    )[1]  # noqa: E731
+
+    def closure():
+        problem.w.grad = torch.autograd.grad(problem(), problem.w)[0]
+        return problem().item()
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for _ in range(60):

@@ -140,11 +140,12 @@ def test_two_threads_leave_torchs_switches_as_they_were():
 
     def fit(entered, awaited):
         cell = nn.LSTM(1, 2)
-        closure = lambda: (
-            entered.set(),
-            awaited.wait(5),
-            cell(torch.ones(3, 1))[0].square().sum(),
-        )[2]  # noqa: E731
+
+        def closure():
+            entered.set()
+            awaited.wait(5)
+            return cell(torch.ones(3, 1))[0].square().sum()
+
         ts.LevenbergMarquardt(cell.parameters(), max_eval=1).step(closure)
 
     one = threading.Thread(target=lambda: (fit(first_in, second_in), first_out.set()))
@@ -158,5 +159,8 @@ def test_two_threads_leave_torchs_switches_as_they_were():
 
 
 def test_importing_loads_no_heavy_library():
-    code = "import sys, torchsecond; assert not {'scipy', 'narwhals', 'matplotlib', 'pandas'} & set(sys.modules)"
+    code = (
+        "import sys, torchsecond; "
+        "assert not {'scipy', 'narwhals', 'matplotlib', 'pandas'} & set(sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0

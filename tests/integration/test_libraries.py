@@ -1,4 +1,7 @@
-"""Runs each recipe of docs/libraries.md, in a process of its own, as these libraries change torch's defaults."""
+"""Runs each recipe of docs/libraries.md.
+
+Each gets a process of its own, because these libraries change torch's defaults.
+"""
 
 import os
 import re
@@ -12,7 +15,11 @@ from tests.conftest import ROOT
 
 PAGE = (ROOT / "docs" / "libraries.md").read_text("utf-8")
 RECIPES = dict(re.findall(r"^## (.*?)\n.*?^```python\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL))
-PREAMBLE = "import torch, warnings\ntorch.manual_seed(0)\nwarnings.filterwarnings('error', module='torchsecond')\n"
+PREAMBLE = (
+    "import torch, warnings\n"
+    "torch.manual_seed(0)\n"
+    "warnings.filterwarnings('error', module='torchsecond')\n"
+)
 
 
 @pytest.mark.slow

@@ -73,7 +73,7 @@ BATCH_SHARDS = {"uneven": (slice(1), slice(1, None)), "empty": (slice(0), slice(
 
 
 def wide_fit(rows, **options):
-    """The parameters, the loss and the number of low-rank searches after some steps on these rows."""
+    """The parameters, loss and number of low-rank searches after some steps on these rows."""
     net = WideNet(width=40, rows=3000)
     optimizer = ts.LevenbergMarquardt(net.params, **options)
     optimizer.minimize(lambda: (net.model(net.x[rows]) - net.y[rows]).square().sum(), max_iter=15)
@@ -81,7 +81,7 @@ def wide_fit(rows, **options):
 
 
 def mini_batch_fit(share, **options):
-    """The parameters after some batches of a classifier, of which this process has a share of the rows."""
+    """A classifier's parameters after some batches. This process has a share of each one's rows."""
     torch.manual_seed(4)
     model = torch.nn.Sequential(
         torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 4)

@@ -54,7 +54,8 @@ def test_each_steps_jacobian_is_that_of_its_own_closure(seed):
         for k in (0, 1)
     }
     optimizer = ts.LevenbergMarquardt(p.values())
-    # Few enough kinds that each returns, with something else changed, while the last is still remembered.
+    # Only two kinds of model, so that each recurs with some other change while what was learnt of
+    # its graph is still cached.
     models = draw.sample([curve, net, wired_net, branching_net, lookup], 2)
     for _ in range(14):
         model = partial(draw.choice(models), first=draw.randrange(2), second=draw.randrange(2))

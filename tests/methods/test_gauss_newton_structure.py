@@ -12,7 +12,8 @@ from tests.problems import flat, minimize
 
 pytestmark = pytest.mark.usefixtures("float64")
 
-# Each is a function of a 30 × 3 output z, real targets y and labels c; its Hessian is its Gauss-Newton matrix.
+# Each loss is a function of a 30 × 3 output z, real targets y and labels c. Its Hessian equals its
+# Gauss-Newton matrix.
 LOSSES = {
     "mse": lambda z, y, c: F.mse_loss(z, y),
     "mse reversed": lambda z, y, c: F.mse_loss(y, z, reduction="sum"),

@@ -1,4 +1,4 @@
-"""The approximate solves of the damped system, against the dense solution from `torch.func`'s Jacobian."""
+"""Approximate solves of the damped system, against dense ones with `torch.func`'s Jacobian."""
 
 import io
 import math
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 @pytest.fixture
 def eager(monkeypatch):
-    """The low-rank system on problems that are small enough for a test, where its overhead would rule it out."""
+    """Always try the low-rank system. On problems this small, its overhead would rule it out."""
     monkeypatch.setattr(
         "torchsecond.curvature.systems.costs.is_low_rank_worth_trying", lambda *_: True
     )
@@ -36,7 +36,7 @@ def matrix_of(params, loss, memory_limit=2**30, **options):
 
 
 def dense_matrix(net, loss_of_outputs):
-    """The Gauss-Newton matrix, from torch's own Jacobian of the net and Hessian product of the loss."""
+    """The Gauss-Newton matrix, from torch's Jacobian of the net and Hessian of the loss."""
     names, weights = zip(
         *((name, tensor.detach()) for name, tensor in net.model.named_parameters())
     )
@@ -60,7 +60,7 @@ def assert_nearly_minimises(step, gradient, damped):
 
 
 class Slope(nn.Module):
-    """Its weight is a formula of its parameter, which gives J dense columns beside the layers' factors."""
+    """Its weight is a function of its parameter, so J has dense columns beside layer factors."""
 
     def __init__(self):
         super().__init__()
@@ -150,7 +150,7 @@ def test_a_problem_of_full_rank_is_seldom_searched(eager):
 
 
 def test_convergence_and_the_covariance_do_not_overlook_weak_directions(eager):
-    """Twelve directions are strong. The others are 1e-5 of them, and the damping hides those at first."""
+    """Twelve directions are strong. The rest are 1e-5 as strong, and below the first damping."""
     rows, columns = 1500, 300
     strengths = torch.where(torch.arange(columns) < 12, 1, 1e-5)
     X = torch.randn(rows, columns) * strengths @ torch.linalg.qr(torch.randn(columns, columns)).Q

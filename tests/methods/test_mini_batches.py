@@ -82,9 +82,10 @@ def test_the_step_solves_the_damped_problem_about_the_last_velocity(decay, size)
 
 
 def test_weight_decay_leads_near_the_minimum_of_the_penalised_loss():
-    """For a linear model with more parameters than a batch has rows, that minimum is the ridge estimate.
+    """The model is linear, so that minimum is the ridge estimate.
 
-    With the penalty's whole gradient in each step, the weights end at a third of its size.
+    It has more parameters than a batch has rows. If each step used the penalty's whole gradient,
+    the weights would end at a third of that estimate's size.
     """
     X = torch.randn(3000, 100, dtype=torch.float64) * torch.logspace(0, -2, 100)
     y, w = X.sum(1), torch.zeros(100, dtype=torch.float64, requires_grad=True)

@@ -90,7 +90,10 @@ def test_decaying_steps_and_their_average(decay, power):
 
 
 def test_the_rate_of_projected_averaged_sgd():
-    """E f(w̄) − f* ≤ 3Rb/√k, for f(w) = E|w − z|₁/√n with subgradients of norm b = 1, in a ball of radius R."""
+    """After k steps in a ball of radius R, the mean iterate w̄ has E f(w̄) − f* ≤ 3Rb/√k.
+
+    Here f(w) = E|w − z|₁/√n, whose subgradients have the norm b = 1.
+    """
     radius, points = 2.0, 0.4 + torch.randn(101, 4) / 5
     w, gaps = torch.full((4,), -1.0, requires_grad=True), []
     optimizer = ts.SGD(

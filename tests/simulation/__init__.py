@@ -1,7 +1,8 @@
 """A second torch device, "sim", that computes on the CPU and keeps CUDA's rules.
 
-Its tensors are ordinary `torch.Tensor`s, dense or sparse, with real views. Backward passes run on autograd's thread
-for the device. Dropout, recurrent cells and RMS norm take torch's fused GPU nodes.
+Its tensors are ordinary `torch.Tensor`s, dense or sparse, with real views. Backward passes run on
+autograd's thread for the device. Dropout, recurrent cells and RMS norm take torch's fused GPU
+nodes.
 
 | File | Job |
 |---|---|
@@ -11,8 +12,9 @@ for the device. Dropout, recurrent cells and RMS norm take torch's fused GPU nod
 | `fused.py` | The kernels that only a GPU has |
 | `counting.py` | Counts launches, waits and uploads |
 
-Importing `backend` changes torch for the whole process, through private hooks, and must come before any backward
-pass. So only `--device=sim` does it. docs/gpu.md lists what the simulation cannot show.
+Importing `backend` changes torch for the whole process, through private hooks, and must come before
+any backward pass. So only `--device=sim` does it. docs/gpu.md lists what the simulation cannot
+show.
 """
 
 import importlib

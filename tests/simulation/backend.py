@@ -1,4 +1,7 @@
-"""Registers the device on import. Each operation checks CUDA's rules, and runs the CPU's kernel on the same memory."""
+"""Registers the device on import.
+
+Each operation checks CUDA's rules, and then runs the CPU's kernel on the same memory.
+"""
 
 from contextlib import nullcontext
 from functools import partial
@@ -83,7 +86,8 @@ class _Kernel:
     def _host_kernel(self, args):
         if self._name in fused.KERNELS:
             return fused.KERNELS[self._name]
-        # A number that stood for a tensor arrives as a number again, and may then need another overload.
+        # A Python number that was passed in place of a tensor arrives here unwrapped, and may then
+        # need another overload.
         for declared, value in zip(self._operation._schema.arguments, args):
             if isinstance(value, int | float | complex) and str(declared.type) == "Tensor":
                 takes_numbers = torch._C._should_allow_numbers_as_tensors(self._name)
@@ -132,7 +136,10 @@ def _register_kernels(library):
 
 
 def _fill_device_module():
-    """What `torch.cuda` offers and torch asks of any device. Random numbers come from the host's generator."""
+    """Give the device's module the functions that torch expects, as `torch.cuda` has them.
+
+    Random numbers come from the host's generator.
+    """
     module = getattr(torch, NAME)
     module.get_rng_state = lambda device=None: torch.get_rng_state()
     module.set_rng_state = lambda state, device=None: torch.set_rng_state(state)

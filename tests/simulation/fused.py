@@ -1,4 +1,4 @@
-"""The kernels that torch calls on a GPU and has none of for the CPU. Each returns what CUDA's does."""
+"""Kernels that torch has for a GPU but not for the CPU. Each returns what CUDA's does."""
 
 import torch
 

@@ -14,7 +14,10 @@ def is_on_device(value):
 
 
 def run_kernel_of(backend, operation, *args, **kwargs):
-    """Call another backend's kernel on device tensors. That is safe if it touches only sizes and pointers."""
+    """Call another backend's kernel on device tensors.
+
+    That is safe if the kernel touches only sizes and pointers.
+    """
     keys = torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, backend))
     return operation.redispatch(keys, *args, **kwargs)
 
@@ -34,7 +37,10 @@ def _host_storage(storage):
 
 
 def host_view(value):
-    """A device tensor as the host's, and the device as the host. Anything else is returned as it is."""
+    """View a device tensor as a host tensor, and map the device to the host.
+
+    Anything else is returned as it is.
+    """
     if isinstance(value, torch.device):
         return HOST
     if not is_on_device(value):
@@ -60,7 +66,7 @@ def device_view(value):
 
 
 def follow(tensor, view):
-    """Bring a device tensor up to date after an operation in place may have resized its host view."""
+    """Update a device tensor after an in-place operation, which may have resized its host view."""
     if tensor.layout is not torch.strided:
         torch._C.TensorBase.data.__set__(tensor, device_view(view))
     elif (tensor.data_ptr(), tensor.shape, tensor.stride()) != (

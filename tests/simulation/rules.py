@@ -60,11 +60,17 @@ class _GeneratorType(type):
 
 
 class Generator(metaclass=_GeneratorType):
-    """Stands in for `torch.Generator`. It makes the host's, and notes those that were asked for on the device."""
+    """Stands in for `torch.Generator`.
+
+    It makes host generators, and records which of them were requested for the device.
+    """
 
 
 def check_call(operation, name, args, kwargs, leaves):
-    """Raise what CUDA would raise, and count the call's waits and uploads. `leaves` are all its arguments."""
+    """Raise what CUDA would raise, and count the call's waits and uploads.
+
+    `leaves` are all of the call's arguments, flattened.
+    """
     indices = [index for index in args[1] if index is not None] if name in _INDEXING else []
     for leaf in leaves:
         if isinstance(leaf, HostGenerator) and leaf._cdata not in _device_generators:
@@ -75,7 +81,8 @@ def check_call(operation, name, args, kwargs, leaves):
             count("uploads", name)
         elif not _is_allowed_host_scalar(leaf, operation, name, args, kwargs):
             raise RuntimeError(
-                f"Expected all tensors to be on the same device, but {operation} got {NAME}:0 and cpu"
+                "Expected all tensors to be on the same device, "
+                f"but {operation} got {NAME}:0 and cpu"
             )
 
     _check_support(name, args, kwargs)
@@ -104,7 +111,7 @@ def _check_support(name, args, kwargs):
 
 
 def with_tf32_factors(name, args):
-    """The host arguments, with the factors of a product or convolution rounded if torch's flags ask for TF32."""
+    """The host arguments, with a product's or convolution's factors rounded if TF32 is enabled."""
     places = [
         place
         for place, arg in enumerate(args)
@@ -135,7 +142,7 @@ def _rounded_to_tf32(tensor):
 
 @contextmanager
 def unordered(*names):
-    """The last bit of these operations' results varies from call to call, as sums by atomic additions do."""
+    """Make the last bit of these operations' results vary between calls, as atomic sums do."""
     _unordered_operations.update(names)
     try:
         yield
