@@ -19,6 +19,7 @@ LOSSES = {
     "mse weighted": lambda z, y, c: (F.mse_loss(z, y, reduction="none") * y.abs()).mean(),
     "power": lambda z, y, c: 0.5 * ((y - z) ** 2).sum(1).mean() + 3,
     "square": lambda z, y, c: ((z - y).square() / (1 + y**2)).sum() / 7,
+    "times a number": lambda z, y, c: torch.ops.aten.mul.Scalar((z - y).square().sum(), 3),
     "product": lambda z, y, c: ((r := z - y) * r).sum(),
     "product of twins": lambda z, y, c: ((z - y) * (z - y)).mean(),
     "weighted product": lambda z, y, c: (y.abs() * (r := z - y) * r).sum(),

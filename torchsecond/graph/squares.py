@@ -41,7 +41,8 @@ def is_square(node: Node) -> bool:
 
 def _multiplies_by_itself(node: Node) -> bool:
     """Whether a product's second factor is the conjugate of its first, transposed if they are matrices."""
-    if any(child is None for child, _ in node.next_functions):
+    # A product with a Python number may have just one input.
+    if len(node.next_functions) < 2 or any(child is None for child, _ in node.next_functions):
         return False
     first = nodes.saved_factor(node, 0)
     second = nodes.saved_factor(node, 1)
