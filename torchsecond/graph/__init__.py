@@ -1,1 +1,11 @@
-"""What an autograd graph says: the loss's terms, each parameter's uses, and each row's owner."""
+"""Reads an autograd graph, to find the structure that the Gauss-Newton methods need.
+
+The graph is pictured with the loss at the top and the parameters at the bottom. So the nodes
+"beneath" or "below" a node are those from which it is computed.
+
+- Basic tools: `nodes`, `dependence`, `pullback`.
+- The loss: `terms` defines what is wanted, and `loss_reader` finds it, with `loss_cut`,
+  `row_operations`, `squares`, `sameness`, `likelihoods`, `row_curvature`, `shared_curvature`,
+  `zero_weights` and `refusal`. `residual_reader` and `sample_rows` work on the result.
+- The model's layers: `sites`, `site_search`, `owners`, `layers`, `unfused` and `recurrent`.
+"""

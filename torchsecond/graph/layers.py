@@ -1,30 +1,51 @@
-"""Tells the weights of a net, which share one unit, from coefficients that each have their own."""
+"""Tells the parameters of a neural net from the coefficients of a formula.
+
+A net's parameters all have about one scale, whereas each coefficient has its own unit. So
+Levenberg-Marquardt damps the two kinds differently.
+"""
 
 from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
-from torchsecond.graph.nodes import Role
+from torchsecond.graph.nodes import Node, Role
 
-_LAYERS = (Role.MATMUL, Role.AFFINE, Role.CONVOLUTION)
+_LAYER_ROLES = (Role.MATMUL, Role.AFFINE, Role.CONVOLUTION)
 
 
 def parameters_in_nets(graph: Graph) -> set[int]:
-    """Those at or below a hidden layer: a weight that multiplies what other parameters have computed."""
-    layers = []
-    for node in graph.order:
-        role, inputs = nodes.role(node), graph.inputs[node]
-        factors = inputs[:2] if role is Role.CONVOLUTION else inputs[-2:]
-        if (role in _LAYERS or role is Role.MULTIPLY) and len(factors) == 2 and all(factors):
-            viewed = [graph.viewed_parameter(edge.node) for edge in factors if edge is not None]
-            is_matrix = any(
-                index is not None and graph.parameters[index].ndim > 1 for index in viewed
-            )
-            if role in _LAYERS or (is_matrix and None in viewed):
-                layers.append(node)
-    # A bias may be added after the product.
-    above = [
-        n
-        for n in graph.order
-        if nodes.role(n) is Role.ADD and any(e.node in layers for e in graph.live_inputs(n))
+    """The indices of the parameters in or beneath a layer whose input comes from other parameters.
+
+    The set is empty unless at least one of them is a matrix, or has more dimensions still.
+    """
+    layers = [node for node in graph.order if _is_stacked_layer(graph, node)]
+    # A layer's bias may be added by a node of its own, after the product.
+    bias_additions = [
+        node
+        for node in graph.order
+        if nodes.role(node) is Role.ADD
+        and any(edge.node in layers for edge in graph.live_inputs(node))
     ]
-    found = graph.parameters_beneath([*layers, *above])
-    return set(found) if any(graph.parameters[index].ndim > 1 for index in found) else set()
+    parameters = graph.parameters_beneath([*layers, *bias_additions])
+    if any(graph.parameters[index].ndim > 1 for index in parameters):
+        return set(parameters)
+    return set()
+
+
+def _is_stacked_layer(graph: Graph, node: Node) -> bool:
+    """Whether the node is a layer's product, of two factors that both depend on the parameters."""
+    role = nodes.role(node)
+    if role not in _LAYER_ROLES and role is not Role.MULTIPLY:
+        return False
+    # A convolution takes its bias last, and `addmm` takes it first.
+    inputs = graph.inputs[node]
+    factors = inputs[:2] if role is Role.CONVOLUTION else inputs[-2:]
+    live_factors = [edge for edge in factors if edge is not None]
+    if len(live_factors) < 2:
+        return False
+    if role in _LAYER_ROLES:
+        return True
+
+    # An entrywise product counts if it is between a matrix of parameters and a computed value.
+    viewed = [graph.viewed_parameter(edge.node) for edge in live_factors]
+    has_matrix = any(index is not None and graph.parameters[index].ndim > 1 for index in viewed)
+    has_computed_value = None in viewed
+    return has_matrix and has_computed_value

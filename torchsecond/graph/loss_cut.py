@@ -1,13 +1,25 @@
-"""Where the loss ends and the model begins.
+"""Decides where, in a graph, the model ends and the loss function begins.
 
-A walk goes down from the loss through sums, and through functions of one number such as a root. The
-first function of many numbers that it meets is a *top*. From there it follows whatever works row by row,
-down to the model's outputs. It stops early at a square or at a likelihood with a rule of its own.
-Any cut gives a valid Gauss-Newton matrix; this one gives Newton's matrix for a GLM.
+The Gauss-Newton matrix of loss(z(x)) keeps the curvature of the loss in the model's outputs z, and
+drops that of z in the parameters x. A closure does not mark z, so a *cut* through its graph must
+be chosen. Any cut gives a valid matrix. This one is as low as the loss works sample by sample
+("row by row"), and so gives Newton's matrix for a GLM.
+
+A walk goes down from the loss:
+
+1. It passes through linear operations, such as sums, and through functions of a single number,
+   such as the root of a mean. These only give weights to what lies below.
+2. It stops at any square, and at any likelihood that `graph.likelihoods` knows. These are the
+   *named* nodes, whose curvature has a formula.
+3. Any other nonlinear function of many numbers is a *top*. From there the walk follows the
+   operations that work row by row, and the nodes at which it ends are the model's outputs.
+   `graph.row_curvature` then gets the curvature between tops and outputs from autograd.
+
+In `(model(x) - y).cosh().log().mean()`, the top is `log` and the output is `model(x) - y`.
 """
 
 from enum import IntEnum
-from typing import NoReturn
+from typing import NamedTuple
 
 from torch.autograd.graph import GradientEdge
 
@@ -15,81 +27,91 @@ from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
 from torchsecond.graph.likelihoods import likelihood_input
 from torchsecond.graph.nodes import Node, Role
+from torchsecond.graph.refusal import refuse_loss
+from torchsecond.graph.row_operations import ROW_BY_ROW, is_shared_by_rows, row_inputs
 from torchsecond.graph.squares import is_reweighted_square, is_square
 
-# Parameters that all rows share, such as a scale, get their exact curvature, at a pass for each entry.
-MOST_SHARED = 16
-# How far below a node to look for a square or a likelihood, or for what the node has in common with others.
-_LOOK_AHEAD = 6
-_ROW_BY_ROW = (
-    nodes.ENTRYWISE | nodes.VIEWS | {Role.SOFTMAX, Role.LOG_SOFTMAX, Role.LOGSUMEXP, Role.OVERWRITE}
-)
-_ROW_BY_ROW |= {Role.EXPAND, Role.SUM, Role.MSE, Role.HUBER, Role.BCE}
-
-
-def refuse(fault: str, rewrite: str = "") -> NoReturn:
-    raise ValueError(
-        f"Gauss-Newton curvature needs a smooth loss that is built row by row from a model's outputs, but {fault}. "
-        f"{rewrite + '; or use' if rewrite else 'Use'} Newton or HessianFree, which take any smooth loss, or LBFGS."
-    )
+# Upper bound on the entries of the parameters that all rows share, such as a noise scale. They get
+# their exact curvature, which costs passes for each entry.
+_MAX_SHARED_ENTRIES = 16
+# How many levels below a node to search for a named node, or for a source that it has in common
+# with other nodes. A deeper search follows longer formulas, but costs more at every node.
+_SEARCH_DEPTH = 6
 
 
 class _Above(IntEnum):
-    """What lies between the loss and a node."""
+    """What lies between the loss and a node. Of several paths, the highest value counts."""
 
-    SUMS = 0
-    SCALARS = 1
-    TOP = 2
+    ONLY_SUMS = 0
+    SCALAR_FUNCTIONS = 1
+    A_TOP = 2
+
+
+class _Arrival(NamedTuple):
+    """How the walk has reached a node that it has yet to visit."""
+
+    above: _Above
+    output_indices: set[int]
 
 
 class LossCut:
-    """One walk.
+    """The result of one walk, which the constructor makes.
 
     Args:
-        passed_over: squares and likelihoods to treat as ordinary operations, as their weights are negative.
-        shallow: take the inputs of the tops as the model's outputs.
+        demoted: squares and likelihoods to treat as ordinary operations.
+        shallow: take the inputs of the tops as the model's outputs, without going lower.
         weightless: the nodes that the sums above the tops reach only with a weight of zero.
 
     Attributes:
         squares: the nodes that are read as squares.
-        likelihoods: the nodes with a rule of their own, and the model's output under each.
-        tops: the first functions of many numbers, and any other node inside that the loss also takes directly.
-        inside: the nodes from the tops down to the outputs.
-        outputs: the model's outputs under the tops.
-        linear_ends: the outputs of the model in which the loss is only linear.
-        shared: the few parameters that enter the loss outside its rows.
-        has_empty_part: whether some part of the loss has no weight, or is over no rows, as on an empty shard.
-        is_plain: whether the loss is a weighted sum of its squares and likelihoods, and no more.
+        likelihoods: the known likelihoods, each with the model's output beneath it.
+        tops: the outputs of those `row_nodes` that the sums and scalar functions take directly.
+        row_nodes: the nodes from the tops down to, but without, the model's outputs.
+        outputs: the model's outputs beneath the tops.
+        linear_outputs: the model's outputs that the loss only sums, so that they add no curvature.
+        shared_parameters: the indices of the few parameters that enter the loss outside its rows.
+        has_branches: whether the walk met `where` or a mask.
+        has_empty_part: whether a part of the loss has no weight or no rows, as on an empty shard.
+        is_plain: whether the loss is a weighted sum of its named nodes, and no more.
     """
 
     def __init__(
         self,
         graph: Graph,
         roots: list[GradientEdge],
-        passed_over: set[Node],
+        demoted: set[Node],
         shallow: bool,
         weightless: set[Node],
     ) -> None:
-        self.graph, self._passed_over, self._shallow = graph, passed_over, shallow
+        self.graph = graph
+        self._demoted = demoted
+        self._shallow = shallow
         self._weightless = weightless
+
         self.squares: list[Node] = []
         self.likelihoods: dict[Node, GradientEdge] = {}
         self.tops: list[GradientEdge] = []
-        self.inside: list[Node] = []
+        self.row_nodes: list[Node] = []
         self.outputs: list[GradientEdge] = []
-        self.shared: set[int] = set()
-        self.is_plain, self.has_branches, self.has_empty_part = True, False, False
-        self._model: set[Node] = set()
-        self.linear_ends: list[Node] = []
-        self._direct: dict[Node, set[int]] = {}
-        self._pending: dict[Node, tuple[_Above, set[int]]] = {}
+        self.linear_outputs: list[Node] = []
+        self.shared_parameters: set[int] = set()
+        self.has_branches = False
+        self.has_empty_part = False
+        self.is_plain = True
+
+        # The inputs of named nodes belong to the model, even if the walk reaches them another way.
+        self._inputs_of_named: set[Node] = set()
+        # For each node, those of its outputs that the walk reached without passing a top.
+        self._summed_outputs: dict[Node, set[int]] = {}
+        self._pending: dict[Node, _Arrival] = {}
         for root in roots:
-            self._reach(root, _Above.SUMS)
+            self._reach(root, _Above.ONLY_SUMS)
+        # In this order, a node is visited only after all the paths to it have arrived.
         for node in reversed(graph.order):
             if not self._pending:
                 break
             if node in self._pending:
-                self._visit(node, *self._pending.pop(node))
+                self._visit(node, self._pending.pop(node))
 
     @property
     def named(self) -> list[Node]:
@@ -97,179 +119,215 @@ class LossCut:
 
     @property
     def stops(self) -> list[GradientEdge]:
-        """Where one term's gradient must end, so as not to count in another's weight."""
-        return [*(GradientEdge(node, 0) for node in self.named), *self.outputs]
+        """Where each term's gradient must stop, so that it does not add to another's weight."""
+        return [GradientEdge(node, 0) for node in self.named] + self.outputs
 
     def _reach(self, edge: GradientEdge, above: _Above) -> None:
-        if above < _Above.TOP and edge.node in self._weightless:
-            self.has_empty_part = True
-            return
-        if above < _Above.TOP:
-            self._direct.setdefault(edge.node, set()).add(edge.output_nr)
-        before, numbers = self._pending.get(edge.node, (above, set()))
-        self._pending[edge.node] = max(above, before), numbers | {edge.output_nr}
+        """Put the edge's node on the list of those to visit."""
+        if above < _Above.A_TOP:
+            if edge.node in self._weightless:
+                self.has_empty_part = True
+                return
+            self._summed_outputs.setdefault(edge.node, set()).add(edge.output_nr)
+        output_indices = {edge.output_nr}
+        if edge.node in self._pending:
+            earlier = self._pending[edge.node]
+            above = max(above, earlier.above)
+            output_indices |= earlier.output_indices
+        self._pending[edge.node] = _Arrival(above, output_indices)
 
-    def _visit(self, node: Node, above: _Above, numbers: set[int]) -> None:
-        inputs, role = self.graph.live_inputs(node), nodes.role(node)
-        usable = node not in self._passed_over
+    def _visit(self, node: Node, arrival: _Arrival) -> None:
+        inputs = self.graph.live_inputs(node)
         if inputs and not any(map(nodes.size, inputs)):
             self.has_empty_part = True
-        elif usable and (output := likelihood_input(self.graph, node)):
-            self.likelihoods[node] = output
-            self._model.add(output.node)
-            self.is_plain &= above is _Above.SUMS
-        elif self._is_square(node):
-            self.squares.append(node)
-            self._model.update(edge.node for edge in inputs)
-            self.is_plain &= above is _Above.SUMS
-        elif above is _Above.TOP:
-            self._visit_row_function(node, numbers)
-        elif node in self._model or role is Role.LEAF:
+        elif self._record_if_named(node, inputs):
+            if arrival.above is not _Above.ONLY_SUMS:
+                self.is_plain = False
+        elif arrival.above is _Above.A_TOP:
+            self._visit_beneath_top(node, arrival.output_indices)
+        elif nodes.role(node) is Role.LEAF:
             self.is_plain = False
-            if role is Role.LEAF:
-                self._share(node)
+            self._try_to_share(node)
+        elif node in self._inputs_of_named:
+            self.is_plain = False
         elif self.graph.is_linear(node):
-            self.has_branches |= role is Role.MASK
-            for edge in inputs:
-                if role is Role.MATMUL and self.graph.viewed_parameter(edge.node) is not None:
-                    self.is_plain = False
-                    self.linear_ends.append(node)
-                else:
-                    self._reach(edge, above)
+            self._visit_linear(node, inputs, arrival.above)
         else:
             self.is_plain = False
-            self._visit_first_function(node, inputs)
+            self._visit_nonlinear(node, inputs)
 
-    def _visit_first_function(self, node: Node, inputs: list[GradientEdge]) -> None:
-        role, is_scalar = nodes.role(node), nodes.size(GradientEdge(node, 0)) == 1
-        is_form = role is Role.MATMUL and (
-            nodes.output_shape(node)[-2:] == (1, 1) or node in self._passed_over
-        )
-        custom = nodes.is_custom(node) and all(
-            nodes.shape(edge) == nodes.output_shape(node) for edge in inputs
-        )
+    def _record_if_named(self, node: Node, inputs: list[GradientEdge]) -> bool:
+        """Record the node if it is a known likelihood or a square, and return whether it is."""
+        model_output = self._likelihood_input(node)
+        if model_output is not None:
+            self.likelihoods[node] = model_output
+            self._inputs_of_named.add(model_output.node)
+            return True
+        if self._is_square(node):
+            self.squares.append(node)
+            self._inputs_of_named.update(edge.node for edge in inputs)
+            return True
+        return False
+
+    def _visit_linear(self, node: Node, inputs: list[GradientEdge], above: _Above) -> None:
+        """Visit a linear node that lies above all tops."""
+        role = nodes.role(node)
+        if role is Role.MASK:
+            self.has_branches = True
+        for edge in inputs:
+            if role is Role.MATMUL and self.graph.viewed_parameter(edge.node) is not None:
+                # Data times a parameter is a linear model, and not one of the loss's sums.
+                self.is_plain = False
+                self.linear_outputs.append(node)
+            else:
+                self._reach(edge, above)
+
+    def _visit_nonlinear(self, node: Node, inputs: list[GradientEdge]) -> None:
+        """Visit a nonlinear node that is not named, and has no top above it."""
+        role = nodes.role(node)
+        is_scalar = nodes.size(GradientEdge(node, 0)) == 1
         if is_scalar and role in nodes.ENTRYWISE and all(nodes.size(edge) == 1 for edge in inputs):
             for edge in inputs:
-                self._reach(edge, _Above.SCALARS)
-        elif role in _ROW_BY_ROW or role is Role.INNER_PRODUCT or is_form or custom:
-            self._take_in(node)
+                self._reach(edge, _Above.SCALAR_FUNCTIONS)
+        elif self._can_be_top(node, inputs):
+            self._add_row_node(node)
         elif is_scalar or role is Role.FACTORISATION:
-            refuse(f"`{nodes.operation(node)}` has no rows")
+            refuse_loss(f"`{nodes.operation(node)}` has no rows")
         else:
-            self.linear_ends.append(
-                node
-            )  # An output of the model, which adds no curvature this way.
+            self.linear_outputs.append(node)
 
-    def _visit_row_function(self, node: Node, numbers: set[int]) -> None:
-        if node not in self._model and not self._shallow and self._belongs_to_loss(node):
-            return self._take_in(node)
+    def _can_be_top(self, node: Node, inputs: list[GradientEdge]) -> bool:
+        role = nodes.role(node)
+        if role in ROW_BY_ROW or role is Role.INNER_PRODUCT:
+            return True
+        if role is Role.MATMUL:
+            is_inner_product = nodes.output_shape(node)[-2:] == (1, 1)
+            return is_inner_product or node in self._demoted
+        # A custom function that keeps the shape of its inputs may well be entrywise.
+        shape = nodes.output_shape(node)
+        return nodes.is_custom(node) and all(nodes.shape(edge) == shape for edge in inputs)
+
+    def _visit_beneath_top(self, node: Node, output_indices: set[int]) -> None:
+        """Take the node into the loss, or else make it an output of the model."""
+        may_descend = not self._shallow and node not in self._inputs_of_named
+        if may_descend and self._belongs_to_loss(node):
+            self._add_row_node(node)
+            return
+        # Entries of a factorisation, such as a Cholesky factor's diagonal, are not samples.
         source = node
         while nodes.is_view(source) or nodes.role(source) is Role.GATHER:
             source = self.graph.live_inputs(source)[0].node
         if nodes.role(source) is Role.FACTORISATION:
-            refuse(f"`{nodes.operation(source)}` has no rows")
-        self.outputs += [GradientEdge(node, number) for number in sorted(numbers)]
-        return None
+            refuse_loss(f"`{nodes.operation(source)}` has no rows")
+        self.outputs += [GradientEdge(node, index) for index in sorted(output_indices)]
 
-    def _take_in(self, node: Node) -> None:
-        self.inside.append(node)
-        self.tops += [GradientEdge(node, number) for number in sorted(self._direct.get(node, ()))]
-        self.has_branches |= nodes.role(node) is Role.MASK
+    def _add_row_node(self, node: Node) -> None:
+        self.row_nodes.append(node)
+        summed_outputs = sorted(self._summed_outputs.get(node, ()))
+        self.tops += [GradientEdge(node, index) for index in summed_outputs]
+        if nodes.role(node) is Role.MASK:
+            self.has_branches = True
         for edge in self.graph.live_inputs(node):
-            if not (self._is_broadcast(edge, node) and self._share(edge.node)):
-                self._reach(edge, _Above.TOP)
+            if is_shared_by_rows(edge, node) and self._try_to_share(edge.node):
+                continue
+            self._reach(edge, _Above.A_TOP)
 
-    def _share(self, node: Node) -> bool:
-        indices = self.shared.union(self.graph.parameters_beneath([node]))
-        few = sum(self.graph.parameters[index].numel() for index in indices) <= MOST_SHARED
-        self.shared = indices if few else self.shared
-        return few
+    def _try_to_share(self, node: Node) -> bool:
+        """Record the parameters beneath the node as shared, unless that would make too many."""
+        indices = self.shared_parameters.union(self.graph.parameters_beneath([node]))
+        entries = sum(self.graph.parameters[index].numel() for index in indices)
+        if entries > _MAX_SHARED_ENTRIES:
+            return False
+        self.shared_parameters = indices
+        return True
 
     def _belongs_to_loss(self, node: Node) -> bool:
-        """A function of one output does. One of several is the model's last step, unless the loss uses them too."""
-        role, below = nodes.role(node), self._row_inputs(node)
-        if (
-            role is Role.EXPAND
-            or self._bends_one_output(node)
-            or self._leads_to_named(node, _LOOK_AHEAD)
-        ):
-            return True
-        families = [self._family(edge.node) for edge in below]
-        others = {member for other in self._pending for member in self._family(other)}
-        rejoins = len(families) > 1 and bool(set.intersection(*families))
-        return rejoins or any(family & others for family in families)
+        """Whether a node beneath a top is part of the loss function, and not of the model.
 
-    def _bends_one_output(self, node: Node) -> bool:
-        """Whether a chain of functions of one input, from here down, holds one that is not linear."""
-        while len(inputs := self.graph.live_inputs(node)) == 1 and node not in self._model:
+        A nonlinear function of one value is part of the loss, as a link function is. A function
+        of several values is the model's last step, unless those come from a common source, or
+        another part of the loss uses them too.
+        """
+        if nodes.role(node) is Role.EXPAND or self._starts_nonlinear_chain(node):
+            return True
+        if self._leads_to_named(node, _SEARCH_DEPTH):
+            return True
+        sources_by_input = [self._row_sources(edge.node) for edge in self._row_inputs(node)]
+        if len(sources_by_input) > 1 and set.intersection(*sources_by_input):
+            return True
+        used_elsewhere = {source for other in self._pending for source in self._row_sources(other)}
+        return any(sources & used_elsewhere for sources in sources_by_input)
+
+    def _starts_nonlinear_chain(self, node: Node) -> bool:
+        """Whether the chain of one-input row functions from here down holds a nonlinear one."""
+        while node not in self._inputs_of_named:
+            inputs = self.graph.live_inputs(node)
+            if len(inputs) != 1:
+                return False
             role = nodes.role(node)
-            if role is not Role.GATHER and (role is Role.SUM or not self._row_inputs(node)):
-                break
+            if role is Role.SUM:
+                return False
+            if role is not Role.GATHER and not self._row_inputs(node):
+                return False
             if not self.graph.is_linear(node):
                 return True
             node = inputs[0].node
         return False
 
-    def _is_square(self, node: Node) -> bool:
-        if node in self._passed_over:
+    def _leads_to_named(self, node: Node, depth: int) -> bool:
+        """Whether a named node lies within `depth` row-by-row operations beneath this one."""
+        if depth == 0:
             return False
+        for edge in self._row_inputs(node):
+            is_named = self._is_square(edge.node) or self._likelihood_input(edge.node) is not None
+            if is_named or self._leads_to_named(edge.node, depth - 1):
+                return True
+        return False
+
+    def _likelihood_input(self, node: Node) -> GradientEdge | None:
+        return None if node in self._demoted else likelihood_input(self.graph, node)
+
+    def _is_square(self, node: Node) -> bool:
+        if node in self._demoted:
+            return False
+        # In sqrt(v)², the root is not a residual: the pair stands for v.
         undoes_root = (
             nodes.role(node) is Role.POWER and nodes.role(node.next_functions[0][0]) is Role.SQRT
         )
         return (is_square(node) and not undoes_root) or is_reweighted_square(node)
 
-    def _is_named(self, node: Node) -> bool:
-        return self._is_square(node) or (
-            node not in self._passed_over and bool(likelihood_input(self.graph, node))
-        )
-
-    def _leads_to_named(self, node: Node, depth: int) -> bool:
-        below = [edge.node for edge in self._row_inputs(node)] if depth else []
-        return any(
-            self._is_named(other) or self._leads_to_named(other, depth - 1) for other in below
-        )
-
-    def _family(self, node: Node, depth: int = _LOOK_AHEAD) -> set[Node]:
-        """The node, and those from which it is computed row by row."""
-        return {node}.union(
-            *(self._family(edge.node, depth - 1) for edge in self._row_inputs(node) if depth)
-        )
-
     def _row_inputs(self, node: Node) -> list[GradientEdge]:
-        """The inputs whose rows are the node's rows."""
-        role, shape = nodes.role(node), nodes.output_shape(node)
-        if role not in _ROW_BY_ROW and not nodes.is_gather_along_dimension(node):
+        """The inputs whose rows are the node's rows. Those of a named node are out of reach."""
+        if node in self.squares or node in self.likelihoods:
             return []
-        inputs = (
-            [] if node in self.squares or node in self.likelihoods else self.graph.live_inputs(node)
-        )
-        return [
-            edge for edge in inputs if role is Role.RESHAPE or nodes.shape(edge)[:1] == shape[:1]
-        ]
+        return row_inputs(self.graph, node)
 
-    @staticmethod
-    def _is_broadcast(edge: GradientEdge, node: Node) -> bool:
-        """Whether all rows of the node share this input."""
-        inner, outer = nodes.shape(edge), nodes.output_shape(node)
-        spreads = nodes.role(node) in nodes.ENTRYWISE or nodes.role(node) is Role.EXPAND
-        return (
-            spreads
-            and nodes.size(edge) < nodes.size(GradientEdge(node, 0))
-            and (len(inner), *inner[:1]) != (len(outer), outer[0])
-        )
+    def _row_sources(self, node: Node, depth: int = _SEARCH_DEPTH) -> set[Node]:
+        """The node, and those from which it is computed row by row within `depth` operations."""
+        sources = {node}
+        if depth > 0:
+            for edge in self._row_inputs(node):
+                sources |= self._row_sources(edge.node, depth - 1)
+        return sources
 
     def squares_with_a_fitted_scale(self) -> list[Node]:
-        """Those like ((y − μ)/σ)², with σ in another term too. Read as squares, they give half of σ's curvature."""
-        rest = set().union(*map(self._family, [*self.inside, *self.linear_ends])) - {*self.squares}
-        ratios = [
-            (square, edge.node)
-            for square in self.squares
-            for edge in self.graph.live_inputs(square)
-        ]
-        return [
-            square
-            for square, ratio in ratios
-            if nodes.role(ratio) in (Role.DIVIDE, Role.MULTIPLY)
-            and len(factors := self._row_inputs(ratio)) == 2
-            and any(self._family(edge.node) & rest for edge in factors)
-        ]
+        """The squares like ((y − μ)/σ)², whose σ also appears in another part of the loss.
+
+        In a Gaussian likelihood, reading these as squares would give only half of σ's curvature.
+        """
+        used_elsewhere: set[Node] = set()
+        for node in [*self.row_nodes, *self.linear_outputs]:
+            used_elsewhere |= self._row_sources(node)
+        used_elsewhere -= set(self.squares)
+
+        found = []
+        for square in self.squares:
+            for edge in self.graph.live_inputs(square):
+                if nodes.role(edge.node) not in (Role.DIVIDE, Role.MULTIPLY):
+                    continue
+                factors = self._row_inputs(edge.node)
+                if len(factors) == 2 and any(
+                    self._row_sources(factor.node) & used_elsewhere for factor in factors
+                ):
+                    found.append(square)
+        return found

@@ -1,14 +1,27 @@
-"""Which input of a linear map each row of its outputs answers to, found by asking the map itself.
+"""Finds the sparsity pattern of a linear map, from products with that map alone.
 
-Powers of two scale exactly. So if input i is scaled by 2^d, with d a digit of i, a row that answers to
-input i alone grows by just that factor, and a row that answers to several grows by no power of two.
-Inputs that share no row form a *colour*, and one pass then serves them all. Colours are residues mod p:
-the owners of a row lie in steps, whichever way a batch is laid out, so a small p keeps them apart.
+The map takes a vector and returns matrices. Input i is an *owner* of a row of one of them if that
+row depends on input i. (In the main use, the inputs are the seeds of the residuals in a backward
+pass, and the matrices are the gradients at the layers' outputs.)
+
+A *colour* is a set of inputs of which no two own the same row. One product then gives the
+derivatives in all the inputs of a colour, as in the method of Curtis, Powell and Reid (1974) for
+sparse Jacobians. Since the pattern is not known beforehand, input i simply gets the colour i mod p,
+for the first p that works. In any usual layout of a batch, the owners of a row are evenly spaced,
+so a small p keeps them apart.
+
+To find the owners within one colour:
+
+1. Number the colour's inputs 0, 1, 2, …, and write those numbers in some base.
+2. Apply the map to random positive inputs, and take the 1-norm of each row.
+3. For each digit place, scale each input by 2^d, where d is its digit, and apply the map again.
+   Scaling by a power of two rounds nothing. So the norm of a row with one owner grows by exactly
+   2^d, which reveals that digit of the owner. Any other growth shows that it has several owners.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import count, takewhile
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,101 +29,167 @@ from torch import Tensor
 from torchsecond.linalg.vectors import random_like
 
 LinearMap = Callable[[Tensor], Sequence[Tensor | None]]
-"""From a vector to matrices. None is a matrix that the vector does not reach."""
+"""From a vector to matrices of (rows, width). None stands for one that the vector never reaches."""
+
+# What `Prober.owners` gives for a row without exactly one owner.
+NO_OWNER = -1
+_SEVERAL_OWNERS = -2
+
+# A row's growth counts as a power of two if it is within this power of epsilon of one, relatively.
+# A tighter test would take rounding for a second owner, and a looser one would miss a weak owner.
+_OWNER_GROWTH_EPSILON_POWER = 0.5
+# Upper bound on that tolerance, which would otherwise be too loose in half precision.
+_MAX_GROWTH_TOLERANCE = 0.01
+# The scale factors span the dtype's positive exponents divided by this. A wider span needs fewer
+# digits, and so fewer passes, but leaves the map's own values less room before they overflow.
+_EXPONENT_RANGE_DIVISOR = 4
+# The base that float16 gets is at most this. Its range is too narrow to set faint rows aside.
+_MAX_NARROW_BASE = 4
+# Lower bound on the random inputs, so that no owner is hidden by an input near zero.
+_MIN_INPUT = 0.5
+# Every number of colours up to this is tried. Beyond it, only hints and some primes are.
+_MAX_SMALL_COLOURS = 12
+
+
+class Colouring(NamedTuple):
+    """The result of a search for colours. It has succeeded if `inseparable` is empty."""
+
+    owners: list[Tensor | None]
+    """For each matrix, (colours, rows): what `Prober.owners` gives for each colour."""
+    inseparable: set[int]
+    """The matrices in which the last attempt found a row with several owners of one colour."""
 
 
 class Prober:
-    """Asks a map of vectors like `like`, whose arithmetic has the range of the dtype `coarsest`."""
+    """Probes one linear map.
+
+    Args:
+        apply: the map.
+        like: a vector with the length, dtype and device of the map's input.
+        coarsest: the least precise dtype in which the map computes.
+    """
 
     def __init__(self, apply: LinearMap, like: Tensor, coarsest: torch.dtype) -> None:
-        self._apply, self._limits = apply, torch.finfo(coarsest)
-        self._seeds = random_like(like, 2).abs_().add_(0.5)
-        self._index = torch.arange(len(like), device=like.device)
-        self._base = max(int(math.log2(self._limits.max)) // 4, 2)
-        self._tolerance = min(math.sqrt(self._limits.eps), 0.01)
+        self._apply = apply
+        self._inputs = random_like(like, seed=2).abs_().add_(_MIN_INPUT)
+        self._indices = torch.arange(len(like), device=like.device)
 
-    def _sizes(self, seeds: Tensor) -> list[Tensor | None]:
+        limits = torch.finfo(coarsest)
+        self._base = max(int(math.log2(limits.max)) // _EXPONENT_RANGE_DIVISOR, 2)
+        # A digit d gives the factor 2^(d − offset), so that the factors lie on both sides of 1.
+        self._digit_offset = self._base // 2
+        self._tolerance = min(limits.eps**_OWNER_GROWTH_EPSILON_POWER, _MAX_GROWTH_TOLERANCE)
+        # A row this faint would lose digits to underflow when scaled down. It counts as zero.
+        self._faint_norm = 0.0
+        if self._base > _MAX_NARROW_BASE:
+            self._faint_norm = limits.tiny / limits.eps * 2.0**self._digit_offset
+
+    def _row_norms(self, inputs: Tensor) -> list[Tensor | None]:
         return [
-            None if m is None else m.abs().sum(-1, dtype=seeds.dtype) for m in self._apply(seeds)
+            None if matrix is None else matrix.abs().sum(-1, dtype=inputs.dtype)
+            for matrix in self._apply(inputs)
         ]
 
-    def sharing(self) -> list[float]:
-        """For each matrix, about how many owners a row has, by the fewer rows that either of two inputs reaches."""
-        size = len(self._index)
-        one, other = (
-            self._sizes(self._seeds * (self._index == place))
-            for place in (size // 3, 2 * size // 3)
-        )
-        counts = [
-            (0, 1)
-            if a is None or b is None
-            else (min(int((a > 0).sum()), int((b > 0).sum())), len(a))
-            for a, b in zip(one, other)
-        ]
-        return [reached * size / max(rows, 1) for reached, rows in counts]
+    def owners_per_row(self) -> list[float]:
+        """For each matrix, an estimate of the number of owners that a row has.
+
+        That is the share of the rows that one input reaches, times the number of inputs. Two
+        inputs are tried, and the one that reaches fewer rows counts.
+        """
+        size = len(self._indices)
+        first_norms = self._row_norms(self._inputs * (self._indices == size // 3))
+        second_norms = self._row_norms(self._inputs * (self._indices == 2 * size // 3))
+        estimates = []
+        for first, second in zip(first_norms, second_norms):
+            if first is None or second is None:
+                estimates.append(0.0)
+            else:
+                reached = min(int((first > 0).sum()), int((second > 0).sum()))
+                estimates.append(reached * size / max(len(first), 1))
+        return estimates
 
     def owners(self, colour: int, colours: int) -> list[Tensor | None]:
-        """For each row, its owner's place within the colour: −1 for none, and −2 for several."""
-        seeds, places = self._seeds * (self._index % colours == colour), self._index // colours
-        plain = self._sizes(seeds)
-        faint = (
-            self._limits.tiny / self._limits.eps * 2.0 ** (self._base // 2) if self._base > 4 else 0
-        )
-        found = [
-            None if size is None else torch.zeros_like(size, dtype=torch.int64) for size in plain
+        """For each matrix, a vector with the number of each row's owner within this colour.
+
+        Number k stands for input k·colours + colour. A row without exactly one owner in this
+        colour gets a negative number.
+        """
+        inputs = self._inputs * (self._indices % colours == colour)
+        numbers = self._indices // colours
+        last_number = (len(self._indices) - 1 - colour) // colours
+        norms = self._row_norms(inputs)
+        reached = {index: norm for index, norm in enumerate(norms) if norm is not None}
+        owners = {
+            index: torch.zeros_like(norm, dtype=torch.int64) for index, norm in reached.items()
+        }
+        has_several = {index: ~norm.isfinite() for index, norm in reached.items()}
+
+        place_value = 1
+        while place_value <= last_number:
+            exponents = numbers // place_value % self._base - self._digit_offset
+            scaled_norms = self._row_norms(inputs * torch.exp2(exponents.to(inputs.dtype)))
+            for index, before in reached.items():
+                after = scaled_norms[index]
+                if after is None:
+                    continue
+                exponent = (after / before).log2_().nan_to_num_(0, 0, 0).round_()
+                error = (after - before * exponent.exp2()).abs()
+                has_several[index] |= ~(error <= self._tolerance * after)
+                owners[index] += (exponent.long() + self._digit_offset) * place_value
+            place_value *= self._base
+
+        for index, owner in owners.items():
+            is_invalid = has_several[index] | (owner > last_number) | (owner < 0)
+            owner.masked_fill_(is_invalid, _SEVERAL_OWNERS)
+            owner.masked_fill_(reached[index] <= self._faint_norm, NO_OWNER)
+        return [owners.get(index) for index in range(len(norms))]
+
+    def colouring(self, min_colours: int, max_colours: int, hints: Sequence[int] = ()) -> Colouring:
+        """Search for a small number of colours with which no row has two owners of one colour.
+
+        Args:
+            hints: numbers of colours that are likely to work.
+        """
+        result = Colouring([], set())
+        max_colours = min(max_colours, len(self._indices))
+        for colours in _numbers_to_try(min_colours, max_colours, hints):
+            result = self._try_colours(colours)
+            if not result.inseparable:
+                break
+        return result
+
+    def _try_colours(self, colours: int) -> Colouring:
+        by_colour = []
+        for colour in range(colours):
+            owners = self.owners(colour, colours)
+            inseparable = {
+                index
+                for index, owner in enumerate(owners)
+                if owner is not None and bool((owner == _SEVERAL_OWNERS).any())
+            }
+            if inseparable:
+                return Colouring([], inseparable)
+            by_colour.append(owners)
+        stacked = [
+            None if of_matrix[0] is None else torch.stack(of_matrix)
+            for of_matrix in zip(*by_colour)
         ]
-        mixed = [None if size is None else ~size.isfinite() for size in plain]
-        last = (len(self._index) - 1 - colour) // colours
-        for unit in takewhile(lambda unit: unit <= last, (self._base**power for power in count())):
-            digits = places // unit % self._base - self._base // 2
-            scaled = self._sizes(seeds * torch.exp2(digits.to(seeds.dtype)))
-            for before, after, owner, several in zip(plain, scaled, found, mixed):
-                if (
-                    before is not None
-                    and after is not None
-                    and owner is not None
-                    and several is not None
-                ):
-                    digit = (after / before).log2_().nan_to_num_(0, 0, 0).round_()
-                    several |= ~((after - before * digit.exp2()).abs() <= self._tolerance * after)
-                    owner += (digit.long() + self._base // 2) * unit
-        return [
-            owner.masked_fill_(several | (owner > last) | (owner < 0), -2).masked_fill_(
-                size <= faint, -1
-            )
-            if size is not None and owner is not None and several is not None
-            else None
-            for size, owner, several in zip(plain, found, mixed)
-        ]
-
-    def colouring(
-        self, least: int, most: int, hints: Sequence[int] = ()
-    ) -> tuple[list[Tensor | None], set[int]]:
-        """Each matrix's owners as (colours, rows), in few colours; or else the matrices that never came apart."""
-        size, failing = len(self._index), set[int]()
-        for colours in _candidates(least, min(most, size), hints):
-            found = []
-            for colour in range(colours):
-                found.append(self.owners(colour, colours))
-                failing = {
-                    k
-                    for k, owner in enumerate(found[-1])
-                    if owner is not None and bool((owner == -2).any())
-                }
-                if failing:
-                    break
-            else:
-                return [
-                    None if each[0] is None else torch.stack(each) for each in zip(*found)
-                ], set()  # type: ignore[arg-type]
-        return [], failing
+        return Colouring(stacked, set())
 
 
-def _candidates(least: int, most: int, hints: Sequence[int]) -> Iterator[int]:
-    """Every small number and every hint; then primes, which divide no step, at widening intervals."""
-    numbers, candidate = {*range(1, 13), *hints, most}, 13
+def _numbers_to_try(least: int, most: int, hints: Sequence[int]) -> list[int]:
+    """Ascending numbers of colours: all small ones, the hints, `most`, and some primes.
+
+    Evenly spaced owners get different colours modulo a large enough prime, unless that prime
+    divides their spacing. Each prime is about a third above the last, to keep the attempts few.
+    """
+    numbers = {*range(1, _MAX_SMALL_COLOURS + 1), *hints, most}
+    candidate = _MAX_SMALL_COLOURS + 1
     while candidate < most:
         is_prime = all(candidate % divisor for divisor in range(2, math.isqrt(candidate) + 1))
-        numbers |= {candidate} if is_prime else set()
-        candidate += candidate // 3 if is_prime else 1
-    return iter(sorted(number for number in numbers if min(least, most) <= number <= most))
+        if is_prime:
+            numbers.add(candidate)
+            candidate += candidate // 3
+        else:
+            candidate += 1
+    return sorted(number for number in numbers if min(least, most) <= number <= most)

@@ -1,4 +1,8 @@
-"""Repeated products with the Jacobian of one retained graph, or with its transpose."""
+"""Repeated products with the Jacobian A of a retained graph.
+
+`Pullback` gives Aᵀu, by a backward pass from the *seed* u. `Pushforward` gives Av, by a backward
+pass through that backward pass. Neither runs the closure again.
+"""
 
 import math
 import warnings
@@ -15,10 +19,14 @@ from torchsecond.graph import nodes
 from torchsecond.linalg.blocks import block_entries
 from torchsecond.objective.tape import unhooked
 
-# The entries that one batch of backward passes may hold. Larger batches fall out of the cache.
+Gradients = Sequence[Tensor | None]
+"""A gradient for each input, with None for one that the outputs do not depend on."""
+
+# Upper bound on the numbers that one batch of backward passes writes. Larger batches fall out of
+# the cache.
 _BATCH_ENTRIES = 2**23
-# Up to this many cost less one by one than through vmap.
-_FEW_PASSES = 4
+# Up to this many passes cost less one by one than through vmap.
+_MAX_PASSES_WITHOUT_VMAP = 4
 
 
 def entries_of(graph: Iterable[nodes.Node]) -> int:
@@ -27,74 +35,82 @@ def entries_of(graph: Iterable[nodes.Node]) -> int:
 
 
 def batch_size(graph: Iterable[nodes.Node], like: Tensor) -> int:
-    """How many backward passes through the graph, to a vector like this, to run at once."""
-    return max(1, block_entries(_BATCH_ENTRIES, like) // (len(like) + entries_of(graph)))
+    """How many backward passes to run at once, if each one ends in a vector like `like`."""
+    entries_per_pass = len(like) + entries_of(graph)
+    return max(1, block_entries(_BATCH_ENTRIES, like) // entries_per_pass)
 
 
 @contextmanager
 def stopping_at(edges: Iterable[GradientEdge]) -> Iterator[None]:
-    """Gradients still arrive at these edges, but go no farther."""
+    """Within this context, gradients still arrive at these edges, but only zeros pass them."""
 
-    def drop(index: int, gradients: Any) -> Any:
+    def zero_one(output_index: int, gradients: Gradients) -> Gradients:
         return tuple(
-            torch.zeros_like(part) if place == index and part is not None else part
-            for place, part in enumerate(gradients)
+            torch.zeros_like(gradient)
+            if index == output_index and gradient is not None
+            else gradient
+            for index, gradient in enumerate(gradients)
         )
 
     with ExitStack() as hooks:
         for edge in edges:
-            hooks.enter_context(edge.node.register_prehook(partial(drop, edge.output_nr)))
+            hooks.enter_context(edge.node.register_prehook(partial(zero_one, edge.output_nr)))
         yield
 
 
 class Pullback:
-    """Maps cotangents of `outputs` to those of `inputs`. Both may be tensors or gradient edges.
+    """Maps seeds at `outputs` to gradients at `inputs`.
 
-    An output that is None or constant is passed over, and an input that nothing reaches gives None.
+    Args:
+        outputs: tensors or gradient edges. One that is None or constant is skipped.
+        inputs: tensors or gradient edges.
+        can_batch: whether a batch of seeds may go through vmap. If not, they go one by one.
     """
 
     def __init__(
-        self, outputs: Sequence[Any], inputs: Sequence[Any], can_batch: bool = True
+        self,
+        outputs: Sequence[Tensor | GradientEdge | None],
+        inputs: Sequence[Tensor | GradientEdge],
+        can_batch: bool = True,
     ) -> None:
-        self._live = [
-            i
-            for i, out in enumerate(outputs)
-            if out is not None and getattr(out, "requires_grad", True)
+        self._live_indices = [
+            index
+            for index, output in enumerate(outputs)
+            if output is not None and getattr(output, "requires_grad", True)
         ]
-        self._outputs = [_dense(outputs[index]) for index in self._live]
-        self._inputs = inputs
+        self._outputs = [_dense(outputs[index]) for index in self._live_indices]
+        # torch's annotations do not allow for a sequence that may hold either type.
+        self._inputs: Sequence[Any] = inputs
         self.can_batch = can_batch
 
-    def __call__(
-        self, cotangents: Sequence[Tensor], create_graph: bool = False
-    ) -> Sequence[Tensor | None]:
-        """One product, or a batch of them if the cotangents have an extra leading dimension."""
-        if not (self._live and self._inputs):
-            return [None] * len(self._inputs)
-        seeds = [cotangents[index] for index in self._live]
-        if seeds[0].ndim == len(nodes.shape(self._outputs[0])):
-            return self._once(seeds, create_graph)
-        if len(seeds[0]) == 1:
-            return [
-                None if part is None else _dense(part)[None]
-                for part in self._once([seed[0] for seed in seeds])
-            ]
-        if self.can_batch and len(seeds[0]) > _FEW_PASSES:
-            try:
-                return self._batched(seeds)
-            except (
-                RuntimeError
-            ):  # Sparse operations and custom functions may have no batching rule.
-                self.can_batch = False
-        results = zip(*(self._once(single) for single in zip(*seeds)))
-        return [
-            None if parts[0] is None else torch.stack([_dense(part) for part in parts])
-            for parts in results
-        ]
+    def __call__(self, cotangents: Sequence[Tensor], create_graph: bool = False) -> Gradients:
+        """The gradients, given a seed of each output's shape.
 
-    def _once(self, seeds: Sequence[Tensor], create_graph: bool = False) -> Sequence[Tensor | None]:
+        If the seeds have an extra leading dimension, they are a batch, and the gradients get that
+        dimension too. `create_graph` applies only without a batch.
+        """
+        if not self._live_indices or not self._inputs:
+            return [None] * len(self._inputs)
+        seeds = [cotangents[index] for index in self._live_indices]
+        is_batch = seeds[0].ndim != len(nodes.shape(self._outputs[0]))
+        if not is_batch:
+            return self._one_pass(seeds, create_graph)
+
+        passes = len(seeds[0])
+        if passes == 1:
+            gradients = self._one_pass([seed[0] for seed in seeds])
+            return [None if gradient is None else _dense(gradient)[None] for gradient in gradients]
+        if self.can_batch and passes > _MAX_PASSES_WITHOUT_VMAP:
+            try:
+                return self._passes_by_vmap(seeds)
+            except RuntimeError:
+                # Sparse operations and custom functions may have no batching rule.
+                self.can_batch = False
+        return self._passes_in_turn(seeds)
+
+    def _one_pass(self, seeds: Sequence[Tensor], create_graph: bool = False) -> Gradients:
         with unhooked(self._inputs):
-            results = torch.autograd.grad(
+            gradients = torch.autograd.grad(
                 self._outputs,
                 self._inputs,
                 seeds,
@@ -102,32 +118,45 @@ class Pullback:
                 create_graph=create_graph,
                 allow_unused=True,
             )
-        return [*map(nodes.plain, results)]
+        return list(map(nodes.plain, gradients))
 
-    def _batched(self, seeds: Sequence[Tensor]) -> Sequence[Tensor | None]:
-        def reached(*single: Tensor) -> dict[int, Tensor]:
-            return {
-                index: result
-                for index, result in enumerate(self._once(single))
-                if result is not None
-            }
+    def _passes_in_turn(self, seeds: Sequence[Tensor]) -> Gradients:
+        by_pass = [self._one_pass(seeds_of_pass) for seeds_of_pass in zip(*seeds)]
+        return [
+            None if of_input[0] is None else torch.stack(list(map(_dense, of_input)))
+            for of_input in zip(*by_pass)
+        ]
+
+    def _passes_by_vmap(self, seeds: Sequence[Tensor]) -> Gradients:
+        # A function under vmap cannot return None, so it returns the gradients that exist by index.
+        def existing_gradients(*seeds_of_pass: Tensor) -> dict[int, Tensor]:
+            gradients = enumerate(self._one_pass(seeds_of_pass))
+            return {index: gradient for index, gradient in gradients if gradient is not None}
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
-            results = torch.vmap(reached)(*seeds)
-        return [results.get(index) for index in range(len(self._inputs))]
+            by_index = torch.vmap(existing_gradients)(*seeds)
+        return [by_index.get(index) for index in range(len(self._inputs))]
 
 
 class Pushforward(Pullback):
-    """Maps changes in `inputs` to those at `edges`: a backward pass is linear in its seeds, so this is its backward."""
+    """Maps changes in `inputs` to the changes that they cause at `edges`.
+
+    The backward pass u ↦ Aᵀu is linear in u, so its own backward pass is v ↦ Av, at any u. This
+    needs double backward for every operation on the way.
+
+    Attributes:
+        seeds: u, which is zero and requires grad.
+        gradients: Aᵀu, with its graph.
+    """
 
     def __init__(
         self, edges: Sequence[GradientEdge], inputs: Sequence[Tensor], can_batch: bool = True
     ) -> None:
         device = inputs[0].device
         self.seeds = [
-            torch.zeros(nodes.shape(e), dtype=nodes.dtype(e), device=device).requires_grad_()
-            for e in edges
+            torch.zeros(nodes.shape(edge), dtype=nodes.dtype(edge), device=device).requires_grad_()
+            for edge in edges
         ]
         with torch.enable_grad():
             self.gradients = Pullback(edges, inputs)(self.seeds, create_graph=True)
@@ -135,6 +164,7 @@ class Pushforward(Pullback):
 
 
 def _dense(value: Any) -> Any:
+    """A sparse tensor as a dense one in the same graph. Anything else is unchanged."""
     if isinstance(value, Tensor) and value.layout != torch.strided:
         with torch.enable_grad():
             return value.to_dense()

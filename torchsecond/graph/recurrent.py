@@ -1,8 +1,12 @@
-"""LSTMs and GRUs written out in plain operations, with the arguments and results of torch's own functions.
+"""LSTMs and GRUs written out in plain operations.
 
-A GPU fuses each cell into one node even without cuDNN, with both biases inside it. No rule could then give the
-biases' columns of J. A batch of sequences is handled in packed form throughout: the rows of all time steps end to end,
-with the longest sequences first, so that the batch never grows from one step to the next.
+On a GPU, torch fuses each cell into one autograd node even without cuDNN, with both biases inside
+it. The biases' columns of J could then not be read from the graph. The public functions here take
+the arguments, and give the results, of the functions of the same names in `torch`. The equations
+are those in the documentation of `nn.LSTM` and `nn.GRU`.
+
+A batch of sequences is handled in *packed* form throughout: the rows of all time steps lie end to
+end, with the longest sequences first, so that the batch never grows from one step to the next.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +21,7 @@ State = tuple[Tensor, ...]
 
 
 class _Weights(NamedTuple):
-    """Of one layer in one direction."""
+    """The parameters of one layer in one direction."""
 
     input_weight: Tensor
     hidden_weight: Tensor
@@ -27,7 +31,8 @@ class _Weights(NamedTuple):
 
 
 Cell = Callable[[Tensor, State, _Weights], State]
-"""Gives the next state, from the input's part of the gates and the last state."""
+"""Gives the next state from the input's share of the gates, (batch, gates × width), and the last
+state."""
 
 
 def _lstm_step(input_gates: Tensor, state: State, weights: _Weights) -> State:
@@ -44,9 +49,8 @@ def _lstm_step(input_gates: Tensor, state: State, weights: _Weights) -> State:
 def _gru_step(input_gates: Tensor, state: State, weights: _Weights) -> State:
     (hidden,) = state
     input_reset, input_update, input_new = input_gates.chunk(3, -1)
-    hidden_reset, hidden_update, hidden_new = F.linear(
-        hidden, weights.hidden_weight, weights.hidden_bias
-    ).chunk(3, -1)
+    hidden_gates = F.linear(hidden, weights.hidden_weight, weights.hidden_bias)
+    hidden_reset, hidden_update, hidden_new = hidden_gates.chunk(3, -1)
     reset = (input_reset + hidden_reset).sigmoid()
     update = (input_update + hidden_update).sigmoid()
     candidate = (input_new + reset * hidden_new).tanh()
@@ -84,7 +88,12 @@ def gru(*args: Any) -> tuple[Tensor, ...]:
 
 
 def _layers_of(cell: Cell, args: tuple[Any, ...]) -> tuple[Tensor, ...]:
-    """The outputs and each part of the final state. torch has one signature for packed sequences, one for padded."""
+    """The outputs, followed by each part of the final state.
+
+    torch has two signatures, in which `…` stands for the last seven arguments of `_packed_layers`:
+    (rows, batch_sizes, …) for packed sequences, and (sequences, …, batch_first) for padded ones.
+    """
+    # The fourth argument is `has_biases` for padded sequences, and the parameters for packed ones.
     is_packed = not isinstance(args[3], bool)
     if is_packed:
         rows, batch_sizes, *rest = args
@@ -95,7 +104,9 @@ def _layers_of(cell: Cell, args: tuple[Any, ...]) -> tuple[Tensor, ...]:
     steps, batch, _ = sequences.shape
     rows, *final = _packed_layers(cell, sequences.flatten(0, 1), [batch] * steps, *rest)
     outputs = rows.unflatten(0, (steps, batch))
-    return outputs.transpose(0, 1) if batch_first else outputs, *final
+    if batch_first:
+        outputs = outputs.transpose(0, 1)
+    return outputs, *final
 
 
 def _packed_layers(
@@ -110,19 +121,27 @@ def _packed_layers(
     is_training: bool,
     is_bidirectional: bool,
 ) -> tuple[Tensor, ...]:
-    """Each part of `initial` has the shape (layers × directions, batch, width), and `parameters` are in that order."""
+    """Run all layers, and return the packed outputs followed by each part of the final state.
+
+    Args:
+        rows: the packed inputs, as (sum of `batch_sizes`, features).
+        batch_sizes: the number of sequences that have each time step.
+        initial: the parts of the first state, each (layers × directions, batch, width).
+        parameters: those of each layer and direction in turn, in the order of `_Weights`.
+    """
     initial_parts = [initial] if isinstance(initial, Tensor) else initial
     directions = 2 if is_bidirectional else 1
-    count = len(parameters) // (layers * directions)
+    tensors_per_cell = len(parameters) // (layers * directions)
     finals = []
     for layer in range(layers):
         if layer > 0:
             rows = F.dropout(rows, dropout, is_training)
         outputs = []
         for direction in range(directions):
-            place = layer * directions + direction
-            weights = _weights_from(parameters[place * count : (place + 1) * count], has_biases)
-            state = tuple(part[place] for part in initial_parts)
+            cell_index = layer * directions + direction
+            start = cell_index * tensors_per_cell
+            weights = _weights_from(parameters[start : start + tensors_per_cell], has_biases)
+            state = tuple(part[cell_index] for part in initial_parts)
             output, final = _one_direction(
                 cell, rows, batch_sizes, state, weights, backwards=direction == 1
             )
@@ -147,16 +166,21 @@ def _one_direction(
     weights: _Weights,
     backwards: bool,
 ) -> tuple[Tensor, State]:
-    """The packed outputs, and the final state. A sequence that has no such step keeps its state."""
+    """Run one layer in one direction, and return the packed outputs and the final state."""
     steps = F.linear(rows, weights.input_weight, weights.input_bias).split(batch_sizes)
+    if backwards:
+        steps = steps[::-1]
     outputs = []
-    for input_gates in steps[::-1] if backwards else steps:
+    for input_gates in steps:
         active = len(input_gates)
         if active == len(state[0]):
             state = cell(input_gates, state, weights)
             outputs.append(state[0])
         else:
+            # The sequences that are too short to have this step keep their state.
             stepped = cell(input_gates, tuple(part[:active] for part in state), weights)
             state = tuple(torch.cat([new, old[active:]]) for new, old in zip(stepped, state))
             outputs.append(stepped[0])
-    return torch.cat(outputs[::-1] if backwards else outputs), state
+    if backwards:
+        outputs.reverse()
+    return torch.cat(outputs), state

@@ -1,4 +1,8 @@
-"""Reads the residuals of a sum of squares from another call's graph, without studying that graph again."""
+"""Reads the residuals of a sum of squares at a trial point, without analysing its graph again.
+
+The trial's graph is matched node by node with one that has been read, from the loss down to the
+squares. The residuals are then taken from what the matching squares have saved.
+"""
 
 from collections.abc import Sequence
 
@@ -12,34 +16,51 @@ from torchsecond.graph.terms import Term
 
 
 class ResidualReader:
-    """Knows the way from the loss to each square, and where that square's residuals lie among the rows of J."""
+    """Reads residuals in the order, and with the weights, of the rows of a known Jacobian.
+
+    Args:
+        loss: a sum of squares that has been read.
+        roots: the tensors from which it was read, on which the closure called `backward`.
+        like: a vector with the dtype and device of the residuals.
+    """
 
     def __init__(self, loss: Loss, roots: Sequence[Tensor], like: Tensor) -> None:
         assert loss.squares is not None
-        self._loss, self._squares, self._like = loss, loss.squares, like
-        self._tops = [root.grad_fn for root in roots]
+        self._loss = loss
+        self._squares = loss.squares
+        self._like = like
+        self._root_nodes: list[Node] = [root.grad_fn for root in roots]
 
     def __call__(self, roots: Sequence[Tensor]) -> Tensor | None:
-        """The whitened residuals under these roots. None if their graph has another form."""
-        twins = self._twins([root.grad_fn for root in roots])
-        parts, graph = [self._like[:0]], self._loss.graph
+        """The vector of residuals beneath another call's roots, or None if that graph differs."""
+        graph = self._loss.graph
+        matches = self._matching_nodes([root.grad_fn for root in roots])
+        parts = [self._like[:0]]
         for (node, weight), term in zip(self._squares.items(), self._loss.terms):
-            z = read_square(twins[node], weight).z.detach() if node in twins else None
-            if z is None or z.shape != term.root.shape:
+            if node not in matches:
                 return None
+            z = read_square(matches[node], weight).z.detach()
+            if z.shape != term.root.shape:
+                return None
+            # J's rows come from the pieces of each term, without the penalties.
             pieces = Term(term.edges, term.root, term.root * z).pieces(graph)
             parts += [piece.residual.flatten() for piece in pieces if not piece.is_penalty(graph)]
         return torch.cat(parts)
 
-    def _twins(self, tops: list[Node]) -> dict[Node, Node]:
-        """The nodes of the other graph that match ours, from the top down to the squares."""
-        twins: dict[Node, Node] = {}
-        pending = list(zip(self._tops, tops))
-        for ours, theirs in pending:
-            if ours in self._loss.graph.inputs and ours not in twins and type(ours) is type(theirs):
-                twins[ours] = theirs
-                below = (
-                    () if ours in self._squares else zip(ours.next_functions, theirs.next_functions)
-                )  # type: ignore[union-attr]
-                pending += [(one, other) for (one, _), (other, _) in below]
-        return twins
+    def _matching_nodes(self, other_root_nodes: list[Node]) -> dict[Node, Node]:
+        """For each known node down to the squares, the node in its place in the other graph."""
+        matches: dict[Node, Node] = {}
+        queue = list(zip(self._root_nodes, other_root_nodes))
+        # The queue grows during the loop, which makes this a breadth-first walk.
+        for known, other in queue:
+            if known in matches or known not in self._loss.graph.inputs:
+                continue
+            if type(known) is not type(other):
+                continue
+            matches[known] = other
+            if known not in self._squares:
+                inputs = zip(known.next_functions, other.next_functions)
+                queue += [
+                    (known_input, other_input) for (known_input, _), (other_input, _) in inputs
+                ]
+        return matches

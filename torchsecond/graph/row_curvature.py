@@ -1,194 +1,232 @@
-"""The general rule: the loss's own second derivatives in the model's outputs, row by row, made semidefinite."""
+"""The curvature of any loss that works row by row, from autograd's second derivatives.
+
+`graph.loss_cut` has found the loss's nonlinear nodes, the highest of which are the *tops*, and the
+model's outputs z beneath them. If each row (sample) of the loss uses only its own few entries of z,
+the Hessian in z is block diagonal, and one Hessian product gives a column of every block at once.
+
+1. Divide the nodes into connected components, which are handled separately.
+2. Differentiate a component's weighted tops in z, keeping the graph. This gives the *slopes*.
+3. Guess how z divides into rows, and test the guess with two Hessian products.
+4. Form the blocks, and take a positive semidefinite square root of each.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge, get_gradient_edge
+from torch.autograd.graph import GradientEdge
 
 from torchsecond.graph import nodes
-from torchsecond.graph.loss_cut import LossCut, refuse
+from torchsecond.graph.loss_cut import LossCut
 from torchsecond.graph.nodes import Node, Role
-from torchsecond.graph.pullback import Pullback, Pushforward
-from torchsecond.graph.terms import BlockTerm, Term, Terms, apart, side_by_side
+from torchsecond.graph.pullback import Pullback
+from torchsecond.graph.refusal import refuse_loss
+from torchsecond.graph.terms import BlockTerm, Term, join_as_table, split_table
 from torchsecond.linalg.symmetric import semidefinite_root
 from torchsecond.linalg.vectors import random_like
-from torchsecond.objective.tape import Tape
 
-# A row of this many outputs costs as many passes, and the square of it in memory.
-_WIDEST_ROW = 256
+# Upper bound on the outputs in a row. A row of n outputs costs n passes, and n² numbers to store.
+_MAX_ROW_WIDTH = 256
+# The test for coupling scales the rows by 2⁻³, 2⁻², …, 2³ in turn. It cannot see a coupling that
+# only joins rows which are a multiple of this period apart.
+_ROW_FACTOR_PERIOD = 7
+# Rows count as coupled if that scaling changes the Hessian product by more than this share of its
+# largest entry in the same column. A weaker coupling is left out of the curvature.
+_MAX_COUPLING = 1e-3
 
 
 class RowsAreCoupled(Exception):
     """The outputs at this cut do not fall into rows that the loss keeps apart."""
 
 
+class _Component(NamedTuple):
+    """A part of the loss that shares no node and no output of the model with the other parts."""
+
+    members: list[Node]
+    outputs: list[GradientEdge]
+
+
 class RowCurvature:
-    """Reads the terms under the tops of a cut. The caller keeps gradients from passing the cut.
+    """Reads the terms beneath the tops of a cut. The caller must stop gradients at `cut.stops`.
+
+    Args:
+        weights: each top, with the loss's gradient in it.
+        like: a tensor with the dtype and device that the terms are to have.
 
     Attributes:
-        met_nan: whether autograd gave a second derivative that was not finite, which then counted as zero.
+        met_non_finite: whether a second derivative was not finite, and so was counted as zero.
     """
 
     def __init__(
         self, cut: LossCut, weights: list[tuple[GradientEdge, Tensor]], like: Tensor
     ) -> None:
-        self._cut, self._weights, self._like = cut, weights, like
-        self.met_nan = False
+        self._cut = cut
+        self._weights = weights
+        self._like = like
+        self.met_non_finite = False
 
     def terms(self) -> list[Term]:
-        found = []
-        for members, edges in self._components():
-            self._refuse_kinks(members)
-            tops = [(edge, weight) for edge, weight in self._weights if edge.node in members]
+        """The terms of all components. Raises `RowsAreCoupled` if an output has no rows."""
+        terms = []
+        for members, outputs in self._components():
+            self._refuse_if_piecewise_linear(members)
+            tops = [edge for edge, _ in self._weights if edge.node in members]
+            weights = [weight for edge, weight in self._weights if edge.node in members]
             with torch.enable_grad():
-                slopes = Pullback([edge for edge, _ in tops], edges)(
-                    [weight for _, weight in tops], create_graph=True
-                )
-            curved = [
-                (edge, slope)
-                for edge, slope in zip(edges, slopes)
-                if slope is not None and slope.requires_grad
-            ]
-            found += self._terms_of(members, *map(list, zip(*curved))) if curved else []
-        return found
+                slopes = Pullback(tops, outputs)(weights, create_graph=True)
 
-    def _components(self) -> list[tuple[list[Node], list[GradientEdge]]]:
-        """The nodes and outputs of each part of the loss that shares none with the others."""
-        cut, parts = self._cut, list[set[object]]()
-        inside, outputs = set(cut.inside), {nodes.key(edge) for edge in cut.outputs}
-        for node in reversed(cut.inside):
+            # The loss has no curvature in an output whose slope is constant.
+            curved_outputs = []
+            curved_slopes = []
+            for output, slope in zip(outputs, slopes):
+                if slope is not None and slope.requires_grad:
+                    curved_outputs.append(output)
+                    curved_slopes.append(slope)
+            if curved_outputs:
+                terms += self._terms_of(members, curved_outputs, curved_slopes)
+        return terms
+
+    def _components(self) -> list[_Component]:
+        """The connected components that have outputs of the model."""
+        cut = self._cut
+        row_nodes = set(cut.row_nodes)
+        output_keys = {nodes.key(edge) for edge in cut.outputs}
+        # Each group holds nodes and the keys of outputs. A node merges all groups that it uses.
+        groups: list[set[object]] = []
+        for node in reversed(cut.row_nodes):
             inputs = cut.graph.live_inputs(node)
-            links = {e.node for e in inputs if e.node in inside} | {
-                *map(nodes.key, inputs)
-            } & outputs
-            joined = [part for part in parts if part & links]
-            parts = [part for part in parts if not part & links] + [links.union({node}, *joined)]
-        grouped = [
-            ([n for n in cut.inside if n in p], [e for e in cut.outputs if nodes.key(e) in p])
-            for p in parts
-        ]
-        return [(members, edges) for members, edges in grouped if edges]
+            used: set[object] = {edge.node for edge in inputs if edge.node in row_nodes}
+            used |= output_keys.intersection(map(nodes.key, inputs))
+            touched = [group for group in groups if group & used]
+            groups = [group for group in groups if not group & used]
+            groups.append(used.union({node}, *touched))
 
-    def _refuse_kinks(self, members: list[Node]) -> None:
-        bent = [node for node in members if not self._cut.graph.is_linear(node)]
-        if not self._cut.has_branches and all(
-            nodes.role(node) in (Role.ABS, Role.KINK) for node in bent
-        ):
-            refuse(
-                f"it sums the result of `{nodes.operation(bent[0])}`, which has a kink and no curvature",
+        components = []
+        for group in groups:
+            members = [node for node in cut.row_nodes if node in group]
+            outputs = [edge for edge in cut.outputs if nodes.key(edge) in group]
+            if outputs:
+                components.append(_Component(members, outputs))
+        return components
+
+    def _refuse_if_piecewise_linear(self, members: list[Node]) -> None:
+        """Refuse a loss such as Σ|r|. With branches, it may be one piece of a smooth loss."""
+        nonlinear = [node for node in members if not self._cut.graph.is_linear(node)]
+        only_kinks = all(nodes.role(node) in (Role.ABS, Role.KINK) for node in nonlinear)
+        if only_kinks and not self._cut.has_branches:
+            refuse_loss(
+                f"it sums the result of `{nodes.operation(nonlinear[0])}`, which has a kink and "
+                "no curvature",
                 "Use huber_loss or smooth_l1_loss, or the l1 option of LBFGS for a penalty",
             )
 
     def _terms_of(
-        self, members: list[Node], edges: list[GradientEdge], slopes: list[Tensor]
+        self, members: list[Node], outputs: list[GradientEdge], slopes: list[Tensor]
     ) -> list[Term]:
-        if any(nodes.dtype(edge).is_complex for edge in edges):
-            refuse(
+        """One term for all these outputs, if they have rows in common; or else one for each."""
+        if any(nodes.dtype(edge).is_complex for edge in outputs):
+            refuse_loss(
                 "it is not a square of its complex outputs",
                 "Write it as a function of r.abs() ** 2",
             )
-        sizes, leading = (
-            {nodes.size(edge) for edge in edges},
-            {(*nodes.shape(edge), 1)[0] for edge in edges},
-        )
-        by_last = {math.prod(nodes.shape(edge)[:-1]) for edge in edges}
-        width = sum(map(nodes.size, edges))
-        for rows in dict.fromkeys(
-            counts.pop() for counts in (sizes, by_last, leading, {1}) if len(counts) == 1
-        ):
-            if (
-                rows
-                and width // rows <= _WIDEST_ROW
-                and (blocks := self._blocks(edges, slopes, rows)) is not None
-            ):
-                return [self._term(members, edges, slopes, blocks)]
-        if len(edges) == 1:
+        entries = sum(map(nodes.size, outputs))
+        for rows in _plausible_row_counts(outputs):
+            if rows == 0 or entries // rows > _MAX_ROW_WIDTH:
+                continue
+            blocks = self._hessian_blocks(outputs, slopes, rows, entries // rows)
+            if blocks is not None:
+                return [self._term_from_blocks(members, outputs, slopes, blocks)]
+        if len(outputs) == 1:
             raise RowsAreCoupled
-        return [
-            term
-            for edge, slope in zip(edges, slopes)
-            for term in self._terms_of(members, [edge], [slope])
-        ]
+        # The curvature between different outputs is left out.
+        terms = []
+        for output, slope in zip(outputs, slopes):
+            terms += self._terms_of(members, [output], [slope])
+        return terms
 
-    def _blocks(self, edges: list[GradientEdge], slopes: list[Tensor], rows: int) -> Tensor | None:
-        """The Hessian as a block for each of this many rows, or None if that misses some of it."""
-        product = _hessian_product(edges, slopes, rows, self._like)
-        probe = random_like(self._like.new_empty(rows, sum(map(nodes.size, edges)) // rows), 0)
-        # If the rows are apart, each answers to a factor on itself alone, and powers of two round nothing.
-        factors = torch.exp2(torch.arange(rows, device=probe.device) % 7 - 3).to(probe)[:, None]
-        plain = product(probe)
-        error, size = (
-            part.nan_to_num(0, 0, 0).abs().amax(0)
-            for part in (product(probe * factors) / factors - plain, plain)
-        )
-        if (error > 1e-3 * size).any():
+    def _hessian_blocks(
+        self, outputs: list[GradientEdge], slopes: list[Tensor], rows: int, width: int
+    ) -> Tensor | None:
+        """The Hessian as (rows, width, width), or None if it is not block diagonal in that way."""
+        hessian = _TableHessian(outputs, slopes, rows, self._like)
+        probe = random_like(self._like.new_empty(rows, width), seed=0)
+        # If the rows are independent, scaling a row of the probe scales that row of the product
+        # and no other. The factors are powers of two, so that the scaling adds no rounding.
+        exponents = torch.arange(rows, device=probe.device) % _ROW_FACTOR_PERIOD
+        factors = torch.exp2(exponents - _ROW_FACTOR_PERIOD // 2).to(probe)[:, None]
+        product = hessian.times(probe)
+        difference = hessian.times(probe * factors) / factors - product
+        coupling = difference.nan_to_num(0, 0, 0).abs().amax(0)
+        size = product.nan_to_num(0, 0, 0).abs().amax(0)
+        if (coupling > _MAX_COUPLING * size).any():
             return None
-        if probe.shape[1] == 1:
-            blocks = (plain / probe)[..., None]
+
+        if width == 1:
+            blocks = (product / probe)[..., None]
         else:
-            blocks = torch.stack(
-                [product(pick.expand_as(probe)) for pick in torch.ones_like(probe[0]).diag()], 1
-            )
-        self.met_nan |= not blocks.isfinite().all()
+            identity = torch.ones_like(probe[0]).diag()
+            blocks = torch.stack([hessian.times(unit.expand_as(probe)) for unit in identity], 1)
+        if not blocks.isfinite().all():
+            self.met_non_finite = True
         return blocks.nan_to_num(0, 0, 0)
 
-    def _term(
-        self, members: list[Node], edges: list[GradientEdge], slopes: list[Tensor], blocks: Tensor
+    def _term_from_blocks(
+        self, members: list[Node], outputs: list[GradientEdge], slopes: list[Tensor], blocks: Tensor
     ) -> Term:
         diagonal = blocks.diagonal(0, 1, 2)
-        bilinear = all(
+        only_multiplies = all(
             nodes.role(node) in nodes.PRODUCTS or self._cut.graph.is_linear(node)
             for node in members
         )
-        if bilinear and len(edges) > 1 and not diagonal.any():
-            refuse(
-                f"`{nodes.operation(members[0])}` multiplies two different functions of the parameters",
+        if only_multiplies and len(outputs) > 1 and not diagonal.any():
+            refuse_loss(
+                f"`{nodes.operation(members[0])}` multiplies two different functions of the "
+                "parameters",
                 "Write a quadratic form rᵀWr as (L.T @ r).square().sum(), where W = LLᵀ",
             )
         if not (diagonal > 0).any():
-            blocks = (
-                -blocks
-            )  # Where every row is concave, the size of the curvature is still a guide.
+            # Every row is concave. The magnitude of the curvature still gives the step a scale.
+            blocks = -blocks
         if blocks.shape[1] > 1:
-            return BlockTerm(edges, semidefinite_root(blocks), torch.zeros_like(diagonal))
+            # This term gives only curvature. Its slope reaches the step through the gradient.
+            root = semidefinite_root(blocks)
+            return BlockTerm(outputs, root, residual=torch.zeros_like(diagonal))
         slope = slopes[0].detach().to(blocks.dtype)
-        return Term.of_slope(edges[0], blocks.clamp_min(0).view(slope.shape), slope)
+        return Term.of_slope(outputs[0], blocks.clamp_min(0).view(slope.shape), slope)
 
 
-def _hessian_product(
-    edges: list[GradientEdge], slopes: Sequence[Tensor | None], rows: int, like: Tensor
-) -> Callable[[Tensor], Tensor]:
-    backward = Pullback(slopes, edges)
+def _plausible_row_counts(outputs: list[GradientEdge]) -> list[int]:
+    """The numbers of rows into which all these outputs might divide, from the most to the fewest.
 
-    def product(table: Tensor) -> Tensor:
-        images = zip(edges, backward(apart(table, edges)))
-        return side_by_side(
-            [like.new_zeros(nodes.shape(e)) if i is None else i.to(like) for e, i in images],
-            edges,
-            rows,
-        )
+    A row may be one entry, one vector along the last dimension, one slice along the first
+    dimension, or everything.
+    """
+    shapes = [nodes.shape(edge) for edge in outputs]
+    by_entry = {math.prod(shape) for shape in shapes}
+    by_last_dimension = {math.prod(shape[:-1]) for shape in shapes}
+    by_first_dimension = {math.prod(shape[:1]) for shape in shapes}
+    guesses = (by_entry, by_last_dimension, by_first_dimension, {1})
+    agreed = [counts.pop() for counts in guesses if len(counts) == 1]
+    return list(dict.fromkeys(agreed))
 
-    return product
 
+class _TableHessian:
+    """The loss's Hessian in some outputs, which lie side by side in a table of (rows, width)."""
 
-def shared_term(tape: Tape, indices: list[int], terms: list[Term], like: Tensor) -> Term:
-    """What the terms lack of the exact Hessian in these few parameters."""
-    tensors = [tape.parameters[index] for index in indices]
-    with torch.enable_grad():  # Copies of its own keep this term's gradient apart from the model's.
-        edges = [get_gradient_edge(tensor.clone()) for tensor in tensors]
-    backward = Pullback(tape.gradients(tensors, create_graph=True), tensors)
-    known, picks = Terms(terms), like.new_ones(sum(map(nodes.size, edges))).diag()
-    forward = Pushforward(known.edges, tensors)
-    hessian, columns = [], []
-    for pick in picks:
-        change = apart(pick[None], edges)
-        images = [
-            torch.zeros_like(t) if i is None else i for t, i in zip(tensors, backward(change))
+    def __init__(
+        self, outputs: list[GradientEdge], slopes: Sequence[Tensor], rows: int, like: Tensor
+    ) -> None:
+        self._outputs = outputs
+        self._rows = rows
+        self._like = like
+        self._backward = Pullback(slopes, outputs)
+
+    def times(self, table: Tensor) -> Tensor:
+        products = self._backward(split_table(table, self._outputs))
+        filled = [
+            self._like.new_zeros(nodes.shape(edge)) if product is None else product.to(self._like)
+            for edge, product in zip(self._outputs, products)
         ]
-        hessian.append(side_by_side(images, edges, 1).to(like))
-        columns.append(known.push(forward(change), pick))
-    jacobian = torch.stack(columns)
-    lacking = (torch.cat(hessian) - jacobian @ jacobian.mT).nan_to_num(0, 0, 0)
-    return BlockTerm(edges, semidefinite_root(lacking[None]), picks.new_zeros(1, len(picks)))
+        return join_as_table(filled, self._outputs, self._rows)

@@ -1,6 +1,8 @@
-"""Whether two values in a graph are the same function of the parameters, and not merely equal just now."""
+"""Tells whether two values in a graph are the same function of the parameters.
 
-from typing import Any
+`(z - y) * (z - y)` is a square, although its factors are different nodes. A product a·b is not,
+even at a point where a and b happen to be equal. So the graphs beneath the factors are compared.
+"""
 
 import torch
 from torch import Tensor
@@ -8,46 +10,48 @@ from torch.autograd.graph import GradientEdge
 
 from torchsecond.graph import nodes
 from torchsecond.graph.nodes import Node
-from torchsecond.graph.terms import listed
 from torchsecond.linalg.vectors import random_like
 
 
 def are_same_function(
     first: GradientEdge, second: GradientEdge, like: Tensor, conjugate: bool, transpose: bool
 ) -> bool:
-    """Whether the second value is computed just as the first is. The caller must also find the two equal.
+    """Whether the second value is computed as the first is. The caller must also compare values.
 
-    Each is followed down through any views of it. The views must pick the same entries, which a probe that is sent
-    back through both shows, and what lies beneath them must be the same operations on the same constants.
+    Each is followed down through any views. The two chains of views must pick the same entries,
+    which is tested by sending one random tensor back through both. Beneath the views must lie the
+    same operations on the same constants.
 
     Args:
         like: the first value.
-        conjugate, transpose: the second is to be the first's conjugate, or its transpose, or both.
+        conjugate: compare the second with the first's complex conjugate.
+        transpose: compare the second with the first's transpose.
     """
     if nodes.key(first) == nodes.key(second) and not transpose and not like.is_complex():
         return True
-    probe = random_like(like.detach(), 0)
+    probe = random_like(like.detach(), seed=0)
     other_probe = probe.conj() if conjugate else probe
     if transpose:
         other_probe = other_probe.mT
     first, probe = _beneath_views(first, probe)
     second, other_probe = _beneath_views(second, other_probe)
-    return torch.equal(probe, other_probe) and _are_same_operations(
-        nodes.key(first), nodes.key(second)
-    )
+    if not torch.equal(probe, other_probe):
+        return False
+    return _are_same_operations(nodes.key(first), nodes.key(second))
 
 
 def _beneath_views(edge: GradientEdge, probe: Tensor) -> tuple[GradientEdge, Tensor]:
-    """The edge below a chain of operations that only pick or move entries, and the probe as it arrives there."""
+    """The edge beneath any operations that only move entries, and the probe pulled back to it."""
     while nodes.only_moves_entries(edge.node) and nodes.output_count(edge.node) == 1:
         node: Node = edge.node
         with torch.no_grad():
-            probe = listed(node(probe.resolve_conj()))[0]
+            probe = nodes.backward(node, probe.resolve_conj())[0]
         edge = GradientEdge(*node.next_functions[0])
     return edge, probe
 
 
 def _are_same_operations(first: tuple[Node, int], second: tuple[Node, int]) -> bool:
+    """Whether the graphs beneath two (node, output index) pairs match, node for node."""
     pending = [(first, second)]
     compared: set[tuple[Node, Node]] = set()
     while pending:
@@ -68,8 +72,8 @@ def _are_same_operations(first: tuple[Node, int], second: tuple[Node, int]) -> b
     return True
 
 
-def _are_equal(first: Any, second: Any) -> bool:
-    """For what nodes save: tensors, plain values, and sequences of them."""
+def _are_equal(first: object, second: object) -> bool:
+    """Compare what two nodes have saved: tensors, plain values, and sequences of them."""
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return first is second or torch.equal(first.to_dense(), second.to_dense())
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):

@@ -1,8 +1,9 @@
-"""One row of J for each sample, in place of one for each of its outputs.
+"""Gives J one row for each sample, in place of one for each of the sample's outputs.
 
-A sample whose outputs have the residuals r and the rows J gets the one residual ρ = ‖r‖ and the one row rᵀJ/ρ: its
-part of the model *along* its error. Then Jᵀr is still the gradient, and J takes one backward pass, however many
-outputs there are. What is lost is the curvature *across* the error.
+Take a sample whose outputs have the residuals r and the rows J. It gets the single residual
+ρ = ‖r‖ and the single row rᵀJ/ρ, which is the gradient of ρ. Then Jᵀr is still the loss's
+gradient, and J takes one backward pass however many outputs there are. The curvature *along* the
+sample's error r is kept, and that *across* it is lost.
 
 Samples are taken to lie along the first dimension. Where they do not, the gradient is still right.
 """
@@ -14,50 +15,58 @@ from torch import Tensor
 
 from torchsecond.graph.terms import BlockTerm, SoftmaxTerm, Term
 
+# Lower bound on a class's curvature, in roundings of its slope. The true class may have a
+# probability of zero, and so no curvature. The bound lets a finite residual carry its slope.
+_MERGED_CLASS_CURVATURE_ROUNDINGS = 1
+
 
 def outputs_to_merge(term: Term) -> int:
-    """How many of the term's rows `one_row_per_sample` makes into one. 1 if it leaves the term as it is."""
-    has_slope = term.slope is not None if isinstance(term, SoftmaxTerm) else type(term) is Term
-    return math.prod(term.residual.shape[1:]) if has_slope else 1
+    """How many of the term's rows `one_row_per_sample` merges into one; 1 if it merges none."""
+    is_softmax_with_slope = isinstance(term, SoftmaxTerm) and term.slope is not None
+    if type(term) is Term or is_softmax_with_slope:
+        return math.prod(term.residual.shape[1:])
+    return 1
 
 
 def one_row_per_sample(term: Term) -> Term:
-    """The term with a residual of shape (samples, 1), and a block of L of shape (1, outputs) for each sample."""
+    """The merged term, with a residual of (samples, 1) and a root of (samples, 1, outputs)."""
     if outputs_to_merge(term) == 1:
         return term
     if isinstance(term, SoftmaxTerm):
         assert term.slope is not None
         slope = term.slope
-        # The true class may have a probability of zero. A floor on its curvature lets the residual carry its slope.
         limits = torch.finfo(slope.dtype)
-        curvature = torch.maximum(term.root.square(), limits.eps * slope.abs()).clamp_min_(
-            limits.tiny
-        )
+        curvature = term.root.square()
+        min_curvature = _MERGED_CLASS_CURVATURE_ROUNDINGS * limits.eps * slope.abs()
+        curvature = torch.maximum(curvature, min_curvature).clamp_min_(limits.tiny)
         residuals = slope / curvature.sqrt_()
         carries_slope: Tensor | bool = True
     else:
         slope = term.root * term.residual
         residuals = term.residual
         carries_slope = term.carries_slope
-    length = torch.linalg.vector_norm(residuals.flatten(1), dim=1, keepdim=True)
-    root = torch.where(length > 0, slope.flatten(1) / length, 0)
-    return BlockTerm(term.edges, root[:, None], length, carries_slope)
+    norms = torch.linalg.vector_norm(residuals.flatten(1), dim=1, keepdim=True)
+    root = torch.where(norms > 0, slope.flatten(1) / norms, 0)
+    return BlockTerm(term.edges, root[:, None], norms, carries_slope)
 
 
 def loss_across_errors(terms: list[Term], residuals: Tensor) -> Tensor:
-    """The part of a sum of squares at another point that the merged rows cannot see.
+    """The part of a sum of squares, at another point, that the merged rows cannot see.
+
+    For each sample, that is half the squared norm of the new residuals' component orthogonal to
+    the old ones.
 
     Args:
-        terms: before they were merged.
-        residuals: theirs at that other point, end to end.
+        terms: at the old point, before they were merged.
+        residuals: those of the same terms at the other point, end to end.
     """
     total = residuals.new_zeros(())
-    for term, part in zip(terms, residuals.split([term.residual.numel() for term in terms])):
+    sizes = [term.residual.numel() for term in terms]
+    for term, part in zip(terms, residuals.split(sizes)):
         if outputs_to_merge(term) > 1:
-            directions = torch.nn.functional.normalize(
-                term.residual.flatten(1), eps=torch.finfo(part.dtype).tiny
-            )
+            tiny = torch.finfo(part.dtype).tiny
+            directions = torch.nn.functional.normalize(term.residual.flatten(1), eps=tiny)
             errors = part.view(directions.shape)
-            across = errors - directions * (errors * directions).sum(1, keepdim=True)
-            total += across.square().sum() / 2
+            along = directions * (errors * directions).sum(1, keepdim=True)
+            total += (errors - along).square().sum() / 2
     return total

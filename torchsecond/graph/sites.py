@@ -1,13 +1,26 @@
-"""The places where a *weight*, any function of the parameters alone, meets the data.
+"""The places in a graph where a weight meets the data, and how its gradient factors there.
 
-At each, the weight's gradient is a sum over the site's rows, which separate residuals may own. A site
-holds positions and no nodes, so that it also fits the graph of the next call.
+A *weight* is any tensor that is computed from the parameters alone: a parameter, its transpose,
+exp(parameter). A *site* is one use of a weight together with the data. The model case is a linear
+layer Y = A·Wᵀ. With G the gradient in Y, the gradient in W is
+
+    GᵀA = Σₖ gₖ ⊗ aₖ,
+
+a sum of outer products of the rows gₖ of G and aₖ of A. Autograd returns only the sum. But if row k
+affects just one residual, then gₖ ⊗ aₖ belongs to that residual's row of the Jacobian, and one
+backward pass gives all those rows (Goodfellow, "Efficient per-example gradient computations",
+2015).
+
+Each class here brings one kind of operation into that form. `gradient_rows` gives the gₖ, and
+`inputs` gives the aₖ, or None where they are just 1. These are the *site's rows*, which are not
+the rows of the Jacobian.
+
+A site holds the index of its node and not the node, so it also applies to the next call's graph.
 """
 
 import math
-from collections.abc import Container, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,231 +28,199 @@ from torch.autograd.graph import GradientEdge
 
 from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
-from torchsecond.graph.nodes import Node, Role
-from torchsecond.graph.terms import listed
+from torchsecond.graph.nodes import Role
+
+
+class WeightForm(NamedTuple):
+    """How a weight's entries are arranged, in terms of its site's outer products."""
+
+    matrices: int
+    """More than 1 for a batched product or a grouped convolution. A row of the site then holds a
+    row for each matrix, side by side."""
+    inputs_first: bool
+    """Whether each matrix has the shape of a ⊗ g, and not of g ⊗ a."""
 
 
 @dataclass(frozen=True)
 class Site:
-    """By default, an output whose every entry is a row, as where parameters are indexed."""
+    """One use of a weight, at the node `graph.order[node_index]`."""
 
-    position: int
-    slot: int
+    node_index: int
 
-    def edge(self, graph: Graph) -> GradientEdge:
-        """Where the gradient is taken."""
-        return GradientEdge(graph.order[self.position], self.slot)
+    is_indexed: ClassVar[bool] = False
+    """Whether it is an `Entries` site."""
+
+    def gradient_edge(self, graph: Graph) -> GradientEdge:
+        """Where the gradient G is taken."""
+        raise NotImplementedError
 
     def weight(self, graph: Graph) -> GradientEdge:
-        return self.edge(graph)
+        raise NotImplementedError
 
-    def rows(self, graph: Graph, gradients: Tensor) -> Tensor:
-        """A batch of gradients at the edge, as (batch, rows, width)."""
-        return gradients.reshape(len(gradients), -1, 1)
+    def gradient_rows(self, graph: Graph, gradients: Tensor) -> Tensor:
+        """The gₖ as (passes, rows, width), from gradients of (passes, *shape at gradient_edge)."""
+        raise NotImplementedError
 
     def inputs(self, graph: Graph) -> Tensor | None:
-        """The other factor of each row's outer product, as (rows, width), if there is one."""
+        """The aₖ as (rows, width), or None if the weight's gradient is just the sum of the gₖ."""
         return None
 
-    def layout(self, graph: Graph) -> tuple[int, bool]:
-        """The weight as that many matrices, and whether each is laid out as (inputs, outputs)."""
-        return 1, False
+    def weight_form(self, graph: Graph) -> WeightForm:
+        return WeightForm(matrices=1, inputs_first=False)
 
 
-class Operand(Site):
-    """The weight is input number `slot` of the node."""
+@dataclass(frozen=True)
+class Entries(Site):
+    """An output of the node, each of whose entries counts as a row of width 1.
 
-    def edge(self, graph: Graph) -> GradientEdge:
-        return GradientEdge(graph.order[self.position], 0)
+    This serves for indexed parameters, as in `table[ids]`, and for a weight that no other class
+    fits. The output itself counts as the weight, and `jacobian.indexing` finds the few entries of
+    the parameters on which each of its entries depends.
+    """
+
+    output_index: int
+
+    is_indexed: ClassVar[bool] = True
+
+    def gradient_edge(self, graph: Graph) -> GradientEdge:
+        return GradientEdge(graph.order[self.node_index], self.output_index)
 
     def weight(self, graph: Graph) -> GradientEdge:
-        edge = graph.inputs[graph.order[self.position]][self.slot]
+        return self.gradient_edge(graph)
+
+    def gradient_rows(self, graph: Graph, gradients: Tensor) -> Tensor:
+        return gradients.reshape(len(gradients), -1, 1)
+
+
+@dataclass(frozen=True)
+class Operand(Site):
+    """The weight is an input of the node, and the gradient is taken at the node's output."""
+
+    input_index: int
+
+    def gradient_edge(self, graph: Graph) -> GradientEdge:
+        return GradientEdge(graph.order[self.node_index], 0)
+
+    def weight(self, graph: Graph) -> GradientEdge:
+        edge = graph.inputs[graph.order[self.node_index]][self.input_index]
         assert edge is not None
         return edge
 
 
 class Broadcast(Operand):
-    """A bias, scale or slope. Called directly, a node gives the gradient before it is summed to their shape."""
+    """A weight that is broadcast against the data, such as a bias or a scale.
 
-    def rows(self, graph: Graph, gradients: Tensor) -> Tensor:
-        node, shape = graph.order[self.position], nodes.shape(self.weight(graph))
+    Each copy of the weight is a row, and gₖ is the gradient in that copy.
+    """
+
+    def gradient_rows(self, graph: Graph, gradients: Tensor) -> Tensor:
+        node = graph.order[self.node_index]
         role = nodes.role(node)
+        weight_shape = nodes.shape(self.weight(graph))
         if role is Role.CONVOLUTION:
-            shape = (*shape, *[1] * (gradients.ndim - 3))
+            # The gradients are (passes, samples, channels, *space), with a bias for each channel.
+            space_ndim = gradients.ndim - 3
+            weight_shape = (*weight_shape, *[1] * space_ndim)
         elif role is Role.AFFINE:
-            gradients = gradients if (beta := nodes.saved(node, "beta")) == 1 else beta * gradients
+            bias_factor = nodes.saved(node, "beta")
+            if bias_factor != 1:
+                gradients = bias_factor * gradients
         elif role is not Role.EXPAND:
-            with torch.no_grad():
-                parts = [nodes.plain(listed(node(gradient))[self.slot]) for gradient in gradients]
-            gradients = parts[0][None] if len(parts) == 1 else torch.stack(parts)
-        kept = [dim for dim in range(-len(shape), 0) if shape[dim] > 1]
-        return gradients.movedim(kept, list(range(-len(kept), 0))).reshape(
-            len(gradients), -1, math.prod(shape)
-        )
+            gradients = self._gradients_in_copies(node, gradients)
+
+        # Move the weight's own dimensions to the end. All the others count its copies.
+        own_dims = [dim for dim in range(-len(weight_shape), 0) if weight_shape[dim] > 1]
+        moved = gradients.movedim(own_dims, list(range(-len(own_dims), 0)))
+        return moved.reshape(len(gradients), -1, math.prod(weight_shape))
+
+    def _gradients_in_copies(self, node: nodes.Node, gradients: Tensor) -> Tensor:
+        """Apply an entrywise node's derivative in the weight, without summing over the copies."""
+        with torch.no_grad():
+            by_pass = [
+                nodes.plain(nodes.backward(node, gradient)[self.input_index])
+                for gradient in gradients
+            ]
+        return by_pass[0][None] if len(by_pass) == 1 else torch.stack(by_pass)
 
 
 class Product(Operand):
-    """A matrix product, or a batch of them."""
+    """A weight that is a factor of a matrix product, or of a batch of them.
 
-    def _is_second(self, graph: Graph) -> bool:
-        return self.slot == len(graph.inputs[graph.order[self.position]]) - 1
+    In A·W the site's rows are those of A. In W·A they are the columns of A.
+    """
 
-    def _by_row(self, graph: Graph, values: Tensor, ndim: int) -> Tensor:
-        """The last `ndim` dimensions as (rows, width), with the matrices of a batch side by side."""
-        values = values[..., None] if ndim == 1 else values if self._is_second(graph) else values.mT
-        return values.transpose(-3, -2).flatten(-2) if ndim == 3 else values
-
-    def rows(self, graph: Graph, gradients: Tensor) -> Tensor:
-        alpha = nodes.saved_alpha(graph.order[self.position])
-        return self._by_row(
-            graph, gradients if alpha == 1 else alpha * gradients, gradients.ndim - 1
-        )
+    def gradient_rows(self, graph: Graph, gradients: Tensor) -> Tensor:
+        product_factor = nodes.saved_alpha(graph.order[self.node_index])
+        if product_factor != 1:
+            gradients = product_factor * gradients
+        return self._as_rows(graph, gradients, gradients.ndim - 1)
 
     def inputs(self, graph: Graph) -> Tensor:
-        other = (
-            nodes.saved_factor(graph.order[self.position], not self._is_second(graph))
-            .detach()
-            .to_dense()
-        )
-        return self._by_row(graph, other, other.ndim)
+        data_side = 0 if self._weight_is_second(graph) else 1
+        data = nodes.saved_factor(graph.order[self.node_index], data_side).detach().to_dense()
+        return self._as_rows(graph, data, data.ndim)
 
-    def layout(self, graph: Graph) -> tuple[int, bool]:
-        shape = nodes.output_shape(graph.order[self.position])
-        return shape[0] if len(shape) == 3 else 1, self._is_second(graph)
+    def weight_form(self, graph: Graph) -> WeightForm:
+        shape = nodes.output_shape(graph.order[self.node_index])
+        matrices = shape[0] if len(shape) == 3 else 1
+        return WeightForm(matrices, inputs_first=self._weight_is_second(graph))
+
+    def _weight_is_second(self, graph: Graph) -> bool:
+        return self.input_index == len(graph.inputs[graph.order[self.node_index]]) - 1
+
+    def _as_rows(self, graph: Graph, values: Tensor, ndim: int) -> Tensor:
+        """Turn the last `ndim` dimensions (a vector, a matrix or a batch) into (rows, width)."""
+        if ndim == 1:
+            return values[..., None]
+        if not self._weight_is_second(graph):
+            values = values.mT
+        if ndim == 3:
+            # (matrices, rows, width) becomes (rows, matrices × width).
+            return values.transpose(-3, -2).flatten(-2)
+        return values
 
 
 class Convolution(Operand):
-    """A product with patches: of the input, or for a transposed convolution, of the gradient."""
+    """The filter of a convolution, which is a matrix product with the input's patches.
 
-    def rows(self, graph: Graph, gradients: Tensor) -> Tensor:
-        rows = self._by_row(graph, gradients.flatten(0, 1), as_patches=self.layout(graph)[1])
+    There is a row for each pixel of each output image: gₖ is the gradient in its channels, and aₖ
+    is its patch of the input. In a transposed convolution, input and gradient swap these parts.
+    """
+
+    def gradient_rows(self, graph: Graph, gradients: Tensor) -> Tensor:
+        is_transposed = self.weight_form(graph).inputs_first
+        rows = self._as_rows(graph, gradients.flatten(0, 1), as_patches=is_transposed)
         return rows.unflatten(0, (len(gradients), -1))
 
     def inputs(self, graph: Graph) -> Tensor:
-        images = nodes.saved(graph.order[self.position], "input").detach()
-        return self._by_row(graph, images, as_patches=not self.layout(graph)[1])
+        is_transposed = self.weight_form(graph).inputs_first
+        images = nodes.saved(graph.order[self.node_index], "input").detach()
+        return self._as_rows(graph, images, as_patches=not is_transposed)
 
-    def layout(self, graph: Graph) -> tuple[int, bool]:
-        node = graph.order[self.position]
-        return nodes.saved(node, "groups"), nodes.saved(node, "transposed")
+    def weight_form(self, graph: Graph) -> WeightForm:
+        node = graph.order[self.node_index]
+        return WeightForm(nodes.saved(node, "groups"), nodes.saved(node, "transposed"))
 
-    def _by_row(self, graph: Graph, images: Tensor, as_patches: bool) -> Tensor:
-        node, last = graph.order[self.position], images.ndim - 1
+    def _as_rows(self, graph: Graph, images: Tensor, as_patches: bool) -> Tensor:
+        """Turn (samples, channels, *space) into a row for each pixel, or for each patch."""
+        last_space_dim = images.ndim - 1
         if as_patches:
-            images = torch.nn.functional.pad(
-                images, [p for p in reversed(nodes.saved(node, "padding")) for _ in "lr"]
-            )
-            kernel = nodes.shape(self.weight(graph))[2:]
-            spacing = zip(kernel, nodes.saved(node, "stride"), nodes.saved(node, "dilation"))
-            for dim, (size, stride, dilation) in enumerate(spacing, 2):
-                images = images.unfold(dim, dilation * (size - 1) + 1, stride)[..., ::dilation]
-        return images.movedim(1, last).flatten(last).flatten(0, -2)
+            images = self._patches(graph, images)
+        channels_after_space = images.movedim(1, last_space_dim)
+        return channels_after_space.flatten(last_space_dim).flatten(0, -2)
 
+    def _patches(self, graph: Graph, images: Tensor) -> Tensor:
+        """What the filter sees at each place, as (samples, channels, *places, *filter size)."""
+        node = graph.order[self.node_index]
+        # `pad` takes an amount for both ends of each dimension, from the last dimension backwards.
+        padding = []
+        for amount in reversed(nodes.saved(node, "padding")):
+            padding += [amount, amount]
+        patches = torch.nn.functional.pad(images, padding)
 
-class Sites(NamedTuple):
-    found: list[Site]
-    unruled: dict[Node, str]
-    """The weights that meet the data by no rule, each with the operation to blame."""
-
-
-def find_sites(
-    graph: Graph, outputs: list[GradientEdge], passed_over: set[Site], given_up: Container[int]
-) -> Sites:
-    """The lowest site on each way from a parameter to the outputs. Parameters that are given up count as data."""
-    sites = Sites([], {})
-    wanted = set(graph.beneath(edge.node for edge in outputs))
-    weights = {node for node, index in graph.leaves.items() if index not in given_up}
-
-    def add_entries(edge: GradientEdge, consumer: Node) -> None:
-        site = Site(graph.positions[edge.node], edge.output_nr)
-        if site in passed_over or nodes.dtype(edge).is_complex:
-            sites.unruled[edge.node] = strange_operation(graph, [edge.node]) or nodes.operation(
-                consumer
-            )
-        elif site not in sites.found:
-            sites.found.append(site)
-
-    for position, node in enumerate(graph.order):
-        inputs = {slot: edge for slot, edge in enumerate(graph.inputs[node]) if edge is not None}
-        if node not in wanted or not (
-            slots := [slot for slot, edge in inputs.items() if edge.node in weights]
-        ):
-            continue
-        ruled = {
-            slot: site
-            for slot in slots
-            if (site := _rule(graph, position, slot)) and site not in passed_over
-        }
-        sites.found.extend(ruled.values())
-        if not ruled and len(slots) == len(inputs):
-            weights.add(node)
-        else:
-            for slot in sorted({*slots} - {*ruled}):
-                add_entries(inputs[slot], node)
-    for edge in outputs:
-        if edge.node in weights:
-            add_entries(edge, edge.node)
-    # The gradient at a weight that also feeds another site holds that site's share too.
-    in_weights = [
-        site for site in sites.found if type(site) is Site and site.edge(graph).node in weights
-    ]
-    if in_weights:
-        below = [edge.node for site in sites.found for edge in _feeding(graph, site)]
-        fed = {site.position for site in in_weights} & {
-            graph.positions[node] for node in graph.beneath(below)
-        }
-        if doubled := {site for site in in_weights if site.position in fed}:
-            return find_sites(graph, outputs, passed_over | doubled, given_up)
-    return sites
-
-
-def strange_operation(graph: Graph, tops: Iterable[Node]) -> str | None:
-    """The name of an operation at or beneath these nodes that has no known role."""
-    return next(
-        (nodes.operation(node) for node in graph.beneath(tops) if nodes.role(node) is Role.OTHER),
-        None,
-    )
-
-
-def _feeding(graph: Graph, site: Site) -> list[GradientEdge]:
-    return graph.live_inputs(site.edge(graph).node) if type(site) is Site else [site.weight(graph)]
-
-
-def _rule(graph: Graph, position: int, slot: int) -> Site | None:
-    node = graph.order[position]
-    role, inputs, output = nodes.role(node), graph.inputs[node], GradientEdge(node, 0)
-    weight = inputs[slot]
-    if weight is None or nodes.dtype(output).is_complex or nodes.dtype(weight).is_complex:
-        return None
-    if role is Role.GATHER:
-        return Site(position, 0)
-    if role is Role.CONVOLUTION:
-        return (None, Convolution(position, slot), Broadcast(position, slot))[slot]
-    if role in (Role.MATMUL, Role.AFFINE) and slot >= len(inputs) - 2:
-        return (
-            Product(position, slot)
-            if len(nodes.shape(output)) > 1 or slot == len(inputs) - 1
-            else None
-        )
-    spreads = role in nodes.ENTRYWISE or role in (Role.EXPAND, Role.AFFINE)
-    # Beside another live input, it may be the bias of a batch of one.
-    is_shared = nodes.size(weight) < nodes.size(output) or (
-        len(graph.live_inputs(node)) > 1 and math.prod(nodes.shape(output)[:-1]) == 1
-    )
-    return Broadcast(position, slot) if spreads and is_shared else None
-
-
-def weight_behind(graph: Graph, edge: GradientEdge, is_matrix: bool) -> tuple[GradientEdge, bool]:
-    """The edge that this one only reshapes or, as a matrix, transposes; and whether it transposes it."""
-    transposed, matrix = False, [size for size in nodes.shape(edge) if size > 1]
-    while (role := nodes.role(edge.node)) in (Role.RESHAPE, Role.TRANSPOSE):
-        node: Node = edge.node
-        if (
-            role is Role.TRANSPOSE
-            and not node(torch.empty(nodes.shape(edge), device="meta")).is_contiguous()
-        ):
-            if not is_matrix or [size for size in nodes.shape(edge) if size > 1] != matrix:
-                break
-            transposed, matrix = not transposed, matrix[::-1]
-        edge = graph.live_inputs(node)[0]
-    return edge, transposed
+        filter_size = nodes.shape(self.weight(graph))[2:]
+        geometry = zip(filter_size, nodes.saved(node, "stride"), nodes.saved(node, "dilation"))
+        for dim, (size, stride, dilation) in enumerate(geometry, start=2):
+            extent = dilation * (size - 1) + 1
+            patches = patches.unfold(dim, extent, stride)[..., ::dilation]
+        return patches

@@ -1,6 +1,19 @@
-"""One term of a loss: model outputs z, and the loss's curvature LᵀL and slope Lᵀr in them."""
+"""The terms into which a loss is divided, each written as a linear least-squares problem.
 
-import math
+Let z be some outputs of the model, and x the parameters. Near the current point, a term of the loss
+is approximated by ‖L·dz + r‖²/2 plus a constant. So
+
+    LᵀL  is its *curvature* in z, made positive semidefinite,
+    Lᵀr  is its *slope*, the gradient in z.
+
+L is called the *root*, and r the (whitened) *residual*. The term contributes the rows L·∂z/∂x to
+the Jacobian J, and so JᵀJ is the generalised Gauss-Newton matrix. For Σ(z − y)²/2, L is the
+identity and r = z − y.
+
+The classes differ in the form of L: diagonal (`Term`), diagonal plus rank one (`SoftmaxTerm`) or
+block diagonal (`BlockTerm`).
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,75 +24,95 @@ from torch.autograd.graph import GradientEdge
 
 from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
-from torchsecond.graph.nodes import Role
+from torchsecond.graph.nodes import Node, Role
 from torchsecond.linalg.vectors import random_like
 
-# Below this many entries a piece, a concatenation is cheaper to differentiate whole.
-LEAST_PIECE = 8
+# A term with fewer entries than this is not worth backward passes of its own. So a concatenation
+# of smaller parts is not split, and neighbouring terms that are smaller are handled together.
+MIN_SEPARATE_ENTRIES = 8
+# An entry has a residual only if its curvature exceeds |slope| times this power of epsilon. Below
+# that, slope / √curvature would be so large that its rounding swamped the other residuals.
+_RESIDUAL_CURVATURE_EPSILON_POWER = 0.5
+# Stands for the probabilities in a softmax's pattern. It is negative so that 1 − p cannot vanish.
+_PATTERN_PROBABILITY = -0.3
+# Lower bound on the random entries in a block's pattern, so that none is near zero.
+_MIN_PATTERN_ENTRY = 0.5
 
 
 @dataclass
 class Term:
-    """One output z, at `edges`. L = diag(root) is a square root of the curvature, and r is `residual`.
+    """A term with one output z, and L = diag(root).
 
-    The term's rows of J are L·∂z/∂x, and have the shape of `residual`.
+    Attributes:
+        edges: where z is in the graph. Only a `BlockTerm` may have more than one.
+        root: with the shape of z, and the dtype of the parameters.
+        residual: r. The term has a row of J for each of its entries.
+        carries_slope: whether Lᵀr is the whole slope, which it cannot be where the curvature
+            vanishes. It is a tensor if the answer has not been read from the device.
     """
 
     edges: list[GradientEdge]
     root: Tensor
     residual: Tensor
     carries_slope: Tensor | bool = False
-    """Whether Lᵀr is the whole slope; a tensor if that is not read yet. Where the curvature vanishes, it is not."""
 
     def __post_init__(self) -> None:
-        # Float64 data make z wider than the parameters, whose dtype `root` has and all the algebra takes.
+        # With float64 data, z may be wider than the parameters. The algebra uses their dtype.
         self.residual = self.residual.to(self.root.dtype)
 
     @classmethod
     def of_slope(cls, edge: GradientEdge, curvature: Tensor, slope: Tensor) -> Self:
-        carried = curvature > math.sqrt(torch.finfo(curvature.dtype).eps) * slope.abs()
+        """The term with this diagonal curvature and this slope, both in the shape of z."""
+        min_ratio = torch.finfo(curvature.dtype).eps ** _RESIDUAL_CURVATURE_EPSILON_POWER
+        has_residual = curvature > min_ratio * slope.abs()
         root = curvature.sqrt()
-        return cls(
-            [edge], root, torch.where(carried, slope / root, 0), (carried | (slope == 0)).all()
-        )
+        residual = torch.where(has_residual, slope / root, 0)
+        carries_slope = (has_residual | (slope == 0)).all()
+        return cls([edge], root, residual, carries_slope)
 
     def push(self, changes: Sequence[Tensor]) -> Tensor:
-        """L·dz, for any batch of dz."""
+        """L·dz, given dz for each edge. Leading batch dimensions are kept."""
         return self.root * changes[0].to(self.root.dtype)
 
     def pull(self, rows: Tensor) -> list[Tensor]:
-        """Lᵀu, for any batch of u, in z's dtype."""
+        """Lᵀu for each edge, in its dtype. u has the shape of r, after any batch dimensions."""
         return [(self.root * rows).to(nodes.dtype(self.edges[0]))]
 
-    def outline(self) -> "Term":
-        """A term that reaches every output which this one could, whatever its weights."""
+    def pattern(self) -> "Term":
+        """The term with a nonzero entry wherever L could have one, to probe the sparsity of J."""
         return replace(self, root=torch.ones_like(self.root))
 
     def pieces(self, graph: Graph) -> list["Term"]:
-        """One term per part of a concatenation, as the parts may come from different batches; and unshuffled."""
-        node: nodes.Node = self.edges[0].node
-        inputs = graph.inputs.get(node, [])
-        is_join = nodes.role(node) is Role.JOIN and self.root.numel() >= LEAST_PIECE * len(inputs)
-        is_shuffle = type(self) is Term and _is_shuffle(node, inputs, self.root)
-        keeps_entries = (
-            is_join or is_shuffle or nodes.role(node) is Role.RESHAPE or graph.is_shift(node)
-        )
-        if not (type(self) is Term and inputs and keeps_entries):
+        """Equivalent terms, beneath any concatenation or permutation that produced z.
+
+        The parts of a concatenation may come from different batches, and a permutation hides the
+        order of the samples. Either would make J harder to find.
+        """
+        if type(self) is not Term:
             return [self]
+        node: Node = self.edges[0].node
+        inputs = graph.inputs.get(node)
+        if not inputs:
+            return [self]
+        role = nodes.role(node)
+        is_join = role is Role.JOIN and self.root.numel() >= MIN_SEPARATE_ENTRIES * len(inputs)
+        is_worth_undoing = is_join or _is_permutation(node, inputs[0], self.root)
+        if not (is_worth_undoing or role is Role.RESHAPE or graph.is_shift(node)):
+            return [self]
+
         # The backward pass of such a node only rearranges entries, and perhaps negates them.
-        roots, residuals = (listed(node(values)) for values in (self.root, self.residual))
-        pieces = [
-            piece
-            for edge, root, residual in zip(inputs, roots, residuals)
-            if edge is not None and root.numel()
-            for piece in Term(
-                [edge], root.abs().to(self.root), residual, self.carries_slope
-            ).pieces(graph)
-        ]
-        return pieces if is_join or is_shuffle or len(pieces) > 1 else [self]
+        roots = nodes.backward(node, self.root)
+        residuals = nodes.backward(node, self.residual)
+        pieces = []
+        for edge, root, residual in zip(inputs, roots, residuals):
+            if edge is not None and root.numel():
+                below = Term([edge], root.abs().to(self.root), residual, self.carries_slope)
+                pieces += below.pieces(graph)
+        # A reshape or a shift is undone only if that uncovers a concatenation.
+        return pieces if is_worth_undoing or len(pieces) > 1 else [self]
 
     def is_penalty(self, graph: Graph) -> bool:
-        """Whether z is just entries of a parameter, so that the curvature is diagonal."""
+        """Whether z is just entries of a parameter plus constants, so that JᵀJ is diagonal."""
         node = self.edges[0].node
         while node in graph.inputs and (nodes.is_view(node) or graph.is_shift(node)):
             node = graph.live_inputs(node)[0].node
@@ -88,76 +121,58 @@ class Term:
 
 @dataclass(kw_only=True)
 class SoftmaxTerm(Term):
-    """Logits with probabilities p along `dims`: L = diag(root)·(I − 1pᵀ)."""
+    """A term in logits z, with L = diag(root)·(I − 1pᵀ).
+
+    With root = √p, LᵀL = diag(p) − ppᵀ, which is the Hessian of logsumexp(z).
+
+    Attributes:
+        probabilities: p, the softmax of z along `dims`.
+        slope: the loss's whole slope in z, or None if this term has only a part of it.
+    """
 
     probabilities: Tensor
     dims: tuple[int, ...]
     slope: Tensor | None = None
-    """The loss's whole slope in the logits, if this term has it."""
 
     def push(self, changes: Sequence[Tensor]) -> Tensor:
         change = changes[0].to(self.root.dtype)
-        return self.root * (change - (self.probabilities * change).sum(self.dims, keepdim=True))
+        mean_change = (self.probabilities * change).sum(self.dims, keepdim=True)
+        return self.root * (change - mean_change)
 
     def pull(self, rows: Tensor) -> list[Tensor]:
-        rows = self.root * rows
-        return [
-            (rows - self.probabilities * rows.sum(self.dims, keepdim=True)).to(
-                nodes.dtype(self.edges[0])
-            )
-        ]
+        scaled = self.root * rows
+        seed = scaled - self.probabilities * scaled.sum(self.dims, keepdim=True)
+        return [seed.to(nodes.dtype(self.edges[0]))]
 
-    def outline(self) -> Term:
-        return replace(
-            self, root=torch.ones_like(self.root), probabilities=torch.full_like(self.root, -0.3)
-        )
+    def pattern(self) -> Term:
+        root = torch.ones_like(self.root)
+        probabilities = torch.full_like(self.root, _PATTERN_PROBABILITY)
+        return replace(self, root=root, probabilities=probabilities)
 
 
 class BlockTerm(Term):
-    """Outputs side by side in a table of (rows, width), with a block of L for each row as `root`."""
+    """A term with a dense block of L for each sample.
+
+    The outputs at `edges` are put side by side, in a table of (samples, width). `root` has the
+    shape (samples, height, width), and `residual` the shape (samples, height).
+    """
 
     def push(self, changes: Sequence[Tensor]) -> Tensor:
-        table = side_by_side(changes, self.edges, len(self.root))
+        table = join_as_table(changes, self.edges, len(self.root))
         return (self.root * table[..., None, :].to(self.root.dtype)).sum(-1)
 
     def pull(self, rows: Tensor) -> list[Tensor]:
-        return apart((rows[..., None] * self.root).sum(-2), self.edges)
+        table = (rows[..., None] * self.root).sum(-2)
+        return split_table(table, self.edges)
 
-    def outline(self) -> Term:
-        # Equal weights could cancel, as between p and 1 − p.
-        return replace(
-            self, root=random_like(self.root[0], 0).abs_().add_(0.5).expand_as(self.root)
-        )
-
-
-def _is_shuffle(node: nodes.Node, inputs: list[GradientEdge | None], like: Tensor) -> bool:
-    if (
-        nodes.role(node) is not Role.GATHER
-        or not inputs
-        or inputs[0] is None
-        or nodes.size(inputs[0]) != like.numel()
-    ):
-        return False
-    return bool((listed(node(torch.ones_like(like)))[0].to_dense() == 1).all())
-
-
-def side_by_side(values: Sequence[Tensor], edges: Sequence[GradientEdge], rows: int) -> Tensor:
-    """Values at the edges, behind any batch dimension, as one table with this many rows."""
-    batch = values[0].shape[: values[0].ndim - len(nodes.shape(edges[0]))]
-    return torch.cat([value.reshape(*batch, rows, -1) for value in values], -1)
-
-
-def apart(table: Tensor, edges: Sequence[GradientEdge]) -> list[Tensor]:
-    """The inverse of `side_by_side`."""
-    parts = table.split([nodes.size(edge) // table.shape[-2] for edge in edges], -1)
-    return [
-        part.reshape((*table.shape[:-2], *nodes.shape(e))).to(nodes.dtype(e))
-        for part, e in zip(parts, edges)
-    ]
+    def pattern(self) -> Term:
+        # Equal entries could cancel, as they would between the outputs p and 1 − p.
+        block = random_like(self.root[0], seed=0).abs_().add_(_MIN_PATTERN_ENTRY)
+        return replace(self, root=block.expand_as(self.root))
 
 
 class Terms:
-    """Several terms, with their rows end to end in one vector."""
+    """Several terms, with their residuals end to end in one vector of `rows` entries."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = terms
@@ -166,25 +181,54 @@ class Terms:
         self.rows = sum(self.sizes)
 
     def pull(self, rows: Tensor) -> list[Tensor]:
-        batch, parts = rows.shape[:-1], zip(self.terms, rows.split_with_sizes(self.sizes, -1))
-        return [
-            seed
-            for term, part in parts
-            for seed in term.pull(part.reshape(batch + term.residual.shape))
-        ]
+        """Lᵀu for each of `edges`, given u as (*batch, rows)."""
+        batch = rows.shape[:-1]
+        seeds = []
+        for term, part in zip(self.terms, rows.split_with_sizes(self.sizes, -1)):
+            seeds += term.pull(part.reshape(batch + term.residual.shape))
+        return seeds
 
     def push(self, changes: Sequence[Tensor | None], like: Tensor) -> Tensor:
-        """The changes in the rows, with the batch dimension of the vector `like`. None stands for no change."""
+        """L·dz as (*batch, rows), given dz for each of `edges`, with None for zero.
+
+        Args:
+            like: any tensor of shape (*batch, n), with the dtype and device of the result.
+        """
         batch = like.shape[:-1]
-        filled = (
-            like.new_zeros((*batch, *nodes.shape(e))) if c is None else c
-            for e, c in zip(self.edges, changes)
-        )
-        parts = [
-            term.push([next(filled) for _ in term.edges]).reshape(*batch, -1) for term in self.terms
-        ]
+        remaining_changes = iter(changes)
+        parts = []
+        for term in self.terms:
+            own_changes = [
+                like.new_zeros((*batch, *nodes.shape(edge))) if change is None else change
+                for edge, change in zip(term.edges, remaining_changes)
+            ]
+            parts.append(term.push(own_changes).reshape(*batch, -1))
+        # The empty tensor gives the result its shape if there are no terms.
         return torch.cat([like.new_zeros(*batch, 0), *parts], -1)
 
 
-def listed(value: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    return (value,) if isinstance(value, Tensor) else value
+def join_as_table(values: Sequence[Tensor], edges: Sequence[GradientEdge], rows: int) -> Tensor:
+    """Put a value of (*batch, *edge's shape) for each edge side by side, as (*batch, rows, -1)."""
+    batch_ndim = values[0].ndim - len(nodes.shape(edges[0]))
+    batch = values[0].shape[:batch_ndim]
+    return torch.cat([value.reshape(*batch, rows, -1) for value in values], -1)
+
+
+def split_table(table: Tensor, edges: Sequence[GradientEdge]) -> list[Tensor]:
+    """The inverse of `join_as_table`. Each value gets the dtype of its edge."""
+    *batch, rows, _ = table.shape
+    parts = table.split([nodes.size(edge) // rows for edge in edges], -1)
+    return [
+        part.reshape((*batch, *nodes.shape(edge))).to(nodes.dtype(edge))
+        for part, edge in zip(parts, edges)
+    ]
+
+
+def _is_permutation(node: Node, source: GradientEdge | None, like: Tensor) -> bool:
+    """Whether the node indexes `source` so as to take each entry once. `like` is as its output."""
+    if nodes.role(node) is not Role.GATHER or source is None:
+        return False
+    if nodes.size(source) != like.numel():
+        return False
+    times_taken = nodes.backward(node, torch.ones_like(like))[0].to_dense()
+    return bool((times_taken == 1).all())

@@ -1,4 +1,11 @@
-"""Finds the parts of a loss that a constant weight of zero switches off, so that their form does not matter."""
+"""Finds the parts of a loss that a constant factor of zero switches off.
+
+In `mse + 0 * w.abs().sum()`, the second part has no Gauss-Newton matrix, but must not be refused.
+
+A node's *weight* here is the magnitude of the factor with which its output enters the loss. The
+weights are sent down through the linear nodes at the top of the graph, whose backward passes do
+not depend on the parameters. So a weight of zero is zero at every point, unlike a gradient.
+"""
 
 import torch
 from torch import Tensor
@@ -7,22 +14,18 @@ from torch.autograd.graph import GradientEdge
 from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
 from torchsecond.graph.nodes import Node, Role
-from torchsecond.graph.terms import listed
 from torchsecond.objective.readings import Assumptions
 
+# The operations that can multiply their input by a constant.
 _WEIGHING_ROLES = frozenset({Role.MULTIPLY, Role.DIVIDE, Role.INNER_PRODUCT})
-# Called directly, these nodes pass weights on without letting any cancel.
+# The backward pass of these nodes adds no two weights, so weights of opposite sign cannot cancel.
 _PASSING_ROLES = _WEIGHING_ROLES | nodes.VIEWS | {Role.ADD, Role.SUM, Role.JOIN}
 
 
 def nodes_without_weight(
     graph: Graph, roots: list[GradientEdge], assumptions: Assumptions
 ) -> set[Node]:
-    """The nodes that the loss's sums reach only with weights of zero.
-
-    The weights' magnitudes are sent down through the linear nodes at the top of the graph, whose backward passes do
-    not depend on the parameters.
-    """
+    """The nodes that the loss's sums reach only with weights of zero."""
     top = _top_of_graph(graph, roots)
     if not any(map(_may_multiply_by_zero, top)):
         return set()
@@ -36,11 +39,11 @@ def nodes_without_weight(
     has_weight = torch.stack([weight.any().to(device) for weight in weights.values()])
     if assumptions.holds(has_weight.all()):
         return set()
-    return {node for node, flag in zip(weights, has_weight.tolist()) if not flag}
+    return {node for node, is_weighted in zip(weights, has_weight.tolist()) if not is_weighted}
 
 
 def _top_of_graph(graph: Graph, roots: list[GradientEdge]) -> list[Node]:
-    """From the loss downwards, the linear nodes and the functions of one number."""
+    """The linear nodes and functions of one number above all other nodes, from the loss down."""
     reached = {root.node for root in roots}
     top = []
     for node in reversed(graph.order):
@@ -60,11 +63,14 @@ def _top_of_graph(graph: Graph, roots: list[GradientEdge]) -> list[Node]:
 def _weights_of_inputs(
     graph: Graph, node: Node, weight: Tensor | None
 ) -> list[tuple[GradientEdge, Tensor]]:
-    """Given the weight of the node's output. Where that is not known or cannot be passed on, the inputs get ones."""
+    """Each live input with its weight, given the weight of the node's output.
+
+    If that is not known, or cannot be passed on, the inputs get weights of one.
+    """
     if weight is None or nodes.role(node) not in _PASSING_ROLES or not graph.is_linear(node):
         return [(edge, _ones_at(graph, edge)) for edge in graph.live_inputs(node)]
     with torch.no_grad():
-        passed = listed(node(weight))
+        passed = nodes.backward(node, weight)
     return [
         (edge, nodes.plain(part).abs().sum_to_size(nodes.shape(edge)).to(nodes.dtype(edge)))
         for edge, part in zip(graph.inputs[node], passed)
@@ -78,6 +84,5 @@ def _may_multiply_by_zero(node: Node) -> bool:
 
 
 def _ones_at(graph: Graph, edge: GradientEdge) -> Tensor:
-    return torch.ones((), dtype=nodes.dtype(edge), device=graph.parameters[0].device).expand(
-        nodes.shape(edge)
-    )
+    one = torch.ones((), dtype=nodes.dtype(edge), device=graph.parameters[0].device)
+    return one.expand(nodes.shape(edge))

@@ -1,1 +1,11 @@
-"""The forms of the Jacobian J of a loss's whitened residuals, and the choice among them."""
+"""The Jacobian J of a loss's whitened residuals r (see `graph.terms`), in its several forms.
+
+J has a row for each residual, and a column for each entry of the flattened parameters x.
+
+- `products` gives Jv and Jᵀu from autograd, for any model.
+- `stored` holds J in memory, as a sum of layer `factors`, dense `columns` and `sparse` rows.
+- `choice` (start here) decides between those two. To store J, `layout_search` finds a `layout`,
+  `assembly` builds J from it with `indexing` and `chain_rule`, and `verification` checks the
+  result. `slow_paths` warns if that is costly.
+- `kernel` forms JJᵀ from a stored J, `normal_matrix` forms JᵀJ, and `compression` shrinks J.
+"""

@@ -1,7 +1,23 @@
-"""Builds the stored Jacobian that a layout describes, from one backward pass for each colour."""
+"""Builds the stored Jacobian that a layout describes.
+
+The terms are those of `jacobian.layout`. A *site* is an operation at which a weight meets the
+data. A *segment* is a run of residuals, divided into *colours*: sets of residuals of which no two
+depend on the same row of a site. For each segment:
+
+1. Make one backward pass for each colour, with a seed of 1 on its residuals, as far as the sites.
+2. Arrange each site's gradient rows, and the layer's inputs, by the sample that they belong to.
+3. Give each parameter its form:
+
+    The parameter is                        Its columns of J are held as
+    itself the weight of its sites          those two arrays, as `Factors`
+    indexed                                 `SparseRows`, or dense columns if J is small
+    inside the formula of a weight          dense columns, from `jacobian.chain_rule`
+    served by no site                       dense columns, from a pass for each column or row
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,267 +25,287 @@ from torch import Tensor
 from torchsecond.graph import nodes
 from torchsecond.graph.pullback import Pullback
 from torchsecond.graph.sites import Site
-from torchsecond.graph.terms import Terms, apart
+from torchsecond.graph.terms import Terms
+from torchsecond.jacobian.chain_rule import add_parameter_columns
 from torchsecond.jacobian.columns import Columns
 from torchsecond.jacobian.factors import Factors, joined
-from torchsecond.jacobian.indexing import Indexing
-from torchsecond.jacobian.layout import Band, Layout, Use, Weight
+from torchsecond.jacobian.indexing import EntryDerivatives, Indexing
+from torchsecond.jacobian.layout import Layout, Segment, Use, Weight
 from torchsecond.jacobian.products import AutogradJacobian
 from torchsecond.jacobian.sparse import SparseRows
 from torchsecond.jacobian.stored import StoredJacobian
-from torchsecond.linalg.blocks import block_entries
-from torchsecond.objective.parameters import as_real
 
-Indirect = tuple[Band, Weight, Factors]
-"""The factors of a weight that is not simply a parameter."""
 
-# Rows are pulled back through a weight's formula in blocks of this many entries, which stay in the cache.
-_BLOCK_ENTRIES = 2**17
+class _WeightBlock(NamedTuple):
+    """Some rows' Jacobian in a weight, which has yet to become dense columns of the parameters."""
+
+    rows: slice
+    weight: Weight
+    factors: Factors
 
 
 class Assembly:
-    """Gives each parameter a form: factors where it is itself the weight, and else dense columns or sparse rows.
+    """Plans the form of each parameter, so that the cost is known before `build` is called.
 
     Args:
-        keep_sparse: leave indexed weights as sparse rows.
+        keep_sparse: hold indexed parameters as sparse rows, and not as dense columns.
     """
 
-    def __init__(self, exact: AutogradJacobian, layout: Layout, keep_sparse: bool) -> None:
-        self._exact, self._layout, self._keep_sparse = exact, layout, keep_sparse
-        self._graph, self._x, self._parameters = (
-            exact.graph,
-            exact.point.x,
-            exact.objective.parameters,
-        )
-        self._beneath: dict[Weight, list[int]] = {}
-        splits: dict[int, set[int | None]] = {}
-        for weight in dict.fromkeys(weight for band in layout.bands for weight in band.uses):
-            node = weight.edge(self._graph).node
-            beneath = [
-                index
-                for index in self._graph.parameters_beneath([node])
-                if index not in layout.general
-            ]
-            self._beneath |= {weight: beneath} if beneath else {}
-            is_direct = (
-                node in self._graph.leaves and weight.matrices == 1 and not weight.is_indexed
-            )
-            for index in beneath:
-                left = (
-                    self._parameters.sizes[index] // weight.width
-                    if weight.inputs_first
-                    else weight.width
-                )
-                splits.setdefault(index, set()).add(left if is_direct else None)
-        self._factored = {
-            index for index, lefts in splits.items() if len(lefts) == 1 and None not in lefts
-        }
-        filled = (
-            beneath
-            for weight, beneath in self._beneath.items()
-            if not (keep_sparse and weight.is_indexed)
-        )
-        self._dense = sorted(set(layout.general).union(*filled) - self._factored)
+    def __init__(self, autograd: AutogradJacobian, layout: Layout, keep_sparse: bool) -> None:
+        self._autograd = autograd
+        self._layout = layout
+        self._keep_sparse = keep_sparse
+        self._graph = autograd.graph
+        self._x = autograd.point.x
+        self._parameters = autograd.objective.parameters
+
+        # For each weight, the indices of the parameters that get their columns from it.
+        self._served: dict[Weight, list[int]] = {}
+        weights = dict.fromkeys(weight for segment in layout.segments for weight in segment.uses)
+        for weight in weights:
+            beneath = self._graph.parameters_beneath([self._graph.order[weight.node_index]])
+            served = [index for index in beneath if index not in layout.without_sites]
+            if served:
+                self._served[weight] = served
+
+        self._factored = self._parameters_with_factors()
+        dense = set(layout.without_sites)
+        for weight, served in self._served.items():
+            if not (keep_sparse and weight.is_indexed):
+                dense.update(served)
+        self._dense = sorted(dense - self._factored)
+
+    def _parameters_with_factors(self) -> set[int]:
+        """Those that are themselves the weight at all their sites, and always the same matrix."""
+        left_widths: dict[int, set[int]] = {}
+        excluded: set[int] = set()
+        for weight, served in self._served.items():
+            is_parameter = self._graph.order[weight.node_index] in self._graph.leaves
+            if not is_parameter or weight.matrices != 1 or weight.is_indexed:
+                excluded.update(served)
+                continue
+            (index,) = served
+            left_width = weight.gradient_width
+            if weight.inputs_first:
+                left_width = self._parameters.sizes[index] // weight.gradient_width
+            left_widths.setdefault(index, set()).add(left_width)
+        return {index for index, widths in left_widths.items() if len(widths) == 1} - excluded
 
     @property
     def entries(self) -> int:
         """About how many numbers J will hold."""
-        total = self._exact.rows * sum(self._parameters.sizes[index] for index in self._dense)
-        for band in self._layout.bands:
-            for weight, use in band.uses.items():
-                inputs = (
-                    1 if weight.is_indexed else nodes.size(weight.edge(self._graph)) // weight.width
-                )
-                total += (
-                    band.samples
-                    * use.positions
-                    * (band.outputs * weight.width + inputs * weight.matrices)
-                )
+        total = self._autograd.rows * sum(self._parameters.sizes[index] for index in self._dense)
+        for segment in self._layout.segments:
+            for weight, use in segment.uses.items():
+                input_width = 1
+                if not weight.is_indexed:
+                    input_width = nodes.size(weight.edge(self._graph)) // weight.gradient_width
+                per_row = segment.outputs * weight.gradient_width + input_width * weight.matrices
+                total += segment.samples * use.positions * per_row
         return total
 
     @property
-    def general_size(self) -> int:
-        return sum(self._parameters.sizes[index] for index in self._layout.general)
+    def columns_without_sites(self) -> int:
+        return sum(self._parameters.sizes[index] for index in self._layout.without_sites)
 
     def build(self, by_rows: bool) -> StoredJacobian:
-        self._exact.objective.move_to(self._exact.point)
-        bands, factors, sparse = self._layout.bands, [], []
-        indirect: list[Indirect] = []
-        for band in bands:
-            found: dict[int, list[Factors]] = {}
-            for weight, use, gradients in self._gradients(band):
+        """J. With `by_rows`, the parameters without sites take a pass per row, not per column."""
+        self._autograd.objective.move_to(self._autograd.point)
+        factors: list[dict[int, Factors]] = []
+        sparse: list[SparseRows] = []
+        weight_blocks: list[_WeightBlock] = []
+        for segment in self._layout.segments:
+            by_parameter: dict[int, list[Factors]] = {}
+            for weight, use, gradients in self._gradients(segment):
                 if weight.is_indexed:
-                    sparse.append(self._sparse_rows(band, use, gradients))
-                elif (index := self._beneath[weight][0]) in self._factored:
-                    found.setdefault(index, []).append(self._factors(band, weight, use, gradients))
+                    sparse.append(self._sparse_rows(segment, use, gradients))
+                    continue
+                weight_factors = self._factors(segment, weight, use, gradients)
+                index = self._served[weight][0]
+                if index in self._factored:
+                    by_parameter.setdefault(index, []).append(weight_factors)
                 else:
-                    indirect.append((band, weight, self._factors(band, weight, use, gradients)))
-            factors.append({index: self._joined(index, uses) for index, uses in found.items()})
-        columns = self._columns(indirect, [] if self._keep_sparse else sparse, by_rows)
-        ways = ["layers"] * bool(self._beneath) + ["rows" if by_rows else "columns"] * bool(
-            self._layout.general
-        )
-        path = "sparse" if self._keep_sparse and sparse else "+".join(ways) or "layers"
-        shapes = [(band.samples, band.outputs) for band in bands]
-        offsets = self._parameters.offsets
+                    weight_blocks.append(_WeightBlock(segment.rows, weight, weight_factors))
+            factors.append({index: self._sum(index, uses) for index, uses in by_parameter.items()})
+
+        kept_sparse = sparse if self._keep_sparse else []
+        made_dense = [] if self._keep_sparse else sparse
         return StoredJacobian(
-            self._x, offsets, shapes, factors, columns, sparse if self._keep_sparse else [], path
+            self._x,
+            offsets=self._parameters.offsets,
+            shapes=[(segment.samples, segment.outputs) for segment in self._layout.segments],
+            factors=factors,
+            columns=self._dense_columns(weight_blocks, made_dense, by_rows),
+            sparse=kept_sparse,
+            path="sparse" if kept_sparse else self._dense_path(by_rows),
         )
 
-    def _joined(self, index: int, uses: list[Factors]) -> Factors:
-        """A convolution's patches repeat its input many times, so its rows are often smaller than its factors."""
-        factors = joined(uses)
-        is_filter = self._parameters.tensors[index].ndim > 2
-        # A parameter's factors must have the same widths in every band.
-        return factors.compacted() if is_filter and len(self._layout.bands) == 1 else factors
+    def _dense_path(self, by_rows: bool) -> str:
+        """The name for `Result.curvature`, of a J without sparse rows."""
+        if not self._layout.without_sites:
+            return "layers"
+        passes = "rows" if by_rows else "columns"
+        return f"layers+{passes}" if self._served else passes
 
-    def _gradients(self, band: Band) -> Iterator[tuple[Weight, Use, Tensor]]:
-        """For each weight, the gradient's rows as (samples, outputs, positions, width)."""
-        uses = {weight: use for weight, use in band.uses.items() if weight in self._beneath}
-        edges = {
-            nodes.key(edge := site.edge(self._graph)): edge
-            for use in uses.values()
-            for site in use.sites
-        }
-        if not edges:
+    def _gradients(self, segment: Segment) -> Iterator[tuple[Weight, Use, Tensor]]:
+        """Each weight with its sites' gradient rows, as (samples, outputs, positions, width)."""
+        uses = {weight: use for weight, use in segment.uses.items() if weight in self._served}
+        if not uses:
             return
-        terms = Terms(self._exact.terms.terms[band.terms])
-        backward = Pullback(terms.edges, list(edges.values()), self._layout.batched)
-        picks = self._rows_of_each_colour(band.colours, terms.rows)
-        passes = [
-            backward(terms.pull(part))
-            for part in picks.split(self._exact.batch if len(picks) > 1 else 1)
-        ]
-        at = {
-            key: _cat([part.to_dense() for part in parts], 0)
-            for key, parts in zip(edges, zip(*passes))
-        }  # type: ignore[union-attr]
+        sites = [site for use in uses.values() for site in use.sites]
+        at_sites = self._backward_passes(segment, sites)
         for weight, use in uses.items():
             rows = [
-                site.rows(self._graph, at[nodes.key(site.edge(self._graph))]).to(self._x.dtype)
+                site.gradient_rows(self._graph, at_sites[site]).to(self._x.dtype)
                 for site in use.sites
             ]
-            if band.outputs < band.colours:
+            if segment.outputs < segment.colours:
+                # Each residual is a sample of its own, so the colours' rows go end to end.
                 rows = [_cat(rows, 1).flatten(0, 1)[None]]
             yield weight, use, _by_sample(rows, use)
 
-    def _rows_of_each_colour(self, colours: int, rows: int) -> Tensor:
-        """(colours, rows), with a one where the row's index modulo the colours is that colour."""
+    def _backward_passes(self, segment: Segment, sites: list[Site]) -> dict[Site, Tensor]:
+        """The gradient at each site for each colour, as (colours, *shape at the site)."""
+        # A weight and its bias have the same edge, and get the same tensor.
+        site_edges = {site: site.gradient_edge(self._graph) for site in sites}
+        edges = list(dict.fromkeys(site_edges.values()))
+        terms = Terms(self._autograd.terms.terms[segment.terms])
+        backward = Pullback(terms.edges, edges, self._layout.may_batch)
+        seeds = self._colour_indicators(segment.colours, terms.rows)
+        passes_per_batch = self._autograd.passes_per_batch if segment.colours > 1 else 1
+        batches = [backward(terms.pull(batch)) for batch in seeds.split(passes_per_batch)]
+        at_edges = {
+            edge: _cat([gradient.to_dense() for gradient in gradients], 0)
+            for edge, gradients in zip(edges, zip(*batches))
+        }
+        return {site: at_edges[edge] for site, edge in site_edges.items()}
+
+    def _colour_indicators(self, colours: int, rows: int) -> Tensor:
+        """(colours, rows), with a one where the row's index modulo `colours` is that colour."""
         if colours == 1:
             return self._ones[None, :rows]
-        repeats = -(-rows // colours)
+        repeats = (rows + colours - 1) // colours
         return self._x.new_ones(colours).diag().repeat(1, repeats)[:, :rows]
 
     @cached_property
     def _ones(self) -> Tensor:
-        return self._x.new_ones(self._exact.rows)
+        return self._x.new_ones(self._autograd.rows)
 
-    def _factors(self, band: Band, weight: Weight, use: Use, gradients: Tensor) -> Factors:
+    def _factors(self, segment: Segment, weight: Weight, use: Use, gradients: Tensor) -> Factors:
+        """Pair the gradient's rows with the layer's inputs."""
         inputs = [site.inputs(self._graph) for site in use.sites]
-        if all(part is None for part in inputs):
-            summed = gradients if use.positions == 1 else gradients.sum(2, keepdim=True)
-            return Factors(summed, self._ones[: len(summed), None, None, None])
-        gathered = self._alongside(
-            band, use, [part.to(self._x.dtype) for part in inputs if part is not None]
-        )
-        return Factors(gathered, gradients) if weight.inputs_first else Factors(gradients, gathered)
+        input_rows = [rows.to(self._x.dtype) for rows in inputs if rows is not None]
+        if not input_rows:
+            # The inputs of a broadcast weight are all 1, so its positions can be summed at once.
+            if use.positions != 1:
+                gradients = gradients.sum(2, keepdim=True)
+            return Factors(gradients, self._ones[: len(gradients), None, None, None])
+        inputs_by_sample = _by_sample_for_all_colours(input_rows, segment, use)
+        if weight.inputs_first:
+            return Factors(inputs_by_sample, gradients)
+        return Factors(gradients, inputs_by_sample)
 
-    @staticmethod
-    def _alongside(band: Band, use: Use, parts: list[Tensor]) -> Tensor:
-        """Values that each row has whatever its colour, arranged as its gradients are."""
-        return _by_sample([part[None] for part in parts] * (band.colours // band.outputs), use)
+    def _sum(self, index: int, uses: list[Factors]) -> Factors:
+        """One parameter's factors in a segment, from those of all its uses there."""
+        factors = joined(uses)
+        # A convolution's patches repeat its input many times, so its rows are often smaller than
+        # its factors. But a parameter's factors must have the same widths in every segment.
+        is_filter = self._parameters.tensors[index].ndim > 2
+        if is_filter and len(self._layout.segments) == 1:
+            return factors.compacted()
+        return factors
 
     @cached_property
-    def _indexing(self) -> dict[Site, tuple[Tensor, Tensor]]:
-        uses = (
-            use
-            for band in self._layout.bands
-            for weight, use in band.uses.items()
-            if weight.is_indexed
-        )
-        sites = list(dict.fromkeys(site for use in uses for site in use.sites))
-        return Indexing(self._exact, sites).derivatives(self._layout.indexing_colours)
+    def _entry_derivatives(self) -> dict[Site, EntryDerivatives]:
+        sites: list[Site] = []
+        for segment in self._layout.segments:
+            for weight, use in segment.uses.items():
+                if weight.is_indexed:
+                    sites += use.sites
+        indexing = Indexing(self._autograd, list(dict.fromkeys(sites)))
+        return indexing.derivatives(self._layout.indexing_colours)
 
-    def _sparse_rows(self, band: Band, use: Use, gradients: Tensor) -> SparseRows:
-        slopes, columns = (
-            self._alongside(band, use, [part]) for part in self._indexing[use.sites[0]]
-        )
-        values = (gradients * slopes).flatten(2).flatten(0, 1)
-        columns = columns.expand(-1, band.outputs, -1, -1).reshape(values.shape)
-        if self._layout.general:
-            values = values.masked_fill(
-                torch.isin(columns, self._indices(sorted(self._layout.general))), 0
-            )
-        return SparseRows(band.rows, values, columns, (self._exact.rows, len(self._x)))
+    def _sparse_rows(self, segment: Segment, use: Use, gradients: Tensor) -> SparseRows:
+        """The gradient in each indexed entry, times that entry's derivatives in the parameters."""
+        entries = self._entry_derivatives[use.sites[0]]
+        derivatives = _by_sample_for_all_colours([entries.values], segment, use)
+        columns = _by_sample_for_all_colours([entries.columns], segment, use)
+        values = (gradients * derivatives).flatten(2).flatten(0, 1)
+        columns = columns.expand(-1, segment.outputs, -1, -1).reshape(values.shape)
+        if self._layout.without_sites:
+            # Those parameters get their whole columns from passes, which include this share.
+            from_passes = self._column_indices(sorted(self._layout.without_sites))
+            values = values.masked_fill(torch.isin(columns, from_passes), 0)
+        return SparseRows(segment.rows, values, columns, (self._autograd.rows, len(self._x)))
 
-    def _indices(self, parameters: list[int]) -> Tensor:
+    def _column_indices(self, parameters: list[int]) -> Tensor:
+        """The columns of J that belong to these parameter tensors."""
         offsets = self._parameters.offsets
-        return _cat(
-            [torch.arange(offsets[k], offsets[k + 1], device=self._x.device) for k in parameters], 0
-        )
+        ranges = [
+            torch.arange(offsets[index], offsets[index + 1], device=self._x.device)
+            for index in parameters
+        ]
+        return _cat(ranges, 0)
 
-    def _columns(
-        self, indirect: list[Indirect], sparse: list[SparseRows], by_rows: bool
+    def _dense_columns(
+        self, weight_blocks: list[_WeightBlock], sparse: list[SparseRows], by_rows: bool
     ) -> Columns | None:
+        """The sum of the blocks, the sparse rows, and the columns of parameters without sites."""
         if not self._dense:
             return None
-        indices, general = self._indices(self._dense), sorted(self._layout.general)
-        passed = (
-            self._exact.columns(self._indices(general), by_rows, self._layout.batched)
-            if general
-            else None
-        )
-        if passed is not None and general == self._dense:
-            return Columns(passed, indices, len(self._x))
-        values, sizes = self._x.new_zeros(self._exact.rows, len(indices)), self._parameters.sizes
-        outs = dict(zip(self._dense, values.split([sizes[index] for index in self._dense], 1)))
-        for band, weight, factors in indirect:
-            self._add_pulled_back(
-                weight, factors, {index: outs[index][band.rows] for index in self._beneath[weight]}
+        indices = self._column_indices(self._dense)
+        without_sites = sorted(self._layout.without_sites)
+        from_passes = None
+        if without_sites:
+            from_passes = self._autograd.columns(
+                self._column_indices(without_sites), by_rows, self._layout.may_batch
             )
-        for rows in sparse:
-            places = torch.searchsorted(indices, rows.columns).clamp_max_(len(indices) - 1)
-            values[rows.span].scatter_add_(1, places, rows.values)
-        for index, part in (
-            zip(general, passed.split([sizes[k] for k in general], 1)) if passed is not None else ()
-        ):
-            outs[index].copy_(part)
+            if without_sites == self._dense:
+                return Columns(from_passes, indices, len(self._x))
+
+        values = self._x.new_zeros(self._autograd.rows, len(indices))
+        by_parameter = self._split_by_parameter(values, self._dense)
+        for rows, weight, factors in weight_blocks:
+            outs = {index: by_parameter[index][rows] for index in self._served[weight]}
+            add_parameter_columns(self._graph, weight, factors, outs, self._layout.may_batch)
+        for part in sparse:
+            # A padding entry may name a column that is not among these. Its value is 0.
+            places = torch.searchsorted(indices, part.columns).clamp_max_(len(indices) - 1)
+            values[part.span].scatter_add_(1, places, part.values)
+        if from_passes is not None:
+            for index, columns in self._split_by_parameter(from_passes, without_sites).items():
+                by_parameter[index].copy_(columns)
         return Columns(values, indices, len(self._x))
 
-    def _add_pulled_back(self, weight: Weight, factors: Factors, outs: dict[int, Tensor]) -> None:
-        """Add to each parameter's columns, from the weight's: by a pass for each of its entries, or for each row."""
-        edge, rows = weight.edge(self._graph), len(next(iter(outs.values())))
-        size, outputs = nodes.size(edge), rows // len(factors.left)
-        backward = Pullback(
-            [edge], [self._parameters.tensors[index] for index in outs], self._layout.batched
-        )
-
-        def pulled(seeds: Tensor) -> list[Tensor]:
-            parts = (
-                [seeds]
-                if edge.node in self._graph.leaves
-                else backward(apart(seeds[:, None], [edge]))
-            )
-            return [as_real(part).reshape(len(seeds), -1).to(seeds) for part in parts]  # type: ignore[arg-type]
-
-        is_small = edge.node not in self._graph.leaves and 4 * size < rows
-        chain = pulled(self._x.new_ones(size).diag()) if is_small else []
-        count = max(block_entries(_BLOCK_ENTRIES, self._x) // (size * outputs), 1)
-        for start in range(0, len(factors.left), count):
-            block = factors.of_samples(slice(start, start + count)).dense(weight.matrices)
-            for out, part in zip(outs.values(), [block @ link for link in chain] or pulled(block)):
-                out[start * outputs : start * outputs + len(block)] += part
+    def _split_by_parameter(self, columns: Tensor, parameters: list[int]) -> dict[int, Tensor]:
+        sizes = [self._parameters.sizes[index] for index in parameters]
+        return dict(zip(parameters, columns.split(sizes, 1)))
 
 
 def _cat(parts: list[Tensor], dim: int) -> Tensor:
+    """As `torch.cat`, but a single part is not copied."""
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
 def _by_sample(parts: list[Tensor], use: Use) -> Tensor:
-    """Rows given as pieces of (outputs, rows, width), as (samples, outputs, positions, width)."""
-    if isinstance(use.slots, slice):
-        rows = _cat(parts, 1)[:, use.slots]
+    """Arrange the sites' rows by the sample that they belong to.
+
+    Args:
+        parts: the rows, in pieces of (outputs, rows, width) that are to go end to end.
+
+    Returns:
+        (samples, outputs, positions, width), with zeros where a sample has fewer positions.
+    """
+    if isinstance(use.owned_rows, slice):
+        rows = _cat(parts, 1)[:, use.owned_rows]
     else:
-        padding = parts[0].new_zeros(len(parts[0]), 1, parts[0].shape[2])
-        rows = torch.cat([*parts, padding], 1).index_select(1, use.slots)
+        outputs, _, width = parts[0].shape
+        padding = parts[0].new_zeros(outputs, 1, width)
+        rows = torch.cat([*parts, padding], 1).index_select(1, use.owned_rows)
     return rows.unflatten(1, (-1, use.positions)).transpose(0, 1)
+
+
+def _by_sample_for_all_colours(parts: list[Tensor], segment: Segment, use: Use) -> Tensor:
+    """As `_by_sample`, for pieces of (rows, width) that are the same in every colour's pass."""
+    copies = segment.colours // segment.outputs
+    return _by_sample([part[None] for part in parts] * copies, use)

@@ -6,24 +6,31 @@ from torch import Tensor
 
 
 class Columns(NamedTuple):
-    values: Tensor
-    indices: Tensor
-    size: int
-    """Of the whole parameter vector."""
+    """A `protocol.Part` of J, which is zero outside these columns."""
 
-    def _spread(self, entries: Tensor) -> Tensor:
-        if len(entries) == self.size:
-            return entries
-        return entries.new_zeros(self.size).index_copy_(0, self.indices, entries)
+    values: Tensor
+    """(rows of J, columns held)."""
+    indices: Tensor
+    """Which columns of J these are, in ascending order."""
+    size: int
+    """The number of columns that J has in all."""
 
     def times(self, vector: Tensor) -> Tensor:
-        return self.values @ (vector if len(self.indices) == self.size else vector[self.indices])
+        if len(self.indices) < self.size:
+            vector = vector[self.indices]
+        return self.values @ vector
 
     def transposed(self, rows: Tensor) -> Tensor:
-        return self._spread(rows @ self.values)
+        return self._padded_with_zeros(rows @ self.values)
 
     def squares(self) -> Tensor:
-        return self._spread(self.values.square().sum(0))
+        return self._padded_with_zeros(self.values.square().sum(0))
 
     def add_rows(self, rows: slice, out: Tensor) -> None:
         out.index_add_(1, self.indices, self.values[rows])
+
+    def _padded_with_zeros(self, entries: Tensor) -> Tensor:
+        """Turn an entry for each column held into one for each column of J."""
+        if len(entries) == self.size:
+            return entries
+        return entries.new_zeros(self.size).index_copy_(0, self.indices, entries)

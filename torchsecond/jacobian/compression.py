@@ -1,12 +1,13 @@
-"""A Jacobian with fewer columns, made by leaving out the directions in which each layer barely acts.
+"""A Jacobian with fewer columns, without the directions in which each layer barely acts.
 
-A row of J for a weight matrix is a sum of outer products g ⊗ a, of the gradient g at the layer's output and the
-layer's input a. In a wide layer, all the g lie close to a small subspace, and so do all the a. With orthonormal
-bases U and V of these, found as principal axes, a change of the weight is restricted to U·C·Vᵀ. The row for the
-small core C is the sum of Uᵀg ⊗ Vᵀa, so it is again in factors. This is Tucker's decomposition of the layer's block.
+A row of J for a weight matrix is a sum of outer products g ⊗ a, of the gradient g at the layer's
+output and the layer's input a. In a wide layer, all the g lie close to a small subspace, and so do
+all the a. Let U and V be orthonormal bases of those subspaces, found as principal axes, and
+restrict a change of the weight to U·C·Vᵀ. The row for the small *core* C is the sum of Uᵀg ⊗ Vᵀa,
+so it is again in factors. This is a Tucker decomposition of the layer's block.
 
-The result is exactly J·diag(column_scale)·P, for a P with orthonormal columns. So it only restricts the step, and
-makes no error in the model of a step that it allows.
+The result is exactly J·diag(column_scale)·P, for a P with orthonormal columns. So it restricts the
+step, but makes no error in the model of any step that it allows.
 """
 
 from itertools import accumulate
@@ -23,9 +24,14 @@ from torchsecond.linalg.vectors import read
 from torchsecond.objective.ranks import Ranks
 
 # A layer with a side narrower than this has too few columns to repay the search for its axes.
-_LEAST_WIDTH = 16
+_MIN_WIDTH = 16
 # The factors are weighted and multiplied in pieces of this many entries, which stay in the cache.
 _PIECE_ENTRIES = 2**17
+# Each eigenvalue of the second moments counts as at least this many roundings of the largest. Its
+# true value may be that large, whatever is computed for it, so its axis is not free to leave out.
+_MOMENT_EIGENVALUE_ROUNDINGS = 1
+# The ranks compare a hash of their layers, which is reduced to this range to fit into an int64.
+_FINGERPRINT_RANGE = 2**62
 
 
 class _Axes(NamedTuple):
@@ -39,11 +45,14 @@ class CompressedJacobian:
     """J·diag(column_scale)·P, for a J without sparse rows. All ranks get the same P.
 
     Args:
-        tolerance: about how much of the squared Frobenius norm, in the mean over the ranks, may be left out.
+        column_scale: a factor for each column of J.
+        tolerance: about how much of the squared Frobenius norm may be left out, in the mean over
+            the ranks.
         dtype: of the result. The axes are found in the dtype of J.
 
     Attributes:
         size: the number of its columns.
+        rows: the number of its rows.
     """
 
     def __init__(
@@ -58,11 +67,12 @@ class CompressedJacobian:
         self._axes: dict[int, _Axes] = {}
         layer_scales = _compressible_layers(jacobian, column_scale, ranks)
         for index, scale in layer_scales.items():
+            # The tolerance is shared equally among the two sides of all layers.
             tolerance_per_side = tolerance / (2 * len(layer_scales) * scale**2)
-            self._axes[index] = _principal_axes(
-                list(jacobian.uses(index).values()), tolerance_per_side, ranks
-            )
+            uses = list(jacobian.uses(index).values())
+            self._axes[index] = _principal_axes(uses, tolerance_per_side, ranks)
 
+        # A compressed layer has one scale throughout, so any of its entries will do for its core.
         scales = [column_scale[span] for span in jacobian.spans]
         for index, axes in self._axes.items():
             scales[index] = scales[index][: axes.left.shape[1] * axes.right.shape[1]]
@@ -73,17 +83,18 @@ class CompressedJacobian:
 
         offsets = [0, *accumulate(self._sizes)]
         factors = [
-            {index: self._core_factors(index, layer) for index, layer in band.items()}
-            for band in jacobian.factors
+            {index: self._core_factors(index, layer) for index, layer in layers.items()}
+            for layers in jacobian.factors
         ]
-        columns = jacobian.columns and _moved_columns(
-            jacobian.columns, jacobian.offsets, offsets, dtype
-        )
+        columns = jacobian.columns
+        if columns is not None:
+            columns = _moved_columns(columns, jacobian.offsets, offsets, dtype)
         self._unscaled = StoredJacobian(
             self._scale, offsets, jacobian.shapes, factors, columns, [], jacobian.path
         )
 
     def _core_factors(self, index: int, factors: Factors) -> Factors:
+        """Uᵀg and Vᵀa for a compressed layer, or else g and a, in the result's dtype."""
         left, right = factors
         if index in self._axes:
             left = left @ self._axes[index].left
@@ -95,7 +106,11 @@ class CompressedJacobian:
         return self._unscaled.select(rows).mul_(self._scale)
 
     def products_and_norms(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """The products with the rows of `vectors`, as (rows, vectors), and each row's squared norm, in one pass."""
+        """Two results from one pass over the rows, given `vectors` as (vectors, size).
+
+        Returns:
+            The product with each vector, as (rows, vectors), and each row's squared norm.
+        """
         products = vectors.new_empty(self.rows, len(vectors))
         norms = vectors.new_empty(self.rows)
         is_scaled = not bool((self._scale == 1).all())
@@ -120,42 +135,47 @@ class CompressedJacobian:
         """Pv, for a vector of `size` entries."""
         pieces = list(vector.split(self._sizes))
         for index, (left, right) in self._axes.items():
-            pieces[index] = (
-                left @ pieces[index].view(left.shape[1], right.shape[1]) @ right.mT
-            ).flatten()
+            core = pieces[index].view(left.shape[1], right.shape[1])
+            pieces[index] = (left @ core @ right.mT).flatten()
         return torch.cat(pieces)
 
 
 def wide_layers(jacobian: StoredJacobian) -> dict[int, tuple[int, int]]:
-    """The parameter tensors that are worth compressing, each with the widths of its two factors."""
-    widths = {index: layer.widths for band in jacobian.factors for index, layer in band.items()}
-    return {index: widths[index] for index in sorted(widths) if min(widths[index]) >= _LEAST_WIDTH}
+    """The parameter tensors that are worth compressing, by index, with their factors' widths."""
+    widths = {index: layer.widths for layers in jacobian.factors for index, layer in layers.items()}
+    return {index: widths[index] for index in sorted(widths) if min(widths[index]) >= _MIN_WIDTH}
 
 
 def _compressible_layers(
     jacobian: StoredJacobian, column_scale: Tensor, ranks: Ranks
 ) -> dict[int, float]:
-    """The wide layers whose columns all have one scale, with that scale. A rotation would mix different scales."""
+    """The wide layers whose columns all have one scale, with that scale.
+
+    A change of basis would mix columns of different scales. No layer is compressed unless all ranks
+    have the same wide layers, which a rank without rows does not.
+    """
     layers = wide_layers(jacobian)
-    fingerprint = hash(tuple(layers.items())) % 2**62
-    if ranks.most(fingerprint) != ranks.least(fingerprint):  # As when a rank has no rows.
+    fingerprint = hash(tuple(layers.items())) % _FINGERPRINT_RANGE
+    if ranks.most(fingerprint) != ranks.least(fingerprint):
         return {}
     if not layers:
         return {}
-    extremes = read(
-        *(end for index in layers for end in column_scale[jacobian.spans[index]].aminmax())
-    )
-    return {
-        index: low
-        for index, low, high in zip(layers, extremes[::2], extremes[1::2])
-        if 0 < low == high
-    }
+    extremes: list[Tensor] = []
+    for index in layers:
+        extremes += column_scale[jacobian.spans[index]].aminmax()
+    numbers = read(*extremes)
+    ranges = zip(layers, numbers[::2], numbers[1::2])
+    return {index: lowest for index, lowest, highest in ranges if 0 < lowest == highest}
 
 
-def _principal_axes(bands: list[Factors], tolerance: float, ranks: Ranks) -> _Axes:
-    """The fewest axes of each side that leave out no more than `tolerance` of Σ‖g‖²‖a‖²."""
-    left_moments = sum(_second_moments(band.left, band.right) for band in bands)
-    right_moments = sum(_second_moments(band.right, band.left) for band in bands)
+def _principal_axes(uses: list[Factors], tolerance: float, ranks: Ranks) -> _Axes:
+    """The fewest axes on each side that leave out no more than `tolerance` of Σ‖g‖²‖a‖².
+
+    Args:
+        uses: the layer's factors for each batch of samples.
+    """
+    left_moments = sum(_second_moments(use.left, use.right) for use in uses)
+    right_moments = sum(_second_moments(use.right, use.left) for use in uses)
     assert isinstance(left_moments, Tensor) and isinstance(right_moments, Tensor)
     return _Axes(
         _leading_axes(ranks.mean(left_moments), tolerance),
@@ -164,26 +184,32 @@ def _principal_axes(bands: list[Factors], tolerance: float, ranks: Ranks) -> _Ax
 
 
 def _second_moments(factor: Tensor, partner: Tensor) -> Tensor:
-    """Σ‖p‖²·ffᵀ over all the outer products f ⊗ p. Both factors are (samples, outputs or 1, positions, width)."""
+    """Σ‖p‖²·ffᵀ as (width, width), over all outer products of a `factor` f and its `partner` p.
+
+    Both are (samples, outputs or 1, positions, their width).
+    """
     weights = torch.linalg.vector_norm(partner, dim=-1, keepdim=True)
     if factor.shape[1] == 1:
+        # One f serves all the outputs, so their ‖p‖² add up.
         weights = torch.linalg.vector_norm(weights, dim=1, keepdim=True)
     width = factor.shape[-1]
     moments = factor.new_zeros(width, width)
     samples_per_piece = max(block_entries(_PIECE_ENTRIES, factor) // factor.shape[1:].numel(), 1)
-    for piece, piece_weights in zip(
-        factor.split(samples_per_piece), weights.split(samples_per_piece)
-    ):
+    pieces = zip(factor.split(samples_per_piece), weights.split(samples_per_piece))
+    for piece, piece_weights in pieces:
         weighted = (piece * piece_weights).reshape(-1, width)
         moments.addmm_(weighted.mT, weighted)
     return moments
 
 
 def _leading_axes(moments: Tensor, tolerance: float) -> Tensor:
-    """The eigenvectors, as columns, that remain when eigenvalues that sum to `tolerance` are left out."""
+    """The leading eigenvectors, as columns. There is at least one.
+
+    The eigenvalues that are left out sum to no more than `tolerance`.
+    """
     values, vectors = torch.linalg.eigh(moments)
-    # An eigenvalue may be as large as the rounding in the largest, whatever is computed for it.
-    values = values.clamp_min(torch.finfo(values.dtype).eps * values[-1])
+    epsilon = torch.finfo(values.dtype).eps
+    values = values.clamp_min(_MOMENT_EIGENVALUE_ROUNDINGS * epsilon * values[-1])
     left_out = int((values.cumsum(0) <= tolerance).sum())
     return vectors[:, min(left_out, len(values) - 1) :].contiguous()
 
@@ -191,9 +217,9 @@ def _leading_axes(moments: Tensor, tolerance: float) -> Tensor:
 def _moved_columns(
     columns: Columns, old_offsets: list[int], new_offsets: list[int], dtype: torch.dtype
 ) -> Columns:
-    """The same dense columns, at the places that their parameters have among the compressed ones."""
+    """The same dense columns, with the indices that they have in the compressed Jacobian."""
     old_starts = columns.indices.new_tensor(old_offsets)
     new_starts = columns.indices.new_tensor(new_offsets)
-    owners = torch.searchsorted(old_starts, columns.indices, right=True) - 1
-    indices = columns.indices - old_starts[owners] + new_starts[owners]
+    parameters = torch.searchsorted(old_starts, columns.indices, right=True) - 1
+    indices = columns.indices - old_starts[parameters] + new_starts[parameters]
     return Columns(columns.values.to(dtype), indices, new_offsets[-1])

@@ -1,4 +1,13 @@
-"""How each entry of an indexed weight depends on the parameters: on one of them, or on a few."""
+"""The derivatives of indexed parameters, such as `table[ids]` or `rotation(angles)[camera]`.
+
+Each entry of such a tensor (an `Entries` site of `graph.sites`) depends on one entry of the
+parameters, or on a few. So its Jacobian in the parameters is sparse, and a few forward products
+give all of it. The parameters' entries are divided into *colours*, such that no entry of a site
+depends on two of one colour. The product with a colour's indicator vector then gives each entry's
+derivative in its one parameter of that colour, its *owner*. `graph.owners` finds which that is.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,53 +17,81 @@ from torchsecond.graph.pullback import Pushforward
 from torchsecond.graph.sites import Site
 from torchsecond.jacobian.products import AutogradJacobian
 
-# Enough for a camera's matrix as a function of its pose and lens.
-_MOST_COLOURS = 12
+# Upper bound on the colours, each of which costs forward products at every step. It is enough for
+# a camera's matrix as a function of its pose and lens.
+_MAX_COLOURS = 12
+
+
+class EntryDerivatives(NamedTuple):
+    """The sparse Jacobian of one site's entries, as two tensors of (entries, colours)."""
+
+    values: Tensor
+    columns: Tensor
+    """The index, in the flattened parameters, that each value belongs to."""
 
 
 class Indexing:
-    """The derivatives of the sites' entries, by forward passes through the small graph below them."""
+    """Differentiates the entries of some sites, through the small graph beneath them."""
 
-    def __init__(self, exact: AutogradJacobian, sites: list[Site]) -> None:
-        self._sites, self._exact = sites, exact
+    def __init__(self, autograd: AutogradJacobian, sites: list[Site]) -> None:
+        self._autograd = autograd
+        self._sites = sites
         self._forward: Pushforward | None = None
 
-    def _prober(self) -> Prober:
-        # To keep it would make a reference cycle, which would hold the graph until the collector ran.
-        return Prober(self._changes, self._exact.point.x, self._exact.objective.traits.coarsest)
+    def fewest_colours(self) -> tuple[int, set[Site]]:
+        """The number of colours needed, and the sites that fail. If any fail, ignore the number."""
+        try:
+            colouring = self._new_prober().colouring(1, _MAX_COLOURS)
+        except RuntimeError:
+            # Some operation has no double backward.
+            return 0, self._sites_that_fail_alone()
+        counts = [len(owners) for owners in colouring.owners if owners is not None]
+        return max(counts, default=1), {self._sites[index] for index in colouring.inseparable}
 
-    def _changes(self, vector: Tensor) -> list[Tensor | None]:
-        parameters = self._exact.objective.parameters
-        edges = [site.edge(self._exact.graph) for site in self._sites]
-        self._forward = self._forward or Pushforward(edges, parameters.tensors)
+    def _sites_that_fail_alone(self) -> set[Site]:
+        if len(self._sites) == 1:
+            return set(self._sites)
+        failing: set[Site] = set()
+        for site in self._sites:
+            _, failing_alone = Indexing(self._autograd, [site]).fewest_colours()
+            failing |= failing_alone
+        return failing
+
+    def derivatives(self, colours: int) -> dict[Site, EntryDerivatives]:
+        """Each site's Jacobian, given the number of colours from `fewest_colours`."""
+        x = self._autograd.point.x
+        prober = self._new_prober()
+        values_by_colour = []
+        columns_by_colour = []
+        for colour in range(colours):
+            has_colour = torch.arange(len(x), device=x.device) % colours == colour
+            values_by_colour.append(self._changes(has_colour.to(x)))
+            # An entry with no owner in this colour has the value 0, so any column will do for it.
+            columns = [
+                owners.clamp_min(0) * colours + colour
+                for owners in prober.owners(colour, colours)
+                if owners is not None
+            ]
+            columns_by_colour.append(columns)
+        by_site = zip(self._sites, zip(*values_by_colour), zip(*columns_by_colour))
+        return {
+            site: EntryDerivatives(torch.cat(values, 1).to(x), torch.stack(columns, 1))
+            for site, values, columns in by_site
+        }
+
+    def _new_prober(self) -> Prober:
+        # Keeping it would make a reference cycle, and hold the graph until the collector ran.
+        coarsest = self._autograd.objective.traits.coarsest
+        return Prober(self._changes, self._autograd.point.x, coarsest)
+
+    def _changes(self, vector: Tensor) -> list[Tensor]:
+        """For each site, the change in its entries as (entries, 1), for this change in x."""
+        parameters = self._autograd.objective.parameters
+        if self._forward is None:
+            edges = [site.gradient_edge(self._autograd.graph) for site in self._sites]
+            self._forward = Pushforward(edges, parameters.tensors)
         changes = self._forward(parameters.split(vector))
         return [
-            (torch.zeros_like(s) if c is None else c).reshape(-1, 1)
-            for s, c in zip(self._forward.seeds, changes)
+            (torch.zeros_like(seed) if change is None else change).reshape(-1, 1)
+            for seed, change in zip(self._forward.seeds, changes)
         ]
-
-    def fewest_colours(self) -> tuple[int, set[Site]]:
-        """How many passes the entries take, or else the sites for which that is too many."""
-        try:
-            owners, failing = self._prober().colouring(1, _MOST_COLOURS)
-        except RuntimeError:  # Some operation has no double backward.
-            alone = (Indexing(self._exact, [site]).fewest_colours()[1] for site in self._sites)
-            return 0, set(self._sites) if len(self._sites) == 1 else set().union(*alone)
-        return max((len(found) for found in owners if found is not None), default=1), {
-            self._sites[k] for k in failing
-        }
-
-    def derivatives(self, colours: int) -> dict[Site, tuple[Tensor, Tensor]]:
-        """For each site, the derivatives and their parameters' places, as (entries, colours)."""
-        x, values, columns = self._exact.point.x, [], []
-        prober = self._prober()
-        for colour in range(colours):
-            values.append(
-                self._changes((torch.arange(len(x), device=x.device) % colours == colour).to(x))
-            )
-            owners = prober.owners(colour, colours)
-            columns.append([o.clamp_min(0) * colours + colour for o in owners if o is not None])
-        return {
-            site: (torch.cat(parts, 1).to(x), torch.stack(places, 1))  # type: ignore[arg-type]
-            for site, parts, places in zip(self._sites, zip(*values), zip(*columns))
-        }

@@ -1,6 +1,18 @@
-"""JᵀJ, the smaller system when there are more rows than parameters."""
+"""Forms JᵀJ, the smaller system when there are more rows than parameters.
 
-from collections.abc import Iterator
+Most of it comes from dense blocks of J's rows. But a wide layer's block on the diagonal has a
+cheaper form. If output o of sample n has the row gₙₒ ⊗ aₙ (see `jacobian.factors`), that block is
+
+    Σₙ (Σₒ gₙₒgₙₒᵀ) ⊗ (aₙaₙᵀ).
+
+Both matrices in that Kronecker product are symmetric, so only about a quarter of the block's
+entries are distinct. And the outputs are summed before the costly step. So:
+
+1. For each sample, form the distinct products of *pairs* of entries of g, and those of a.
+2. One matrix product over the samples gives every distinct entry of the block.
+3. Copy those entries to their places.
+"""
+
 from functools import lru_cache
 
 import torch
@@ -11,112 +23,134 @@ from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.blocks import block_entries
 from torchsecond.linalg.least_squares import padded_size, upper_gram
 
-# Forming a product of two entries costs as much as this many operations within a matrix product.
+# Forming the product of one pair costs as much as this many operations within a matrix product.
 _PAIR_COST = 60
-_PAIR_ENTRIES = 2**19
-_LEAST_SAMPLES = 256
+# The pairs are formed for as many samples at a time as give this many entries, to stay in cache.
+_PAIR_BLOCK_ENTRIES = 2**19
+# Lower bound on the samples in one matrix product of pairs. With fewer, writing its result, and
+# copying that into place, would take too large a share of the time.
+_MIN_SAMPLES = 256
 
 
 def upper_normal_matrix(jacobian: StoredJacobian, like: Tensor) -> Tensor:
-    """The upper triangle of JᵀJ."""
-    layers = list(_paired_layers(jacobian))
+    """JᵀJ, in the dtype of the parameter vector `like`. Only the upper triangle is valid."""
+    layers = _layers_to_pair(jacobian)
     spans = [
         slice(jacobian.spans[layer[0]].start, jacobian.spans[layer[-1]].stop) for layer in layers
     ]
     matrix = upper_gram(jacobian.blocks(), len(like), like, omit=spans)
     for layer, span in zip(layers, spans):
-        for uses in zip(*(jacobian.uses(index).values() for index in layer)):
-            _add_own_block(matrix[span, span], *uses)
+        # Each batch of samples has its own factors, for the weight and for any bias.
+        factors_by_parameter = [jacobian.uses(index).values() for index in layer]
+        for weight_and_bias in zip(*factors_by_parameter):
+            _add_diagonal_block(matrix[span, span], *weight_and_bias)
     return matrix
 
 
-def _paired_layers(jacobian: StoredJacobian) -> Iterator[list[int]]:
-    """The weights whose own block is worth building from pairs, each with its bias if that comes next."""
-    layer: list[int] = []
+def _layers_to_pair(jacobian: StoredJacobian) -> list[list[int]]:
+    """The layers whose block is built from pairs, as the indices [weight] or [weight, bias]."""
+    layers: list[list[int]] = []
     for index in jacobian.layered:
-        if index not in layer and all(map(_pairs_are_cheaper, jacobian.uses(index).values())):
-            same_layer = jacobian.layer_identity(index) == jacobian.layer_identity(index + 1)
-            biased = same_layer and all(
-                use.right.shape[-1] == 1 for use in jacobian.uses(index + 1).values()
-            )
-            yield (layer := [index, index + 1] if biased else [index])
+        is_last_layers_bias = bool(layers) and index in layers[-1]
+        if is_last_layers_bias or not all(map(_pairs_are_cheaper, jacobian.uses(index).values())):
+            continue
+        layers.append([index, index + 1] if _is_followed_by_bias(jacobian, index) else [index])
+    return layers
+
+
+def _is_followed_by_bias(jacobian: StoredJacobian, index: int) -> bool:
+    """Whether the next parameter has the same left factor, and a right factor of one column."""
+    if jacobian.layer_identity(index) != jacobian.layer_identity(index + 1):
+        return False
+    return all(use.right.shape[-1] == 1 for use in jacobian.uses(index + 1).values())
 
 
 def _pairs_are_cheaper(factors: Factors) -> bool:
-    (samples, outputs, positions, left), (_, other_outputs, _, right) = (
-        factors.left.shape,
-        factors.right.shape,
-    )
-    separable = positions == 1 and min(outputs, other_outputs) == 1 and samples >= _LEAST_SAMPLES
-    return (
-        separable
-        and _PAIR_COST * (left**2 + right**2) < outputs * other_outputs * (left * right) ** 2
-    )
+    samples, left_outputs, positions, left_width = factors.left.shape
+    _, right_outputs, _, right_width = factors.right.shape
+    has_kronecker_form = positions == 1 and min(left_outputs, right_outputs) == 1
+    if not has_kronecker_form or samples < _MIN_SAMPLES:
+        return False
+    cost_of_pairs = _PAIR_COST * (left_width**2 + right_width**2)
+    cost_of_dense_rows = left_outputs * right_outputs * (left_width * right_width) ** 2
+    return cost_of_pairs < cost_of_dense_rows
 
 
-def _add_own_block(block: Tensor, factors: Factors, bias: Factors | None = None) -> None:
-    """Add a layer's block with itself, Σ GGᵀ ⊗ AAᵀ over the samples. A bias is one more column of A.
+def _add_diagonal_block(block: Tensor, weight: Factors, bias: Factors | None = None) -> None:
+    """Add a layer's Σ ggᵀ ⊗ aaᵀ to `block`. A bias counts as one more entry of a."""
+    left = _Pairs([weight.left])
+    right = _Pairs([weight.right] if bias is None else [weight.right, bias.right])
 
-    Both matrices in that product are symmetric, so only a quarter of its entries differ. And the outputs
-    are summed within GGᵀ, before the costly part.
-    """
-    left, right = (
-        _Pairs(factors.left),
-        _Pairs(factors.right, *([] if bias is None else [bias.right])),
-    )
-    tiled = padded_size(right.count, block)
-    distinct = block.new_zeros(left.count, tiled)
-    height = max(
-        block_entries(_PAIR_ENTRIES, block) // max(left.count, right.count), _LEAST_SAMPLES
-    )
-    for start in range(0, len(factors.left), height):
-        samples = slice(start, start + height)
-        distinct.addmm_(left.products(samples, left.count), right.products(samples, tiled).mT)
-    units, inputs = shape = factors.left.shape[-1], factors.right.shape[-1]
-    size = units * inputs
-    by_input = distinct.gather(1, right.places[:inputs, :inputs].flatten().expand(left.count, -1))
-    full = by_input.index_select(0, left.places.flatten()).view(units, units, inputs, inputs)
-    block[:size, :size].unflatten(1, shape).unflatten(0, shape).add_(full.transpose(1, 2))
+    # distinct[p, q] sums, over the samples, the product of left pair p and right pair q.
+    padded_count = padded_size(right.count, block)
+    distinct = block.new_zeros(left.count, padded_count)
+    samples_in_cache = block_entries(_PAIR_BLOCK_ENTRIES, block) // max(left.count, right.count)
+    samples_per_product = max(samples_in_cache, _MIN_SAMPLES)
+    for start in range(0, len(weight.left), samples_per_product):
+        samples = slice(start, start + samples_per_product)
+        distinct.addmm_(
+            left.products(samples, left.count), right.products(samples, padded_count).mT
+        )
+
+    # The block's entry for W[i, k] and W[j, l] is that of the left pair (i, j) and right (k, l).
+    shape = weight.widths
+    left_width, right_width = shape
+    size = left_width * right_width
+    right_numbers = right.numbers[:right_width, :right_width].flatten()
+    by_kl = distinct.gather(1, right_numbers.expand(left.count, -1))
+    by_ijkl = by_kl.index_select(0, left.numbers.flatten())
+    by_ijkl = by_ijkl.view(left_width, left_width, right_width, right_width)
+    block[:size, :size].unflatten(1, shape).unflatten(0, shape).add_(by_ijkl.transpose(1, 2))
     if bias is not None:
-        by_bias = distinct[:, right.places[-1]][left.places]
-        block[:size, size:].unflatten(0, shape).add_(by_bias[..., :-1].mT)
-        block[size:, size:].add_(by_bias[..., -1])
-
-
-@lru_cache(maxsize=32)
-def _places(width: int, device: torch.device) -> Tensor:
-    """Where the product of any two columns is among those that `_Pairs` gives."""
-    index = torch.arange(width, device=device)
-    numbers = (index - index[:, None]) % width * width + index[:, None]
-    return torch.minimum(numbers, numbers.mT)
+        # The bias is the last l. Its entries with the weight come first, and then its own.
+        by_ijk = distinct[:, right.numbers[-1]][left.numbers]
+        block[:size, size:].unflatten(0, shape).add_(by_ijk[..., :-1].mT)
+        block[size:, size:].add_(by_ijk[..., -1])
 
 
 class _Pairs:
-    """The distinct products of two columns of factors, side by side, that have one position.
+    """The distinct products f[i]·f[j] of the entries of a factor f, for each sample.
 
-    Each column is paired with those up to half way round from it, which takes no gathering.
+    Pair number s·width + i is f[i]·f[(i + s) mod width], for the shifts s = 0, …, width // 2. In
+    this order, the pairs of one shift are the product of two slices, and need no gathering.
+
+    Args:
+        factors: each (samples, outputs, 1, its width). Side by side, they make f.
+
+    Attributes:
+        count: the number of distinct pairs.
+        numbers: (width, width), the number of the pair (i, j).
     """
 
-    def __init__(self, *factors: Tensor) -> None:
-        self._width = width = sum(factor.shape[-1] for factor in factors)
-        self._parts = [
-            factor[:, :, 0].permute(1, 2, 0) for factor in (*factors, factors[0][..., : width // 2])
-        ]
+    def __init__(self, factors: list[Tensor]) -> None:
+        width = sum(factor.shape[-1] for factor in factors)
+        self._width = width
+        # f is followed by its own first half, so that the shifts wrap around.
+        wrapped = [*factors, factors[0][..., : width // 2]]
+        self._parts = [factor[:, :, 0].permute(1, 2, 0) for factor in wrapped]
         self.count = width * (width + 1) // 2
-        self.places = _places(width, factors[0].device)
+        self.numbers = _pair_numbers(width, factors[0].device)
 
     def products(self, samples: slice, rows: int) -> Tensor:
-        """Summed over the outputs, with a column per sample. Rows past `count` are padding."""
-        shifted = (
-            torch.cat([part[..., samples] for part in self._parts], 1)
-            .contiguous()
-            .unfold(1, self._width, 1)
-            .mT
-        )
-        filled = shifted.shape[1] * self._width
-        padded = shifted.new_empty(max(filled, rows), shifted.shape[-1])
-        padded[filled:] = 0
-        total = torch.mul(shifted[0], shifted[0, :1], out=padded[:filled].view(shifted.shape[1:]))
+        """The products, summed over outputs, as (rows, samples). Rows past `count` are padding."""
+        wrapped = torch.cat([part[..., samples] for part in self._parts], 1).contiguous()
+        # (outputs, shifts, width, samples)
+        shifted = wrapped.unfold(1, self._width, 1).mT
+        filled_rows = shifted.shape[1] * self._width
+        padded = shifted.new_empty(max(filled_rows, rows), shifted.shape[-1])
+        padded[filled_rows:] = 0
+        first_output = shifted[0]
+        unshifted = shifted[0, :1]
+        total = torch.mul(first_output, unshifted, out=padded[:filled_rows].view(shifted.shape[1:]))
         for output in shifted[1:]:
             total.addcmul_(output, output[:1])
         return padded[:rows]
+
+
+@lru_cache(maxsize=32)
+def _pair_numbers(width: int, device: torch.device) -> Tensor:
+    """The table `_Pairs.numbers`. Of the numbers for (i, j) and (j, i), the lower one is kept."""
+    index = torch.arange(width, device=device)
+    shifts = (index - index[:, None]) % width
+    numbers = shifts * width + index[:, None]
+    return torch.minimum(numbers, numbers.mT)

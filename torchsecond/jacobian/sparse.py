@@ -1,4 +1,4 @@
-"""Rows of J that each touch a few parameters, as where those are indexed."""
+"""Rows of J that each touch only a few parameters, as where the parameters are indexed."""
 
 from typing import NamedTuple
 
@@ -6,34 +6,39 @@ from torch import Tensor
 
 
 class SparseRows(NamedTuple):
-    """The rows in `span`, each as a fixed number of values and their columns. A column may come twice."""
+    """A `protocol.Part` of J, with the same number of entries in each row (the ELLPACK format).
+
+    A column may occur more than once in a row, and its values then add up.
+    """
 
     span: slice
+    """Which rows of J these are."""
     values: Tensor
+    """(rows in `span`, entries per row)."""
     columns: Tensor
+    """The column of each of `values`."""
     shape: tuple[int, int]
-    """Of the whole of J."""
+    """The shape of the whole of J."""
 
     def times(self, vector: Tensor) -> Tensor:
-        image = vector.new_zeros(self.shape[0])
-        image[self.span] = (self.values * vector[self.columns]).sum(1)
-        return image
-
-    def _by_column(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.shape[1]).scatter_add_(
-            0, self.columns.flatten(), values.flatten()
-        )
+        product = vector.new_zeros(self.shape[0])
+        product[self.span] = (self.values * vector[self.columns]).sum(1)
+        return product
 
     def transposed(self, rows: Tensor) -> Tensor:
-        return self._by_column(self.values * rows[self.span, None])
+        return self._sum_by_column(self.values * rows[self.span, None])
 
     def squares(self) -> Tensor:
-        return self._by_column(self.values.square())
+        return self._sum_by_column(self.values.square())
 
     def add_rows(self, rows: slice, out: Tensor) -> None:
-        start, stop = max(rows.start, self.span.start), min(rows.stop, self.span.stop)
+        start = max(rows.start, self.span.start)
+        stop = min(rows.stop, self.span.stop)
         if start < stop:
-            own = slice(start - self.span.start, stop - self.span.start)
-            out[start - rows.start : stop - rows.start].scatter_add_(
-                1, self.columns[own], self.values[own]
-            )
+            in_self = slice(start - self.span.start, stop - self.span.start)
+            in_out = slice(start - rows.start, stop - rows.start)
+            out[in_out].scatter_add_(1, self.columns[in_self], self.values[in_self])
+
+    def _sum_by_column(self, values: Tensor) -> Tensor:
+        sums = values.new_zeros(self.shape[1])
+        return sums.scatter_add_(0, self.columns.flatten(), values.flatten())

@@ -1,7 +1,9 @@
-"""The Jacobian held in memory, as the sum of its forms: layer factors, dense columns and sparse rows.
+"""The Jacobian held in memory, as a sum of layer factors, dense columns and sparse rows.
 
-The rows fall into *bands*, runs of residuals that share one layout. A band holds so many samples, each with so many
-outputs, and its rows are in that order.
+The rows fall into *segments*: runs of consecutive rows that come from one batch of samples, such
+as the interior points and the boundary points of a physics-informed net. Every sample of a segment
+has the same number of outputs, and row n·outputs + o of the segment is output o of sample n. Each
+segment has its own factors.
 """
 
 from collections.abc import Iterator
@@ -16,27 +18,29 @@ from torchsecond.jacobian.protocol import Part
 from torchsecond.jacobian.sparse import SparseRows
 from torchsecond.linalg.blocks import block_entries
 
-# A block of rows this large stays in the cache between being built and being multiplied.
+# A block of rows with this many entries stays in the cache between being built and being used.
 BLOCK_ENTRIES = 2**20
-# A matrix product with fewer rows runs below its peak, so a block may be up to 8 times as large to hold this many.
-_LEAST_BLOCK_ROWS = 512
-_MOST_BLOCK_GROWTH = 8
+# A matrix product with fewer rows than this runs below its peak speed.
+_MIN_BLOCK_ROWS = 512
+# To reach that many rows, a block may exceed `BLOCK_ENTRIES` by up to this factor.
+_MAX_BLOCK_GROWTH = 8
 
 
 class StoredJacobian:
-    """A matrix of `rows` rows, with a column for each entry of `x`.
+    """A matrix with a column for each entry of the flattened parameters `x`.
 
     Args:
-        offsets: where each parameter tensor begins in `x`, and the length of `x`.
-        shapes: for each band, its (samples, outputs).
-        factors: for each band, its factors by the index of the parameter tensor.
-        path: for `Result.curvature`.
+        offsets: where each parameter tensor begins in `x`, followed by the length of `x`.
+        shapes: for each segment, its (samples, outputs).
+        factors: for each segment, its factors by the index of the parameter tensor.
+        path: how J was found, as `Result.curvature` reports it.
 
     Attributes:
         like: `x`, for its length, dtype and device.
+        rows: the number of rows.
         spans: the columns of each parameter tensor.
-        row_spans: the rows of each band.
-        layered: the parameter tensors that have factors.
+        row_spans: the rows of each segment.
+        layered: the indices of the parameter tensors that have factors.
     """
 
     def __init__(
@@ -58,134 +62,132 @@ class StoredJacobian:
         self.path = path
         row_offsets = [0, *accumulate(samples * outputs for samples, outputs in shapes)]
         self.rows = row_offsets[-1]
-        self.spans = [slice(*pair) for pair in pairwise(offsets)]
-        self.row_spans = [slice(*pair) for pair in pairwise(row_offsets)]
-        self.layered = sorted({index for band in factors for index in band})
+        self.spans = [slice(start, stop) for start, stop in pairwise(offsets)]
+        self.row_spans = [slice(start, stop) for start, stop in pairwise(row_offsets)]
+        self.layered = sorted({index for layers in factors for index in layers})
         self._parts: list[Part] = [*sparse] if columns is None else [columns, *sparse]
 
     def uses(self, index: int) -> dict[int, Factors]:
-        """A parameter's factors, by band."""
+        """One parameter tensor's factors, by the index of each segment that depends on it."""
         return {
-            band: factors[index] for band, factors in enumerate(self.factors) if index in factors
+            segment: layers[index] for segment, layers in enumerate(self.factors) if index in layers
         }
 
     def layer_identity(self, index: int) -> tuple[object, ...]:
-        """Equal for parameters that share their left factor in every band."""
-        return tuple((band, factors.left_identity) for band, factors in self.uses(index).items())
+        """Equal for parameter tensors that share their left factor in every segment."""
+        return tuple((segment, use.left_identity) for segment, use in self.uses(index).items())
 
     def times(self, vector: Tensor) -> Tensor:
         """Jv."""
-        image = _total([part.times(vector) for part in self._parts], vector, self.rows)
-        for span, factors in zip(self.row_spans, self.factors):
-            for index, factor in factors.items():
-                image[span].add_(factor.times(vector[self.spans[index]]))
-        return image
+        product = _sum([part.times(vector) for part in self._parts], vector, self.rows)
+        for row_span, layers in zip(self.row_spans, self.factors):
+            for index, layer in layers.items():
+                product[row_span].add_(layer.times(vector[self.spans[index]]))
+        return product
 
     def transposed(self, rows: Tensor) -> Tensor:
         """Jᵀu."""
-        image = _total([part.transposed(rows) for part in self._parts], rows, len(self.like))
-        for span, shape, factors in zip(self.row_spans, self.shapes, self.factors):
-            part = rows[span].view(*shape, 1, 1)
-            for index, factor in factors.items():
-                factor.add_transposed(part, image[self.spans[index]])
-        return image
+        product = _sum([part.transposed(rows) for part in self._parts], rows, len(self.like))
+        for row_span, shape, layers in zip(self.row_spans, self.shapes, self.factors):
+            segment_rows = rows[row_span].view(*shape, 1, 1)
+            for index, layer in layers.items():
+                layer.add_transposed(segment_rows, product[self.spans[index]])
+        return product
 
     def normal_products(self, vectors: Tensor) -> Tensor:
         """JᵀJv for each row v of a matrix."""
-        images = torch.zeros_like(vectors)
+        products = torch.zeros_like(vectors)
         for block in self.blocks():
-            images.addmm_(vectors @ block.mT, block)
-        return images
+            products.addmm_(vectors @ block.mT, block)
+        return products
 
     def in_float32(self) -> "StoredJacobian":
-        """For a J without sparse rows. Factors that share memory go on sharing it."""
+        """A copy in float32, of a J without sparse rows. Shared factors remain shared."""
         copies: dict[object, Tensor] = {}
 
-        def narrow(part: Tensor) -> Tensor:
-            key = part.data_ptr(), part.shape, part.stride()
+        def converted(factor: Tensor) -> Tensor:
+            key = factor.data_ptr(), factor.shape, factor.stride()
             if key not in copies:
-                copies[key] = part.float()
+                copies[key] = factor.float()
             return copies[key]
 
         factors = [
-            {index: Factors(*map(narrow, pair)) for index, pair in band.items()}
-            for band in self.factors
+            {index: Factors(*map(converted, layer)) for index, layer in layers.items()}
+            for layers in self.factors
         ]
-        columns = self.columns and self.columns._replace(values=self.columns.values.float())
+        columns = self.columns
+        if columns is not None:
+            columns = columns._replace(values=columns.values.float())
         return StoredJacobian(
             self.like.float(), self.offsets, self.shapes, factors, columns, [], self.path
         )
 
     def rough_squares(self) -> Tensor:
-        """The squared norms of the columns, if the parts of each entry did not cancel or add up."""
-        total = _total([part.squares() for part in self._parts], self.like, len(self.like))
-        for factors in self.factors:
-            for index, factor in factors.items():
-                factor.add_squares(total[self.spans[index]])
-        return total
+        """The columns' squared norms, without the cross terms of any entry that is a sum."""
+        squares = _sum([part.squares() for part in self._parts], self.like, len(self.like))
+        for layers in self.factors:
+            for index, layer in layers.items():
+                layer.add_squares(squares[self.spans[index]])
+        return squares
 
     def blocks(self) -> Iterator[Tensor]:
         """The rows of J in order, as dense matrices of a bounded size."""
         size = len(self.like)
-        cached_rows = block_entries(BLOCK_ENTRIES, self.like) / size
-        height = max(
-            int(cached_rows), min(_LEAST_BLOCK_ROWS, int(_MOST_BLOCK_GROWTH * cached_rows)), 1
-        )
+        rows_in_cache = block_entries(BLOCK_ENTRIES, self.like) / size
+        rows_for_speed = min(_MIN_BLOCK_ROWS, int(_MAX_BLOCK_GROWTH * rows_in_cache))
+        height = max(int(rows_in_cache), rows_for_speed, 1)
         if self.columns is not None and len(self.columns.indices) == size and not self.sparse:
             yield from self.columns.values.split(height)
             return
-        for span, (samples, outputs), factors in zip(self.row_spans, self.shapes, self.factors):
+        for row_span, (samples, outputs), layers in zip(self.row_spans, self.shapes, self.factors):
             samples_per_block = max(height // outputs, 1)
             for start in range(0, samples, samples_per_block):
                 stop = min(start + samples_per_block, samples)
                 chosen = {
-                    index: factor.of_samples(slice(start, stop))
-                    for index, factor in factors.items()
+                    index: layer.of_samples(slice(start, stop)) for index, layer in layers.items()
                 }
-                block = self._dense_factors(chosen, stop - start, outputs)
+                block = self._rows_from_factors(chosen, stop - start, outputs)
+                rows = slice(row_span.start + start * outputs, row_span.start + stop * outputs)
                 for part in self._parts:
-                    part.add_rows(
-                        slice(span.start + start * outputs, span.start + stop * outputs), block
-                    )
+                    part.add_rows(rows, block)
                 yield block
 
     def select(self, rows: Tensor) -> Tensor:
-        """The rows with these indices, as a new dense matrix. For a J without sparse rows."""
+        """The rows with these indices, as a new dense matrix. J must have no sparse rows."""
         selected = self.like.new_empty(len(rows), len(self.like))
-        for span, (_, outputs), factors in zip(self.row_spans, self.shapes, self.factors):
-            places = ((span.start <= rows) & (rows < span.stop)).nonzero()[:, 0]
+        for row_span, (_, outputs), layers in zip(self.row_spans, self.shapes, self.factors):
+            is_in_segment = (row_span.start <= rows) & (rows < row_span.stop)
+            places = is_in_segment.nonzero()[:, 0]
             if len(places):
-                in_band = rows[places] - span.start
-                samples = in_band // outputs
+                segment_rows = rows[places] - row_span.start
+                samples = segment_rows // outputs
                 chosen = {
-                    index: factor.of_rows(samples, in_band % outputs)
-                    for index, factor in factors.items()
+                    index: layer.of_rows(samples, segment_rows % outputs)
+                    for index, layer in layers.items()
                 }
-                selected[places] = self._dense_factors(chosen, len(places), outputs=1)
+                selected[places] = self._rows_from_factors(chosen, len(places), outputs=1)
         if self.columns is not None:
             selected.index_add_(1, self.columns.indices, self.columns.values[rows])
         return selected
 
-    def _dense_factors(self, factors: dict[int, Factors], samples: int, outputs: int) -> Tensor:
-        """The rows that these factors give, as (samples × outputs, parameters). Other columns are zero."""
+    def _rows_from_factors(self, layers: dict[int, Factors], samples: int, outputs: int) -> Tensor:
+        """Dense rows of (samples × outputs, all columns), with zeros where there are no factors."""
         size = len(self.like)
-        allocate = self.like.new_empty if len(factors) == len(self.spans) else self.like.new_zeros
-        if (
-            outputs == 1
-            and not self._parts
-            and all(factor.left.shape[2] == 1 for factor in factors.values())
-        ):
-            # Single outer products are written fastest with the samples innermost.
+        fills_all_columns = len(layers) == len(self.spans)
+        allocate = self.like.new_empty if fills_all_columns else self.like.new_zeros
+        has_one_position = all(layer.left.shape[2] == 1 for layer in layers.values())
+        if outputs == 1 and has_one_position and not self._parts:
+            # Single outer products are written fastest with the samples innermost in memory.
             block = allocate(size, samples).mT[:, None]
         else:
             block = allocate(samples, outputs, size)
-        for index, factor in factors.items():
-            factor.write(block[..., self.spans[index]])
+        for index, layer in layers.items():
+            layer.write(block[..., self.spans[index]])
         return block.flatten(0, 1)
 
 
-def _total(parts: list[Tensor], like: Tensor, size: int) -> Tensor:
-    """The sum of vectors of this size."""
-    if not parts:
+def _sum(vectors: list[Tensor], like: Tensor, size: int) -> Tensor:
+    """The sum of any number of vectors of this size. A single one is not copied."""
+    if not vectors:
         return like.new_zeros(size)
-    return parts[0] if len(parts) == 1 else torch.stack(parts).sum(0)
+    return vectors[0] if len(vectors) == 1 else torch.stack(vectors).sum(0)
