@@ -7,5 +7,6 @@ The graph is pictured with the loss at the top and the parameters at the bottom.
 - The loss: `terms` defines what is wanted, and `loss_reader` finds it, with `loss_cut`,
   `row_operations`, `squares`, `sameness`, `likelihoods`, `row_curvature`, `shared_curvature`,
   `zero_weights` and `refusal`. `residual_reader` and `sample_rows` work on the result.
-- The model's layers: `sites`, `site_search`, `owners`, `layers`, `unfused` and `recurrent`.
+- The model's layers: `sites` and `site_search` (the operations at which a weight meets the data),
+  `owners` (which residuals depend on each row there), `layers`, `unfused` and `recurrent`.
 """

@@ -1,8 +1,9 @@
 """Turns the Jacobian in a weight into dense columns for the parameters that it is computed from.
 
-For a weight w(x), such as a normalised or parametrised one, ∂r/∂x = ∂r/∂w · ∂w/∂x. The first matrix
-is known as layer factors. The second is applied by backward passes through the weight's formula:
-either one for each row of ∂r/∂w, or one for each entry of w, which forms ∂w/∂x outright.
+A layer's *weight* w may be computed from the parameters x, as a normalised or parametrised one is.
+Then the residuals r have the Jacobian ∂r/∂x = ∂r/∂w · ∂w/∂x. The first matrix is known as layer
+factors. The second is applied by backward passes through the weight's formula: either one for each
+row of ∂r/∂w, or one for each entry of w, which forms ∂w/∂x outright.
 """
 
 from torch import Tensor

@@ -1,7 +1,8 @@
 """Decides whether to store J, builds it, and makes sure that it is right.
 
 A *layout* says how to get J from a few backward passes to the *sites*, the operations at which
-weights meet the data; see `jacobian.layout`.
+weights meet the data. It divides the residuals into consecutive *segments*, and each segment into
+*colours*, the sets that one pass can serve. See `jacobian.layout`.
 
 1. Take the layout that is remembered for this structure of graph, or else find one.
 2. If J would take too much memory or too many passes, do not store it.

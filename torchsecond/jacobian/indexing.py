@@ -1,10 +1,10 @@
 """The derivatives of indexed parameters, such as `table[ids]` or `rotation(angles)[camera]`.
 
-Each entry of such a tensor (an `Entries` site of `graph.sites`) depends on one entry of the
-parameters, or on a few. So its Jacobian in the parameters is sparse, and a few forward products
-give all of it. The parameters' entries are divided into *colours*, such that no entry of a site
-depends on two of one colour. The product with a colour's indicator vector then gives each entry's
-derivative in its one parameter of that colour, its *owner*. `graph.owners` finds which that is.
+Here a *site* is such a tensor: an `Entries` of `graph.sites`. Each of its entries depends on one
+entry of the parameters, or on a few. So its Jacobian in the parameters is sparse, and a few forward
+products give all of it. The parameters' entries are divided into *colours*, such that no entry of a
+site depends on two of one colour. The product with a colour's indicator vector then gives each
+entry's derivative in its one parameter of that colour, its *owner*, which `graph.owners` finds.
 """
 
 from typing import NamedTuple

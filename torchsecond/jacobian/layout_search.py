@@ -144,7 +144,7 @@ class _Survey:
         self._terms = terms
         self._rows = rows
         self._sites = sites
-        # A residual whose weight is zero now may have a weight in the next call.
+        # A residual that the loss multiplies by zero now may count in the next call.
         self._pattern = Terms([term.pattern() for term in autograd.terms.terms[terms]])
         site_edges = [site.gradient_edge(self._graph) for site in sites]
         self._backward = Pullback(self._pattern.edges, site_edges)

@@ -1,8 +1,8 @@
 """Warns, once, when a model makes its Jacobian costly, and names the operation at fault.
 
-J takes a backward pass for each *colour*, a set of residuals that one pass can serve. Parameters
-that have no *sites*, the layer operations whose gradients factor, take further passes. See
-`jacobian.layout` for both.
+Each *segment*, a run of J's rows, takes a backward pass for each of its *colours*, the sets of
+residuals that one pass can serve. Parameters that have no *sites*, the layer operations whose
+gradients factor, take further passes. See `jacobian.layout`.
 """
 
 from torchsecond.graph import nodes
