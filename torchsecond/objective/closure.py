@@ -1,15 +1,17 @@
 """Calls the user's closure, in whichever style it is written, and leaves the gradient in `.grad`.
 
-Each `.grad` is cleared before the call. Afterwards the gradient comes from one of these:
+Each `.grad` is cleared before the call. Afterwards the gradient comes from one of these sources:
 
 - The closure called backward(), or wrote `.grad` by hand.
 - It only returned a loss with a graph, and backward() is called here.
-- It returned a loss that was differentiated before the step. That *ready* gradient is put back, if the method allows.
+- It returned a loss that was differentiated before the step. That *ready gradient* is put back, if
+  the method allows it.
 
-A closure that writes into an existing `.grad` fails on None. It is then run again, and from then on each `.grad` is
-cleared to a *buffer* of zeros.
+A closure that writes into an existing `.grad` fails on None. It is then run again, and from then on
+each `.grad` is cleared to a *buffer* of zeros.
 
-The first call ever is *studied*: it runs under a `Tape`, which shows the closure's traits.
+The very first call is *inspected*: it runs under a `Tape`, which shows the closure's traits. Later
+calls run under a tape only where needed, as a tape costs time on each operation.
 """
 
 from collections.abc import Callable
@@ -23,13 +25,14 @@ from torch import Tensor
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.randomness import RandomReplay
 from torchsecond.objective.returned import (
+    Loss,
     describe_other_loss,
     differentiated_loss,
     ensure_gradient,
     has_gradient,
 )
 from torchsecond.objective.switches import FORCE_EAGER
-from torchsecond.objective.tape import Runner, Tape, gradient_stamps, run_as_written
+from torchsecond.objective.tape import GradientStamps, Runner, Tape, gradient_stamps, run_as_written
 from torchsecond.objective.traits import ClosureTraits
 
 Closure = Callable[[], Any]
@@ -37,45 +40,50 @@ Closure = Callable[[], Any]
 # Pickles of format 1 look for the traits here by this name, and those of format 2 by their own.
 Habits = ClosureTraits
 
-_ASSERTING_LOSSES = (torch.nn.functional.binary_cross_entropy, torch._C._nn.binary_cross_entropy)
-_FATAL_ASSERT = (
-    "On a GPU, binary_cross_entropy (BCELoss) ends the process with a device-side assert if a probability is NaN or "
-    "outside [0, 1], and a search may try such a point. Give the logits to binary_cross_entropy_with_logits "
-    "(BCEWithLogitsLoss) instead."
+_LOSSES_THAT_ASSERT = (torch.nn.functional.binary_cross_entropy, torch._C._nn.binary_cross_entropy)
+_DEVICE_ASSERT_WARNING = (
+    "On a GPU, binary_cross_entropy (BCELoss) ends the process with a device-side assert if a "
+    "probability is NaN or outside [0, 1], and a search may try such a point. Give the logits to "
+    "binary_cross_entropy_with_logits (BCEWithLogitsLoss) instead."
 )
 
 
 @dataclass(frozen=True)
 class Recording:
-    """How a method that needs the graph wants the closure run."""
+    """A method's request to keep the graph of each closure call."""
 
     runner: Runner | None = None
-    """For a method that reads the graph. Compiled code then runs eagerly."""
+    """For a method that reads the graph's nodes. Compiled code then runs eagerly, to show them."""
 
 
 @dataclass(frozen=True)
 class ClosureRules:
-    """What a method asks of the closure, and what it lets pass."""
+    """What a method asks of the closure, and what it allows."""
 
     replays_randomness: bool = True
     """All calls in one step see the same random numbers."""
     allows_other_loss: bool = False
-    """It may return another number than it differentiates. What it differentiates is then the objective."""
+    """The closure may return one number and differentiate another, which is then the objective."""
     allows_ready_gradient: bool = False
-    """It may return a loss that was differentiated before the step."""
+    """The closure may return a loss that was differentiated before the step."""
 
 
 class Call(NamedTuple):
-    returned: Any
+    """The outcome of one closure call."""
+
+    returned: Loss
     """What the closure returned, detached."""
-    loss: Any
-    """The number whose gradient is in `.grad`."""
+    loss: Loss
+    """The number whose gradient is in `.grad`. As a rule it is `returned`."""
     tape: Tape | None
-    """If its graph is kept."""
+    """The graph, if it was to be kept."""
 
 
 class GradientOnFrozen(ValueError):
-    """The closure wrote `.grad` for tensors that were taken as frozen. An optimizer catches it, and starts again."""
+    """The closure wrote `.grad` for tensors that were taken to be frozen.
+
+    An optimizer catches this, counts the tensors at `positions` as trainable, and starts again.
+    """
 
     def __init__(self, positions: list[int]) -> None:
         super().__init__(
@@ -85,10 +93,14 @@ class GradientOnFrozen(ValueError):
 
 
 class ClosureCaller:
-    """Serves one call of `step` or `minimize`.
+    """Makes the closure calls for one call of `step` or `minimize`.
+
+    Args:
+        is_shard: other ranks hold data too, so this one may have none.
 
     Attributes:
-        has_ready_gradient: whether the gradient was made before the step, so that the closure knows no other point.
+        has_ready_gradient: whether the gradient was made before the step. If so, the closure cannot
+            evaluate any other point.
     """
 
     def __init__(
@@ -106,74 +118,82 @@ class ClosureCaller:
         self._is_shard = is_shard
         self._replay = RandomReplay(parameters.device) if rules.replays_randomness else None
         self._is_first_call = True
-        self._earlier_gradients: list[Tensor | None] = []
-        if (
-            rules.allows_ready_gradient and not is_shard
-        ):  # A rank with no rows also returns a bare number.
-            self._earlier_gradients = [tensor.grad for tensor in parameters.tensors]
-        self._wants_study = False
+        self._is_inspection_due = False
         self.has_ready_gradient = False
+        self._gradients_before_step: list[Tensor | None] = []
+        # A rank with no rows also returns a number without a graph, which would look the same.
+        if rules.allows_ready_gradient and not is_shard:
+            self._gradients_before_step = [tensor.grad for tensor in parameters.tensors]
 
-    def study_next_call(self) -> None:
-        """Learn the traits afresh from it."""
-        self._wants_study = True
+    def inspect_next_call(self) -> None:
+        """Learn the traits afresh from the next call."""
+        self._is_inspection_due = True
 
-    def __call__(self, runner: Runner | None, keep_graph: bool, lazy: bool = False) -> Call:
-        """Run the closure; a second time, with zeros in `.grad`, if it fails on a gradient of None.
+    def __call__(self, runner: Runner | None, keep_graph: bool, defers_backward: bool) -> Call:
+        """Run the closure. If it fails on a gradient of None, run it again with zeros in `.grad`.
 
-        Args:
-            runner, keep_graph, lazy: as for a `Tape`.
+        The arguments are those of `Tape`.
         """
         traits = self._traits
         try:
-            return self._call(runner, keep_graph, lazy)
+            return self._call(runner, keep_graph, defers_backward)
         except (AttributeError, TypeError) as error:
             if traits.needs_gradient_buffers or "NoneType" not in str(error):
                 raise
-        # torch never clears a gradient, so a closure may count on one being there.
+        # torch's optimizers never clear a gradient, so a closure may count on one being there.
         traits.needs_gradient_buffers = True
         try:
-            return self._call(runner, keep_graph, lazy)
+            return self._call(runner, keep_graph, defers_backward)
         except (AttributeError, TypeError):
-            traits.needs_gradient_buffers = False
+            traits.needs_gradient_buffers = False  # That was not the cause.
             raise
 
-    def _call(self, runner: Runner | None, keep_graph: bool, lazy: bool) -> Call:
+    def _call(self, runner: Runner | None, keep_graph: bool, defers_backward: bool) -> Call:
         traits = self._traits
         self._clear_gradients()
         if self._replay is not None:
             self._replay.rewind()
 
-        is_studied = not traits.seen or self._wants_study
+        is_inspected = not traits.seen or self._is_inspection_due
+        needs_tape = is_inspected or keep_graph or runner is not None or traits.returns_other_loss
         tape = None
         with torch.enable_grad():
-            if is_studied or keep_graph or runner or traits.returns_other_loss:
-                tape = Tape(
-                    self._parameters.tensors, keep_graph, self._runner(runner, is_studied), lazy
-                )
-                # Compiling a second version, only to be watched once, would double the wait for the compiler.
-                with FORCE_EAGER.held() if runner or not keep_graph else nullcontext():
+            if needs_tape:
+                tape_runner = runner or run_as_written
+                if is_inspected:
+                    tape_runner = self._inspecting(tape_runner)
+                tape = Tape(self._parameters.tensors, keep_graph, tape_runner, defers_backward)
+                # A runner must see each operation. And torch.compile would compile a second version
+                # of the closure for the tape, which is not worth the wait if no graph is kept.
+                runs_eagerly = runner is not None or not keep_graph
+                with FORCE_EAGER.held() if runs_eagerly else nullcontext():
                     returned = self._run(tape)
             else:
                 returned = self._run(None)
-        if tape is not None and is_studied:
-            self._study(returned, tape)
+        if tape is not None and is_inspected:
+            self._learn_traits(returned, tape)
         if self._is_first_call and self._replay is not None and not self._replay.has_drawn():
-            self._replay = None  # Rewinding costs time.
+            self._replay = None  # The closure draws no random numbers, and rewinding costs time.
         self._is_first_call = False
 
         if isinstance(returned, Tensor):
             returned = returned.detach()
-        loss = differentiated_loss(tape) if tape is not None and traits.returns_other_loss else None
-        return Call(returned, returned if loss is None else loss, tape if keep_graph else None)
+        loss = returned
+        if tape is not None and traits.returns_other_loss:
+            differentiated = differentiated_loss(tape)
+            if differentiated is not None:
+                loss = differentiated
+        return Call(returned, loss, tape if keep_graph else None)
 
-    def _run(self, tape: Tape | None) -> Any:
-        """Call the closure and return its result. If it left no gradient, restore a ready one, or differentiate."""
+    def _run(self, tape: Tape | None) -> Loss:
+        """Call the closure, make sure that there is a gradient, and return the closure's result."""
         tensors = self._parameters.tensors
-        earlier_gradients = self._earlier_gradients
-        self._earlier_gradients = []  # Only the first call can be at the point where they were made.
+        earlier_gradients = self._gradients_before_step
+        # Only the first call can be at the point where they were made.
+        self._gradients_before_step = []
         may_be_ready = any(gradient is not None for gradient in earlier_gradients)
-        first_node = _next_node_number() if may_be_ready else 0
+        first_node_number = _next_node_number() if may_be_ready else 0
+
         with tape or nullcontext():
             returned = self._closure()
         if self._is_first_call and not self._is_shard:
@@ -182,19 +202,21 @@ class ClosureCaller:
         if (
             may_be_ready
             and not has_gradient(tensors, tape)
-            and not _is_built_since(returned, first_node)
+            and not _was_built_since(returned, first_node_number)
         ):
             self.has_ready_gradient = True
             for tensor, gradient in zip(tensors, earlier_gradients):
                 tensor.grad = gradient
-        return ensure_gradient(
-            returned, tensors, self._is_shard, tape, self._untouched_buffers(tape)
-        )
+        untouched = self._stamps_of_untouched_buffers(tape)
+        ensure_gradient(returned, tensors, self._is_shard, tape, untouched)
+        return returned
 
-    def _untouched_buffers(self, tape: Tape | None) -> list[tuple[int, int]] | None:
-        """Their stamps, if the buffers are all still zero and so may not be the closure's gradient."""
+    def _stamps_of_untouched_buffers(self, tape: Tape | None) -> GradientStamps | None:
+        """Their stamps, if the buffers are all still zero. The closure may not have filled them."""
         tensors = self._parameters.tensors
-        if not self._traits.needs_gradient_buffers or (tape and tape.put_off):
+        if not self._traits.needs_gradient_buffers:
+            return None
+        if tape is not None and tape.deferred:
             return None
         if any(map(_has_nonzero_gradient, tensors)):
             return None
@@ -218,30 +240,31 @@ class ClosureCaller:
         if written:
             raise GradientOnFrozen(written)
 
-    def _runner(self, runner: Runner | None, is_studied: bool) -> Runner:
-        run = runner or run_as_written
+    def _inspecting(self, runner: Runner) -> Runner:
+        """Wrap a runner to note the dtype of each operation, and to warn of a dangerous loss."""
 
-        def studying(func: Any, args: Any, kwargs: Any) -> Any:
-            if func in _ASSERTING_LOSSES and self._parameters.device.type != "cpu":
-                self._traits.warn_once("binary_cross_entropy", _FATAL_ASSERT)
-            result = run(func, args, kwargs)
+        def run(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if func in _LOSSES_THAT_ASSERT and self._parameters.device.type != "cpu":
+                self._traits.warn_once("binary_cross_entropy", _DEVICE_ASSERT_WARNING)
+            result = runner(func, args, kwargs)
             if isinstance(result, Tensor) and result.requires_grad:
-                self._traits.notice(result.dtype)
+                self._traits.note_dtype(result.dtype)
             return result
 
-        return studying if is_studied else run
+        return run
 
-    def _study(self, returned: Any, tape: Tape) -> None:
-        """Learn the traits from a watched call. At the very first, refuse a loss that is not the gradient's."""
+    def _learn_traits(self, returned: Loss, tape: Tape) -> None:
+        """Learn from an inspected call. At the very first, check which loss the closure returns."""
         traits = self._traits
         complaint = None if traits.seen else describe_other_loss(returned, tape)
         if complaint is not None:
             if not self._rules.allows_other_loss:
-                raise ValueError(complaint)  # A search compares losses with slopes.
+                # A search compares losses with slopes, so both must be those of one function.
+                raise ValueError(complaint)
             traits.returns_other_loss = True
         traits.seen = True
         traits.works_in_chunks = len(tape.roots) > 1
-        self._wants_study = False
+        self._is_inspection_due = False
 
 
 def _has_nonzero_gradient(tensor: Tensor) -> bool:
@@ -249,10 +272,11 @@ def _has_nonzero_gradient(tensor: Tensor) -> bool:
 
 
 def _next_node_number() -> int:
-    """Autograd numbers a thread's nodes in the order in which they are made."""
+    """Autograd numbers the nodes of a thread in the order in which they are made."""
     return torch._C._autograd._get_sequence_nr()  # type: ignore[attr-defined]
 
 
-def _is_built_since(loss: Any, node_number: int) -> bool:
+def _was_built_since(loss: Loss, node_number: int) -> bool:
+    """Whether the loss has a graph, and was computed after the node of this number."""
     node: Any = loss.grad_fn if isinstance(loss, Tensor) else None
     return node is not None and node._sequence_nr() >= node_number

@@ -1,8 +1,12 @@
-"""Sets aside the modes of the block from which a fit or a step is called."""
+"""Keeps the caller's autocast, TF32 and grad mode out of the library's own algebra.
+
+A user who calls `step` under autocast, or with TF32 on, means those for the model. The optimizer's
+products and factorisations need every digit. So both are turned off for the length of the call, and
+turned on again around the user's own code.
+"""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
 
 import torch
 
@@ -16,57 +20,73 @@ from torchsecond.objective.tf32 import (
 
 @contextmanager
 def own_modes() -> Iterator[None]:
-    """A fit needs autograd where it asks for it, and its own precision."""
+    """The modes for a fit, such as `fit_glm`, whatever the caller's are.
+
+    Autocast and TF32 products are off. Autograd is off too, but can be enabled, which it cannot
+    under `inference_mode`.
+    """
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
-        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-            stack.enter_context(torch.autocast(device, enabled=False))
+        for device_type in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
         if may_round_products():
             stack.enter_context(FULL_PRECISION_PRODUCTS.held())
         yield
 
 
 class CallersPrecision:
-    """An enclosing autocast block, and TF32, are meant for the closure and not for the optimizer's own algebra.
+    """The autocast and TF32 settings under which `step` or `minimize` was called.
+
+    `set_aside` turns them off. Within its block, the other contexts turn them on again.
 
     Attributes:
-        closure_needs_digits: once it is set, the closure too runs without TF32.
+        forbids_tf32: whether the closure too must run without TF32. The loop sets this when TF32's
+            rounding may have ended progress.
     """
 
     def __init__(self, device: torch.device) -> None:
         self._device_type = device.type
         self._has_autocast = torch.is_autocast_enabled(device.type)
-        self._rounds_products = may_round_products()
+        self._has_tf32_products = may_round_products()
         self._is_tf32_set_aside = False
-        self.closure_needs_digits = False
+        self.forbids_tf32 = False
 
     @property
-    def may_round_closure(self) -> bool:
-        if self.closure_needs_digits:
+    def closure_may_use_tf32(self) -> bool:
+        if self.forbids_tf32:
             return False
-        return self._rounds_products or (self._device_type != "cpu" and may_round_layers())
+        return self._has_tf32_products or (self._device_type != "cpu" and may_round_layers())
 
-    def set_aside(self) -> AbstractContextManager[Any]:
-        return (
-            self._setting_aside() if self._has_autocast or self._rounds_products else nullcontext()
-        )
+    def set_aside(self) -> AbstractContextManager[object]:
+        """The context for the optimizer's own work."""
+        if self._has_autocast or self._has_tf32_products:
+            return self._setting_aside()
+        return nullcontext()  # It is cheaper than a generator, and this is the usual case.
 
     @contextmanager
     def _setting_aside(self) -> Iterator[None]:
         with ExitStack() as stack:
             if self._has_autocast:
                 stack.enter_context(torch.autocast(self._device_type, enabled=False))
-            if self._rounds_products:
+            if self._has_tf32_products:
                 stack.enter_context(FULL_PRECISION_PRODUCTS.held())
                 self._is_tf32_set_aside = True
-                stack.callback(setattr, self, "_is_tf32_set_aside", False)
-            yield
+            try:
+                yield
+            finally:
+                self._is_tf32_set_aside = False
 
-    def closures_autocast(self) -> AbstractContextManager[Any]:
+    def closures_autocast(self) -> AbstractContextManager[object]:
+        """The caller's autocast, for a closure call."""
         return torch.autocast(self._device_type) if self._has_autocast else nullcontext()
 
-    def closures_tf32(self) -> AbstractContextManager[Any]:
-        """For the closure, and for a backward pass of it that was put off: two gradients at one point must agree."""
-        return FULL_PRECISION_LAYERS.held() if self.closure_needs_digits else self.callers_tf32()
+    def closures_tf32(self) -> AbstractContextManager[object]:
+        """The TF32 setting for a closure call.
 
-    def callers_tf32(self) -> AbstractContextManager[Any]:
+        A deferred backward pass needs it too, so that two gradients at one point agree.
+        """
+        return FULL_PRECISION_LAYERS.held() if self.forbids_tf32 else self.callers_tf32()
+
+    def callers_tf32(self) -> AbstractContextManager[object]:
+        """The caller's TF32 setting, even if the closure may not use it. It is for callbacks."""
         return FULL_PRECISION_PRODUCTS.released() if self._is_tf32_set_aside else nullcontext()

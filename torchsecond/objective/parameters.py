@@ -1,10 +1,10 @@
-"""The trainable parameters as one flat real vector."""
+"""The trainable parameters as one flat real vector of n entries."""
 
 import copy
 from collections.abc import Container, Sequence
 from functools import cached_property, reduce
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,15 @@ from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 from torchsecond.linalg.vectors import random_like
 
-# Up to this size, one more copy of the vector costs less than making views of it.
-_SMALL = 2**14
+Group = dict[str, Any]
+"""One of an optimizer's `param_groups`."""
+
+# Up to this many entries, a vector is written through a buffer whose views are made only once. One
+# more copy of so short a vector costs less than making new views of it.
+_MAX_STAGED_SIZE = 2**14
+# A subclass's `add_` is tried with steps of these sizes. A rule may differ from a plain sum only
+# for large steps, as one that wraps an angle does.
+_PROBE_STEP_SIZES = (0.1, 10)
 
 
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
@@ -22,46 +29,51 @@ def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
 
 
 def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor as real and imaginary parts, in a last dimension of 2. Others as given."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def from_real(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """The inverse of `as_real`."""
+    """The inverse of `as_real`, in the given dtype."""
     tensor = tensor.to(dtype.to_real())
     return torch.complex(tensor[..., 0], tensor[..., 1]) if dtype.is_complex else tensor
 
 
 def refuse_sharded(parameter: Tensor) -> None:
-    if type(parameter).__name__ in ("DTensor", "FlatParameter") or hasattr(
-        parameter, "_fsdp_flattened"
-    ):
+    """Raise a ValueError for a parameter of which each rank holds only a part."""
+    has_sharded_type = type(parameter).__name__ in ("DTensor", "FlatParameter")
+    if has_sharded_type or hasattr(parameter, "_fsdp_flattened"):
         raise ValueError(
-            "Sharded parameters (DTensor, FSDP) are not supported. Keep a whole copy of the model on "
-            "each rank and pass process_group=, with or without DistributedDataParallel."
+            "Sharded parameters (DTensor, FSDP) are not supported. Keep a whole copy of the model "
+            "on each rank and pass process_group=, with or without DistributedDataParallel."
         )
 
 
 def refuse_own_update_rule(parameter: Tensor) -> None:
-    """torch's optimizers step by `add_`, which a subclass may redefine. Steps here are plain sums."""
+    """Raise a ValueError for a tensor subclass whose `add_` is not a plain sum.
+
+    torch's optimizers step by `add_`, so they follow such a rule. Those here would bypass it.
+    """
     if type(parameter).add_ is Tensor.add_ or _adds_plainly(parameter):
         return
-    kinds = " and ".join(
+    overriding_classes = " and ".join(
         kind.__name__
         for kind in type(parameter).__mro__
         if "add_" in vars(kind) and not kind.__module__.startswith("torch.")
     )
     raise ValueError(
-        f"A parameter of type {type(parameter).__qualname__} ({kinds}) has an update rule of its own, as on a Lie "
-        "group, but steps here are plain sums. Optimise a plain tensor, such as a step in the tangent space."
+        f"A parameter of type {type(parameter).__qualname__} ({overriding_classes}) has an update "
+        "rule of its own, as on a Lie group, but steps here are plain sums. Optimise a plain "
+        "tensor, such as a step in the tangent space."
     )
 
 
 @torch.no_grad()
 def _adds_plainly(parameter: Tensor) -> bool:
-    """Tries `add_` on a copy, with a small step and a large one."""
+    """Whether `add_` gives plain sums, when it is tried on a copy."""
     probe = copy.deepcopy(parameter)
     values = Tensor.as_subclass(probe, Tensor)
-    for size in (0.1, 10):
+    for size in _PROBE_STEP_SIZES:
         step = size * random_like(values, 0)
         expected = values + step
         probe.add_(step)
@@ -71,55 +83,76 @@ def _adds_plainly(parameter: Tensor) -> bool:
 
 
 def _is_plain(tensor: Tensor | None) -> bool:
+    """Whether it is a dense tensor with no subclass and no graph."""
     return type(tensor) is Tensor and tensor.layout is torch.strided and not tensor.requires_grad
 
 
-class FlatParameters:
-    """Maps between the user's tensors and one vector. A complex number takes two entries.
+class _Trainable(NamedTuple):
+    position: int
+    tensor: Tensor
+    group: Group
 
-    A tensor's *position* is its place among all those of the groups. It is trainable if it requires a gradient, or
-    if the closure writes one for it by hand. Where no tensor requires one, the closure must do that for all.
+
+def _trainable_and_frozen(
+    groups: Sequence[Group], by_hand: Container[int]
+) -> tuple[list[_Trainable], dict[int, Tensor]]:
+    """Sort the groups' tensors as `FlatParameters` says. One that is listed twice counts once."""
+    listed = [(tensor, group) for group in groups for tensor in group["params"]]
+    are_all_by_hand = not any(tensor.requires_grad for tensor, _ in listed)
+    trainable_by_identity = {}
+    frozen = {}
+    for position, (tensor, group) in enumerate(listed):
+        if tensor.numel() == 0 or not (tensor.is_floating_point() or tensor.is_complex()):
+            continue
+        if tensor.requires_grad or position in by_hand or are_all_by_hand:
+            trainable_by_identity[id(tensor)] = _Trainable(position, tensor, group)
+        else:
+            frozen[position] = tensor
+    return list(trainable_by_identity.values()), frozen
+
+
+class FlatParameters:
+    """Maps between the user's tensors and one real vector. A complex number takes two entries.
+
+    A tensor's *position* is its index among all the tensors of the groups. A tensor is *trainable*
+    if it requires a gradient, or if the closure writes its `.grad` by hand. Where no tensor
+    requires a gradient, the closure is taken to do that for all of them.
 
     Args:
-        by_hand: the positions of the tensors for which the closure is known to do so.
+        by_hand: the positions of the tensors whose `.grad` the closure is known to write.
 
     Attributes:
+        tensors: the trainable tensors, in the order of the vector.
+        groups: the group of each.
+        sizes: the number of real entries of each. `size` is their sum, n.
+        offsets: where each begins in the vector, and then n.
+        layout: the position and size of each. Saved state is valid only for the same layout.
         frozen: by position, the other tensors that could take a gradient.
+        dtype: the vector's dtype.
+        coarsest: the least precise real dtype among the trainable tensors.
     """
 
-    def __init__(self, groups: Sequence[dict[str, Any]], by_hand: Container[int] = ()) -> None:
-        listed = [(tensor, group) for group in groups for tensor in group["params"]]
-        any_requires_grad = any(tensor.requires_grad for tensor, _ in listed)
-        self.frozen: dict[int, Tensor] = {}
-        by_identity = {}
-        for position, (tensor, group) in enumerate(listed):
-            if not tensor.numel() or not (tensor.is_floating_point() or tensor.is_complex()):
-                continue
-            if tensor.requires_grad or position in by_hand or not any_requires_grad:
-                by_identity[id(tensor)] = position, tensor, group
-            else:
-                self.frozen[position] = tensor
-        trainable = by_identity.values()
-        self.tensors: list[Tensor] = [tensor for _, tensor, _ in trainable]
-        self.groups = [group for _, _, group in trainable]
-        self._check()
-        # Writing through .data leaves the version counters alone, so that the graph of an accepted
-        # point can be used again after a rejected trial has come and gone.
-        self._data = [as_real(tensor.data) for tensor in self.tensors]
-        self._addresses = [*map(Tensor.data_ptr, self.tensors)]
+    def __init__(self, groups: Sequence[Group], by_hand: Container[int] = ()) -> None:
+        trainable, self.frozen = _trainable_and_frozen(groups, by_hand)
+        self.tensors = [entry.tensor for entry in trainable]
+        self.groups = [entry.group for entry in trainable]
+        self._check_tensors()
+        self._view_storage()
+
         self._shapes = [data.shape for data in self._data]
         self.sizes = [data.numel() for data in self._data]
         self.offsets = [0, *accumulate(self.sizes)]
         self.size = self.offsets[-1]
-        self.layout = [[position, size] for (position, _, _), size in zip(trainable, self.sizes)]
+        self.layout = [[entry.position, size] for entry, size in zip(trainable, self.sizes)]
+
         self.device = self.tensors[0].device
         dtypes = {data.dtype for data in self._data}
         self.dtype = working_dtype(*dtypes)
         self.coarsest = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
-        self._uniform = dtypes == {self.dtype}
-        self._any_complex = any(tensor.is_complex() for tensor in self.tensors)
+        self._needs_casts = dtypes != {self.dtype}
+        self._has_complex = any(tensor.is_complex() for tensor in self.tensors)
 
-    def _check(self) -> None:
+    def _check_tensors(self) -> None:
         if not self.tensors:
             raise ValueError(
                 "No parameter can take a gradient. Give the optimizer a floating-point tensor."
@@ -130,57 +163,72 @@ class FlatParameters:
                 raise ValueError(
                     "Sparse parameters are not supported; sparse gradients are. Use to_dense()."
                 )
-        if len(devices := {str(tensor.device) for tensor in self.tensors}) > 1:
+        devices = {str(tensor.device) for tensor in self.tensors}
+        if len(devices) > 1:
             raise ValueError(
                 f"The parameters lie on several devices ({', '.join(sorted(devices))}). "
                 "Move them to one device, or use one process per device with process_group=."
             )
         if len({tensor.data_ptr() for tensor in self.tensors}) < len(self.tensors):
             raise ValueError(
-                "Two different parameters share their memory. Tie weights by using the same Parameter "
-                "object in both places."
+                "Two different parameters share their memory. Tie weights by using the same "
+                "Parameter object in both places."
             )
 
+    def _view_storage(self) -> None:
+        """Take a real view of each tensor's memory, and note its address."""
+        # Writing through `.data` leaves the version counters alone. So the graph of an accepted
+        # point can still be used after a rejected trial has been written and undone.
+        self._data = [as_real(tensor.data) for tensor in self.tensors]
+        self._addresses = [*map(Tensor.data_ptr, self.tensors)]
+
     def _follow_storage(self) -> None:
-        """A forward pass may have moved a parameter, as an RNN's `flatten_parameters` does on CUDA."""
+        """Renew the views if a tensor has moved, as by an RNN's `flatten_parameters` on CUDA."""
         if [*map(Tensor.data_ptr, self.tensors)] != self._addresses:
-            self._data = [as_real(tensor.data) for tensor in self.tensors]
-            self._addresses = [*map(Tensor.data_ptr, self.tensors)]
+            self._view_storage()
 
     def read(self) -> Tensor:
+        """(n,). A copy of the parameters' values."""
         self._follow_storage()
         return self.flatten(self._data)
 
     def write(self, x: Tensor) -> Tensor:
-        """Copy `x` into the parameters. Returns it as they hold it, after any rounding."""
+        """Copy `x`, of shape (n,), into the parameters. Returns it as rounded to their dtypes."""
         self._follow_storage()
-        if not self._uniform:  # Older torch has no list kernel that converts dtypes on CUDA.
+        if self._needs_casts:
+            # Older torch has no list kernel that converts dtypes on CUDA.
             for data, piece in zip(self._data, _unflatten_dense_tensors(x, self._data)):
                 data.copy_(piece)
-        elif self.size > _SMALL:
+        elif self.size > _MAX_STAGED_SIZE:
             torch._foreach_copy_(self._data, _unflatten_dense_tensors(x, self._data))
         else:
-            staged, pieces = self._staging
-            staged.copy_(x)
-            torch._foreach_copy_(self._data, pieces)
+            buffer, views = self._staging
+            buffer.copy_(x)
+            torch._foreach_copy_(self._data, views)
         # An enclosing autocast block would go on using its cached casts of the old values.
         torch.clear_autocast_cache()
-        return x if self._uniform else self.read()
+        return self.read() if self._needs_casts else x
 
     @cached_property
     def _staging(self) -> tuple[Tensor, list[Tensor]]:
-        staged = torch.empty(self.size, dtype=self.dtype, device=self.device)
-        return staged, _unflatten_dense_tensors(staged, self._data)
+        """A buffer of shape (n,), and a view of it for each parameter."""
+        buffer = torch.empty(self.size, dtype=self.dtype, device=self.device)
+        return buffer, _unflatten_dense_tensors(buffer, self._data)
 
     def mark_changed(self) -> None:
-        """Let autograd refuse graphs that were built before the parameters moved."""
+        """Advance the version counters, so that autograd refuses graphs from before the move."""
         torch.autograd.graph.increment_version(self.tensors)
 
     def flatten(self, tensors: Sequence[Tensor | None], batch: Sequence[int] = ()) -> Tensor:
-        """One vector, or a batch of them, from a tensor per parameter. None stands for zeros."""
-        if not (batch or self._any_complex) and len(tensors) > 1 and all(map(_is_plain, tensors)):
+        """Join one tensor for each parameter into a new tensor of shape (*batch, n), with no graph.
+
+        Each tensor has the shape (*batch, *parameter.shape). None stands for zeros.
+        """
+        # torch's own function is faster, but for a single tensor it returns a view and not a copy.
+        if not (batch or self._has_complex) and len(tensors) > 1 and all(map(_is_plain, tensors)):
             flat = _flatten_dense_tensors(tensors)
             return flat if flat.dtype is self.dtype else flat.to(self.dtype)
+
         pieces = []
         for tensor, size in zip(tensors, self.sizes):
             if tensor is None:
@@ -189,19 +237,23 @@ class FlatParameters:
                 tensor = tensor.to_dense()
             elif type(tensor) is not Tensor:
                 tensor = Tensor.as_subclass(tensor, Tensor)
-            pieces.append((as_real(tensor) if self._any_complex else tensor).reshape(*batch, size))
+            if self._has_complex:
+                tensor = as_real(tensor)
+            pieces.append(tensor.reshape(*batch, size))
         flat = torch.cat(pieces, -1).to(self.dtype)
         return flat.detach() if flat.requires_grad else flat
 
     def split(self, vectors: Tensor) -> list[Tensor]:
-        """A tensor per parameter, in its shape and dtype, behind any batch dimension."""
-        if batch := vectors.shape[:-1]:
-            pieces = [
-                part.reshape(batch + s)
-                for part, s in zip(vectors.split_with_sizes(self.sizes, -1), self._shapes)
-            ]
+        """The inverse of `flatten`: from (*batch, n) to a tensor for each parameter, in its dtype.
+
+        The results may be views of `vectors`.
+        """
+        batch = vectors.shape[:-1]
+        if batch:
+            parts = vectors.split_with_sizes(self.sizes, -1)
+            pieces = [part.reshape(batch + shape) for part, shape in zip(parts, self._shapes)]
         else:
             pieces = list(_unflatten_dense_tensors(vectors.contiguous(), self._data))
-        if self._uniform and not self._any_complex:
-            return pieces
-        return [from_real(piece, tensor.dtype) for piece, tensor in zip(pieces, self.tensors)]
+        if self._needs_casts or self._has_complex:
+            return [from_real(piece, tensor.dtype) for piece, tensor in zip(pieces, self.tensors)]
+        return pieces

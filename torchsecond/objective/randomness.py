@@ -1,23 +1,27 @@
-"""Gives all the closure calls of one step the same random numbers, so that dropout keeps its mask."""
+"""Gives all the closure calls of one step the same random numbers.
+
+A search compares the losses of several calls, so dropout must keep its mask from one to the next.
+"""
 
 import torch
 from torch import Tensor
 
 
 class RandomReplay:
-    """Holds the state that torch's default generators had when it was made."""
+    """Rewinds torch's default generators to the state that they had when it was made."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
         module = getattr(torch, device.type, None)
+        # `torch.cuda` or the like, if the device has a generator of its own.
         self._accelerator = module if hasattr(module, "get_rng_state") else None
-        """`torch.cuda` or the like, if the device has a generator of its own."""
-        self._states = self._read()
+        self._states = self._read_states()
         self._has_run = False
 
     def rewind(self) -> None:
-        """Call before each run of the closure."""
-        # cuDNN's RNNs draw dropout from a state of their own, which only setting the generator's makes them renew.
+        """Call this before each run of the closure."""
+        # On the CPU there is nothing to rewind before the first run. On a GPU there is: cuDNN's
+        # RNNs draw dropout from a state of their own, and renew it only when the generator is set.
         if self._has_run or self._accelerator is not None:
             torch.set_rng_state(self._states[0])
         if self._accelerator is not None:
@@ -25,10 +29,11 @@ class RandomReplay:
         self._has_run = True
 
     def has_drawn(self) -> bool:
-        """Whether anything has been drawn since the state was read or rewound."""
-        return not all(map(torch.equal, self._states, self._read()))
+        """Whether any random number has been drawn since the last rewind."""
+        return not all(map(torch.equal, self._states, self._read_states()))
 
-    def _read(self) -> list[Tensor]:
+    def _read_states(self) -> list[Tensor]:
+        """The state of the CPU's generator, and then that of the device's if it has one."""
         states = [torch.get_rng_state()]
         if self._accelerator is not None:
             states.append(self._accelerator.get_rng_state(self._device))

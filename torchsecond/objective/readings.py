@@ -1,12 +1,16 @@
 """Brings numbers from the device to the host in as few transfers as possible.
 
-On a GPU each transfer waits for all the work before it. So a number that is not needed at once travels with the next
-transfer, and a check that nearly always passes is assumed to, and verified later together with the others. On the CPU
-nothing waits, so every number is read at once and nothing is assumed.
+On a GPU, each transfer waits for all the work that was queued before it. Two things save waits:
+
+- A number that is not needed at once becomes a `Reading`, and travels with the next transfer.
+- A check that nearly always passes is assumed to pass. `Assumptions` verifies all such checks
+  later, in one transfer.
+
+On the CPU nothing waits, so every number is read at once and nothing is assumed.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,10 +18,11 @@ from torch import Tensor
 from torchsecond.linalg.vectors import read
 
 Combine = Callable[..., Any]
+"""Makes a reading's value on the host, from one number for each of its scalars."""
 
 
 class Reading:
-    """A number that may still be on the device."""
+    """A value whose numbers may still be on the device."""
 
     def __init__(self, reader: "ScalarReader", combine: Combine) -> None:
         self._reader = reader
@@ -27,7 +32,7 @@ class Reading:
 
     @property
     def value(self) -> Any:
-        """The number. If no transfer has brought it yet, this makes one."""
+        """What `combine` returned. If no transfer has brought the numbers yet, this makes one."""
         if not self._has_arrived:
             self._reader.read()
         return self._value
@@ -37,33 +42,47 @@ class Reading:
         self._has_arrived = True
 
 
+class _Pending(NamedTuple):
+    reading: Reading
+    scalars: list[Tensor]
+
+
 class ScalarReader:
-    """Makes the transfers of one call of `step` or `minimize`."""
+    """Makes the transfers for one call of `step` or `minimize`.
+
+    Attributes:
+        waits: whether a transfer makes the host wait for the device.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.waits = device.type != "cpu"
-        self._pending: list[tuple[Reading, list[Tensor]]] = []
+        self._pending: list[_Pending] = []
 
     def later(self, *scalars: Tensor, combine: Combine = float) -> Reading:
-        """Have the next transfer bring these scalars, and pass them to `combine`, which must hold no graph."""
+        """Have the next transfer bring these tensors of shape (), and pass them to `combine`.
+
+        `combine` must not refer to an autograd graph, as the reading would keep that alive.
+        """
         reading = Reading(self, combine)
         if self.waits:
-            self._pending.append((reading, [scalar.detach() for scalar in scalars]))
+            self._pending.append(_Pending(reading, [scalar.detach() for scalar in scalars]))
         else:
             reading.receive([scalar.item() for scalar in scalars])
         return reading
 
     def read(self, *scalars: Tensor) -> list[float]:
-        """These scalars, in one transfer that also brings all that are pending."""
+        """Read these tensors of shape (), in one transfer that also brings all pending readings."""
         if not self._pending:
             return read(*scalars)
         pending = self._pending
         self._pending = []
-        numbers = read(*scalars, *(scalar for _, parts in pending for scalar in parts))
+        pending_scalars = [scalar for entry in pending for scalar in entry.scalars]
+        numbers = read(*scalars, *pending_scalars)
         start = len(scalars)
-        for reading, parts in pending:
-            reading.receive(numbers[start : start + len(parts)])
-            start += len(parts)
+        for entry in pending:
+            end = start + len(entry.scalars)
+            entry.reading.receive(numbers[start:end])
+            start = end
         return numbers[: len(scalars)]
 
 
@@ -72,10 +91,11 @@ class WrongAssumption(Exception):
 
 
 class Assumptions:
-    """Conditions on the device's values that some work depends on.
+    """Conditions on the device's values, on which some work depends.
 
     Args:
-        reader: with one, each condition is assumed until `verify`. Without, it is read at once.
+        reader: with a reader, each condition is assumed to hold until `verify` is called. Without
+            one, each is read at once.
     """
 
     def __init__(self, reader: ScalarReader | None = None) -> None:
@@ -87,13 +107,17 @@ class Assumptions:
         return self._reader is not None
 
     def holds(self, condition: Tensor | bool) -> bool:
+        """The condition's value if it is read at once. Otherwise True, until `verify`."""
         if self._reader is None or isinstance(condition, bool):
             return bool(condition)
         self._unverified.append(self._reader.later(condition))
         return True
 
     def verify(self) -> None:
-        """Raise WrongAssumption unless all have held. Call it before anything is warned of or remembered."""
+        """Raise WrongAssumption unless all conditions have held.
+
+        Call it before any lasting effect of the work, such as a warning or an entry in a cache.
+        """
         unverified = self._unverified
         self._unverified = []
         if not all(reading.value for reading in unverified):
@@ -101,3 +125,4 @@ class Assumptions:
 
 
 NO_ASSUMPTIONS = Assumptions()
+"""Reads each condition at once."""

@@ -1,4 +1,8 @@
-"""torch's global switches, held so that threads which overlap still leave them as they were."""
+"""Changes torch's global settings for the length of a block, safely across threads.
+
+A plain "save, set, restore" fails if the blocks of two threads overlap. The second thread saves the
+first one's setting, and restores it last. A `Switch` counts its holders instead.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -10,9 +14,13 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 
 class Switch:
-    """A setting that the first holder makes and the last one undoes."""
+    """A global setting that the first holder makes and the last one undoes.
 
-    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+    Args:
+        setting: returns a context that makes the setting on entry and undoes it on exit.
+    """
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
         self._setting = setting
         self._lock = threading.Lock()
         self._holders = 0
@@ -20,10 +28,12 @@ class Switch:
 
     @property
     def is_held(self) -> bool:
+        """Whether any thread holds it."""
         return self._holders > 0
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        """The setting is in force within the block."""
         self._hold()
         try:
             yield
@@ -32,7 +42,7 @@ class Switch:
 
     @contextmanager
     def released(self) -> Iterator[None]:
-        """For a holder to let go for a while."""
+        """Let go within a `held` block. The setting stays in force if there are other holders."""
         self._release()
         try:
             yield
@@ -41,31 +51,33 @@ class Switch:
 
     def _hold(self) -> None:
         with self._lock:
-            if not self._holders:
+            if self._holders == 0:
                 self._undo.enter_context(self._setting())
             self._holders += 1
 
     def _release(self) -> None:
         with self._lock:
             self._holders -= 1
-            if not self._holders:
+            if self._holders == 0:
                 self._undo.close()
 
 
 @contextmanager
 def _plain_kernels() -> Iterator[None]:
-    libraries: Any = torch.backends.mkldnn, torch.backends.cudnn
-    before = [library.enabled for library in libraries]
+    libraries: Any = (torch.backends.mkldnn, torch.backends.cudnn)
+    were_enabled = [library.enabled for library in libraries]
     try:
         for library in libraries:
             library.enabled = False
         with sdpa_kernel(SDPBackend.MATH):
             yield
     finally:
-        for library, enabled in zip(libraries, before):
-            library.enabled = enabled
+        for library, was_enabled in zip(libraries, were_enabled):
+            library.enabled = was_enabled
 
 
 FORCE_EAGER = Switch(lambda: torch.compiler.set_stance("force_eager"))
+"""While it is held, functions under `torch.compile` run as they are written."""
+
 PLAIN_KERNELS = Switch(_plain_kernels)
-"""Under it, recurrent nets and attention are recorded as plain products."""
+"""While it is held, recurrent nets and attention run as plain products, not as fused kernels."""

@@ -1,9 +1,17 @@
-"""Watches a closure run, to keep the graph that its backward() would free."""
+"""Watches a closure run, to keep the graph that its backward() would free.
+
+Second derivatives need the loss's graph, but an ordinary closure calls backward() and so frees it.
+A `Tape` is a `TorchFunctionMode`: while it is active, torch passes every call through it. It adds
+`retain_graph=True` to each backward(), and notes its arguments. Nothing in torch is patched.
+
+A *root* is a tensor on which backward() is called. Its *seed* is the `gradient` argument of that
+call, which is None for a scalar loss.
+"""
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,32 +20,52 @@ from torch.overrides import TorchFunctionMode
 _BACKWARD_SIGNATURES = {
     call: inspect.signature(call) for call in (Tensor.backward, torch.autograd.backward)
 }
-_GET_GRAD, _SET_GRAD = Tensor.__base__.grad.__get__, Tensor.__base__.grad.__set__  # type: ignore[union-attr]
+# The functions that a mode is given when `.grad` is read or assigned.
+_GET_GRAD = Tensor.__base__.grad.__get__  # type: ignore[union-attr]
+_SET_GRAD = Tensor.__base__.grad.__set__  # type: ignore[union-attr]
 
-UNCONNECTED = (
-    "The loss is not connected to the optimizer's parameters. Compute it inside the closure from those "
-    "parameters, with no detach(), item() or no_grad() on the way, and call requires_grad_() on those to be fitted."
+UNCONNECTED_LOSS = (
+    "The loss is not connected to the optimizer's parameters. Compute it inside the closure from "
+    "those parameters, with no detach(), item() or no_grad() on the way, and call requires_grad_() "
+    "on those to be fitted."
 )
 
 Runner = Callable[[Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]
-"""Calls a torch function on the closure's behalf, given it and its arguments."""
+"""Calls a torch function on the closure's behalf, given the function and its arguments."""
+
+GradientStamps = list[tuple[int, int]]
+"""The identity and the version counter of each `.grad` that is set."""
+
+
+class GraphNotRetainable(RuntimeError):
+    """A compiled backward pass reuses the graph's buffers, so it can run only once."""
+
+
+class BackwardCall(NamedTuple):
+    """The arguments of one call of backward()."""
+
+    roots: list[Tensor]
+    seeds: list[Any]
+    options: dict[str, Any]
 
 
 def run_as_written(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """The `Runner` that changes nothing."""
     return func(*args, **kwargs)
 
 
 def check_scalar(loss: Tensor) -> None:
     if loss.numel() != 1:
         raise ValueError(
-            f"The closure's loss must be a scalar, but has shape {tuple(loss.shape)}. Reduce it with sum() or mean()."
+            f"The closure's loss must be a scalar, but has shape {tuple(loss.shape)}. "
+            "Reduce it with sum() or mean()."
         )
     if loss.is_complex():
         raise ValueError("The closure's loss must be real, but is complex. Use abs() or real.")
 
 
-def gradient_stamps(parameters: list[Tensor]) -> list[tuple[int, int]]:
-    """Changes whenever a `.grad` is replaced or written to."""
+def gradient_stamps(parameters: list[Tensor]) -> GradientStamps:
+    """A value that changes whenever a `.grad` is replaced or written to. It reads no tensor."""
     return [
         (id(gradient), gradient._version)
         for tensor in parameters
@@ -45,35 +73,47 @@ def gradient_stamps(parameters: list[Tensor]) -> list[tuple[int, int]]:
     ]
 
 
-def _listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Sequence) else [value]
 
 
 @contextmanager
 def unhooked(tensors: Sequence[Any]) -> Iterator[None]:
-    """Keep the tensors' gradient hooks, which are meant for the loss's gradient, out of other passes."""
-    hooked = [
-        (hooks, hooks.copy())
-        for tensor in tensors
-        if (hooks := getattr(tensor, "_backward_hooks", None))
-    ]
-    for hooks, _ in hooked:
+    """Remove the tensors' gradient hooks within the block.
+
+    A user's hook is meant for the gradient of the loss, and would corrupt any other pass.
+    """
+    saved = []
+    for tensor in tensors:
+        hooks = getattr(tensor, "_backward_hooks", None)
+        if hooks:
+            saved.append((hooks, hooks.copy()))
+    for hooks, _ in saved:
         hooks.clear()
     try:
         yield
     finally:
-        for hooks, kept in hooked:
-            hooks.update(kept)
+        for hooks, entries in saved:
+            hooks.update(entries)
 
 
 class Tape(TorchFunctionMode):
-    """Records the tensors on which backward() is called. The calls still run, so `.grad` is as usual.
+    """Records the calls of backward() in a block. They still run, so `.grad` is as usual.
 
     Args:
         parameters: the tensors being optimised.
         keep_graph: retain the graph of each backward() call.
         runner: makes every other call.
-        lazy: put backward() off until `catch_up`, or until the closure looks at a gradient.
+        defers_backward: hold each backward() until `run_deferred`, or until the closure reads or
+            assigns a `.grad`.
+
+    Attributes:
+        roots, seeds: those of the backward passes that have run and have reached the parameters.
+        deferred: the backward passes that are still to run.
+        has_unrelated_backward: whether some backward pass did not reach the parameters, as happens
+            with a solver inside the closure.
+        handles_gradients: whether the closure or a hook had access to a gradient, and so may have
+            changed it.
     """
 
     def __init__(
@@ -81,74 +121,82 @@ class Tape(TorchFunctionMode):
         parameters: list[Tensor],
         keep_graph: bool,
         runner: Runner = run_as_written,
-        lazy: bool = False,
+        defers_backward: bool = False,
     ) -> None:
         super().__init__()
         self.parameters = parameters
         self.keep_graph = keep_graph
         self.runner = runner
-        self.lazy = lazy
+        self.defers_backward = defers_backward
         self.roots: list[Tensor] = []
         self.seeds: list[Tensor | None] = []
-        self.has_others = False
-        """Whether some backward() missed the parameters, as that of a solver inside the closure does."""
+        self.deferred: list[BackwardCall] = []
+        self.has_unrelated_backward = False
         self.handles_gradients = any(
-            p._backward_hooks or p._post_accumulate_grad_hooks for p in parameters
+            tensor._backward_hooks or tensor._post_accumulate_grad_hooks for tensor in parameters
         )
-        """Whether the closure or a hook had its hands on a gradient, and so may have changed it."""
-        self.put_off: list[tuple[list[Tensor], list[Any], dict[str, Any]]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is Tensor.backward or func is torch.autograd.backward:
-            return self._intercept(func, args, kwargs)
+            return self._intercept_backward(func, args, kwargs)
         if torch.compiler.is_compiling():
             return func(*args, **kwargs)
         if func in (_GET_GRAD, _SET_GRAD):
-            self.catch_up()
+            self.run_deferred()
             gradient = func(*args)
-            self.handles_gradients |= gradient is not None or (
-                len(args) > 1 and args[1] is not None
-            )
+            # Reading or assigning None, as zero_grad() does, gives no access to a gradient.
+            assigns_gradient = len(args) > 1 and args[1] is not None
+            if gradient is not None or assigns_gradient:
+                self.handles_gradients = True
             return gradient
-        self.handles_gradients |= func is Tensor.register_hook
+        if func is Tensor.register_hook:
+            self.handles_gradients = True
         return self.runner(func, args, kwargs)
 
-    def _intercept(self, func: Any, args: Any, kwargs: dict[str, Any]) -> None:
-        given = dict(_BACKWARD_SIGNATURES[func].bind(*args, **kwargs).arguments)
-        roots = _listed(given.pop("self" if func is Tensor.backward else "tensors"))
-        seeds = given.pop("gradient" if func is Tensor.backward else "grad_tensors", None)
-        self.backward(roots, [None] * len(roots) if seeds is None else _listed(seeds), **given)
+    def _intercept_backward(self, func: Any, args: Any, kwargs: dict[str, Any]) -> None:
+        """Bring torch's two spellings of backward() to one form."""
+        arguments = dict(_BACKWARD_SIGNATURES[func].bind(*args, **kwargs).arguments)
+        if func is Tensor.backward:
+            roots = _as_list(arguments.pop("self"))
+            seeds = arguments.pop("gradient", None)
+        else:
+            roots = _as_list(arguments.pop("tensors"))
+            seeds = arguments.pop("grad_tensors", None)
+        seeds = [None] * len(roots) if seeds is None else _as_list(seeds)
+        self.backward(roots, seeds, **arguments)
 
     def backward(self, roots: list[Tensor], seeds: list[Any], **options: Any) -> None:
+        """As `torch.autograd.backward`, but recorded, and perhaps deferred."""
         for root, seed in zip(roots, seeds):
             if seed is None:
                 check_scalar(root)
             if not root.requires_grad:
-                raise ValueError(UNCONNECTED)
-        self.put_off.append((roots, seeds, options))
-        if self.handles_gradients or not self.lazy:
-            self.catch_up()
+                raise ValueError(UNCONNECTED_LOSS)
+        self.deferred.append(BackwardCall(roots, seeds, options))
+        if self.handles_gradients or not self.defers_backward:
+            self.run_deferred()
 
     @property
     def called_on(self) -> list[Tensor]:
-        """The roots, with those whose pass is put off."""
-        return self.roots + [root for roots, _, _ in self.put_off for root in roots]
+        """`roots`, and the roots of the deferred passes."""
+        return self.roots + [root for call in self.deferred for root in call.roots]
 
-    def catch_up(self) -> None:
-        """Run the backward passes that were put off."""
-        while self.put_off:
-            roots, seeds, options = self.put_off.pop(0)
-            before = gradient_stamps(self.parameters)
+    def run_deferred(self) -> None:
+        """Run the deferred backward passes, in their order."""
+        while self.deferred:
+            roots, seeds, options = self.deferred.pop(0)
+            if self.keep_graph:
+                options = options | {"retain_graph": True}
+            stamps_before = gradient_stamps(self.parameters)
             try:
-                retained: dict[str, Any] = {"retain_graph": True} if self.keep_graph else {}
-                torch.autograd.backward(roots, seeds, **(options | retained))
+                torch.autograd.backward(roots, seeds, **options)
             except RuntimeError as error:
                 if not self.keep_graph or "donated buffer" not in str(error):
                     raise
                 raise GraphNotRetainable from error
-            if gradient_stamps(self.parameters) == before:
-                self.has_others = True
+            if gradient_stamps(self.parameters) == stamps_before:
+                self.has_unrelated_backward = True
             else:
                 self.roots += roots
                 self.seeds += seeds
@@ -156,7 +204,7 @@ class Tape(TorchFunctionMode):
     def gradients(
         self, inputs: Sequence[Any], create_graph: bool = False
     ) -> Sequence[Tensor | None]:
-        """The recorded loss's gradient in `inputs`; the graph stays."""
+        """The recorded loss's gradient in each input, or None if it is unused. The graph stays."""
         seeds: Any = self.seeds
         with torch.enable_grad(), unhooked(inputs):
             return torch.autograd.grad(
@@ -167,7 +215,3 @@ class Tape(TorchFunctionMode):
                 create_graph=create_graph,
                 allow_unused=True,
             )
-
-
-class GraphNotRetainable(RuntimeError):
-    """A compiled backward pass reuses the graph's buffers, so it can run only once."""

@@ -1,82 +1,133 @@
-"""Extra evaluations that tell why a point which is not a minimum cannot be left."""
+"""Looks for a fault in the closure that explains why no step lowers the loss.
+
+The main tool is a comparison of the loss with its own gradient. Between two nearby points a and b,
+the trapezoid rule predicts the change
+
+    f(b) − f(a) ≈ (g(a) + g(b))ᵀ(b − a) / 2.
+
+Over a move of a few last bits, the error of that prediction is the noise in the loss. Over a longer
+move, a large error means that g is not the gradient of f, or that f has a kink.
+
+Throughout, ε is the machine epsilon, and `scale`, of shape (n,), is each coordinate's typical size.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
+from torchsecond.core.stopping import messages
 from torchsecond.linalg.vectors import largest, random_like, read
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.search.paths import trapezoid_change
 
+# To sample the noise, each coordinate moves by about this many ε times its scale. That changes how
+# the closure's operations round, and is too short for curvature to matter.
+_NOISE_PROBE_ROUNDINGS = 4
+# One seed for each sample of the noise. Each sample takes a closure call.
+_NOISE_PROBE_SEEDS = (0, 1)
+# The noise is known only from a few samples or from an estimate, so it may be this many times more.
+_NOISE_MARGIN = 4
 
-def _unexplained_change(objective: Objective, start: Point, end: Point) -> Tensor:
-    return trapezoid_change(objective, start, end) - (end.loss - start.loss)
-
-
-def _beside(objective: Objective, point: Point, move: Tensor) -> Point:
-    return objective.evaluate(objective.penalties.project(point.x + move), record=False)
+# To check the gradient, the largest move is ε to this power times the coordinate's scale. As for a
+# central difference, that is well clear of both rounding error and higher derivatives.
+_GRADIENT_PROBE_EPSILON_POWER = 1 / 3
+# Guards the division by a direction's size. It is a normal number in float32.
+_MIN_DIRECTION_SIZE = 1e-30
+# The gradient is at fault if its prediction misses by more than these shares of the first-order
+# change and of the actual change, and the noise. The second share serves where the slope is nearly
+# zero. Smaller shares would blame a sound closure, and larger ones would miss a small error.
+_MAX_ERROR_SHARE_OF_LINEAR_CHANGE = 0.1
+_MAX_ERROR_SHARE_OF_ACTUAL_CHANGE = 0.01
 
 
 def measure_noise(objective: Objective, point: Point, scale: Tensor) -> float:
-    """How far the loss strays from what the gradients predict, when each parameter moves by a few roundings."""
-    ends = [
-        _beside(objective, point, 4 * objective.epsilon * random_like(scale, seed) * scale)
-        for seed in (0, 1)
-    ]
-    strays = [_unexplained_change(objective, point, end).abs() for end in ends if end.finite]
-    return 4 * float(torch.stack(strays).max()) if strays else 0.0
+    """Estimate the error in the loss near `point`, from two closure calls. Zero if both fail."""
+    neighbours = []
+    for seed in _NOISE_PROBE_SEEDS:
+        move = _NOISE_PROBE_ROUNDINGS * objective.epsilon * random_like(scale, seed) * scale
+        neighbours.append(_evaluate_moved(objective, point, move))
+    errors = [_trapezoid_error(objective, point, end).abs() for end in neighbours if end.finite]
+    if not errors:
+        return 0.0
+    return _NOISE_MARGIN * float(torch.stack(errors).max())
 
 
-def repeated_loss(objective: Objective, point: Point, most_noise: float) -> float | None:
-    """The loss of another call at the same point, if it differs by more than rounding could explain."""
-    loss = objective.again(point).loss
-    return None if abs(loss - point.loss) <= most_noise / 4 else loss
+def unrepeatable_loss(objective: Objective, point: Point, max_noise: float) -> float | None:
+    """Evaluate `point` again. Returns the new loss if rounding cannot explain how it differs."""
+    loss = objective.reevaluate(point).loss
+    if abs(loss - point.loss) <= max_noise / _NOISE_MARGIN:
+        return None
+    return loss
 
 
 def find_fault(objective: Objective, point: Point, scale: Tensor) -> str | None:
-    """What is wrong with the objective itself, along the steepest descent from `point`."""
+    """Describe what is wrong with the objective just downhill of `point`, or return None.
+
+    It takes up to two closure calls. If the closure raises a numerical error even so near the
+    point, no shorter step can cure that, and the error is passed on.
+    """
     middle, end = _two_points_downhill(objective, point, scale)
     if objective.trial_error is not None:
         raise objective.trial_error
-    if not end.finite and abs(end.loss) < float("inf"):
-        return (
-            "the loss is finite just downhill, but its gradient is NaN or infinite. Look for a root, logarithm or "
-            "power at zero, also in a branch of where(), and guard its input or leave those rows out"
-        )
-    if not end.finite:
-        return "the loss is NaN or infinite just downhill. Keep the parameters in its domain with lower= and upper="
-    return _mismatch(objective, point, middle, end)
+    if end.finite:
+        return _compare_gradient_with_loss(objective, point, middle, end)
+    if math.isfinite(end.loss):
+        return messages.GRADIENT_NOT_FINITE
+    return messages.LOSS_NOT_FINITE
 
 
-def gradient_mismatch(objective: Objective, point: Point, scale: Tensor) -> str | None:
-    """As `find_fault`, but only for a gradient that does not predict the loss. Shorter steps cure the other faults."""
+def find_gradient_mismatch(objective: Objective, point: Point, scale: Tensor) -> str | None:
+    """As `find_fault`, but only for a gradient that does not predict the loss.
+
+    It is for a run that still makes progress, where shorter steps may cure the other faults.
+    """
     middle, end = _two_points_downhill(objective, point, scale)
-    return _mismatch(objective, point, middle, end) if end.finite else None
+    if not end.finite:
+        return None
+    return _compare_gradient_with_loss(objective, point, middle, end)
+
+
+def _trapezoid_error(objective: Objective, start: Point, end: Point) -> Tensor:
+    """The change in the loss that the two gradients predict, minus the actual change."""
+    return trapezoid_change(objective, start, end) - (end.loss - start.loss)
+
+
+def _evaluate_moved(objective: Objective, point: Point, move: Tensor) -> Point:
+    return objective.evaluate(objective.penalties.project(point.x + move), record=False)
 
 
 def _two_points_downhill(objective: Objective, point: Point, scale: Tensor) -> tuple[Point, Point]:
-    """At one short move and at two; or the first twice, if it is not finite."""
-    # This move is well clear of both rounding and higher derivatives.
-    direction = point.subgradient / -point.grad_norm * scale
-    direction *= objective.epsilon ** (1 / 3) / max(largest(direction / scale), 1e-30)
-    middle = _beside(objective, point, direction)
-    return middle, _beside(objective, point, 2 * direction) if middle.finite else middle
+    """Evaluate x + d and x + 2d, for a short descent step d.
+
+    If the first point is not finite, it is returned twice.
+    """
+    move = point.subgradient / -point.grad_norm * scale
+    relative_size = max(largest(move / scale), _MIN_DIRECTION_SIZE)
+    move *= objective.epsilon**_GRADIENT_PROBE_EPSILON_POWER / relative_size
+    middle = _evaluate_moved(objective, point, move)
+    if not middle.finite:
+        return middle, middle
+    return middle, _evaluate_moved(objective, point, 2 * move)
 
 
-def _mismatch(objective: Objective, point: Point, middle: Point, end: Point) -> str | None:
-    halves = _unexplained_change(objective, point, middle) + _unexplained_change(
-        objective, middle, end
+def _compare_gradient_with_loss(
+    objective: Objective, start: Point, middle: Point, end: Point
+) -> str | None:
+    """Integrate the gradient over three evenly spaced points. Describe the error if it is large."""
+    first_half_error = _trapezoid_error(objective, start, middle)
+    error_in_halves = first_half_error + _trapezoid_error(objective, middle, end)
+    # Richardson's extrapolation turns the two trapezoid rules into Simpson's rule.
+    simpson_error = (4 * error_in_halves - _trapezoid_error(objective, start, end)) / 3
+    error, linear_change = read(simpson_error, start.subgradient @ (end.x - start.x))
+
+    actual_change = end.loss - start.loss
+    max_error = (
+        _MAX_ERROR_SHARE_OF_LINEAR_CHANGE * abs(linear_change)
+        + _MAX_ERROR_SHARE_OF_ACTUAL_CHANGE * abs(actual_change)
+        + _NOISE_MARGIN * objective.noise(start.loss)
     )
-    # Richardson's extrapolation turns the two trapezoid rules into Simpson's.
-    error, expected = read(
-        (4 * halves - _unexplained_change(objective, point, end)) / 3,
-        point.subgradient @ (end.x - point.x),
-    )
-    smooth_error = 0.01 * abs(end.loss - point.loss)
-    if abs(error) > 0.1 * abs(expected) + smooth_error + 4 * objective.noise(point.loss):
-        return (
-            f"the gradient predicts a change of {end.loss - point.loss + error:.2e} where the loss changes by "
-            f"{end.loss - point.loss:.2e}. The closure returns another loss than it differentiates, or its gradient "
-            "is wrong, or the loss has a kink here; try check_gradient"
-        )
+    if abs(error) > max_error:
+        return messages.gradient_mismatch(actual_change + error, actual_change)
     return None

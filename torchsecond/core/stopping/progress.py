@@ -1,9 +1,18 @@
-"""Notices that progress has ended. It judges nothing."""
+"""Notices when a run has stopped making progress. Whether it has converged is for `verdict.py`.
+
+A step is *creeping* if it changes the loss by no more than rounding error, or by a negligible share
+of the run's whole decrease. Progress has ended in any of these cases:
+
+- A creeping step moves no parameter by more than rounding error.
+- A creeping step, proposed by the convergence test, does not lower the loss measurably.
+- The run's *patience* is spent. That is the number of closure calls which may go by without a lower
+  loss. It grows with the length of the run, as a slow method needs many calls for a visible gain.
+- A search fails, and restarting the method has not helped or is not worth trying.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import Any
 
 import torch
@@ -11,204 +20,235 @@ from torch import Tensor
 
 from torchsecond.core.result import Status, Stop
 from torchsecond.core.stopping import messages
+from torchsecond.core.stopping.objective_change import Change, detect_change, fingerprint
 from torchsecond.linalg.vectors import largest
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
-# The closure calls without a lower loss that end a run: this many, and this share of those before.
-_PATIENCE, _PATIENT_SHARE = 3, 0.1
-# The same without a lower gradient, where the loss is no guide or the user asks for more than it shows.
-_GRADIENT_PATIENCE, _GRADIENT_SHARE = 30, 0.25
-# One failed search earns a restart. This many without progress between them end the run.
-_MAX_FAILURES = 3
-# Two evaluations count as one if they agree to this many times the machine epsilon.
-_ROUNDING_IN_EPSILONS = 64
-# At a minimum the gradient is all rounding, and another order of the sums changes its size by up to this factor.
-_MOST_GRADIENT_GROWTH_BY_ROUNDING = 10
+# The patience is this many closure calls, plus this share of the calls before the loss last moved.
+# More wastes calls at a minimum. Less sends a slow method to the convergence test too early.
+_LOSS_PATIENCE_CALLS = 3
+_LOSS_PATIENCE_SHARE = 0.1
+# The same where the gradient norm measures progress. It does not fall at every step, so it needs
+# more patience than the loss.
+_GRADIENT_PATIENCE_CALLS = 30
+_GRADIENT_PATIENCE_SHARE = 0.25
+# A failed search restarts the method. This many, with no fall of the loss between them, end the
+# progress. Otherwise failures could alternate with useless steps for ever.
+_MAX_FAILED_SEARCHES = 3
+# A step that moves no coordinate by more than this many ε times its scale changes only last bits.
+_NEGLIGIBLE_MOVE_ROUNDINGS = 4
 
-
-class Change(Enum):
-    """Of the objective, between two calls."""
-
-    NONE = auto()
-    REORDERED = auto()
-    """Its loss is the same, and its gradient differs as that of the same rows in another order would."""
-    NEW = auto()
+# A change to any of these options cancels the verdict.
+_STOPPING_OPTIONS = ("lr", "tolerance_grad", "tolerance_change")
 
 
 @dataclass
 class Progress:
-    """A run on one objective. It is saved between calls, so that many short steps stop as one long one would."""
+    """The record of a run on one objective.
 
+    It is saved between calls, so that many short steps stop where one long one would. The names of
+    its fields are keys in checkpoints, and their values must be plain containers or tensors.
+    """
+
+    # The start of the run.
     first_loss: float = math.nan
     first_change: float = 0.0
+    """The size of the first change in the loss that was not zero."""
     reach: float = 1.0
+    """The size of the largest parameter at the start, or 1 if that is more."""
     origin: Tensor | None = None
-    """The size of each coordinate at the start."""
-    calls: int = 0
-    level: float = math.nan
-    """The loss when it last fell by more than rounding."""
-    loss_moved_at: int = 0
-    best_grad: float = math.inf
-    gradient_fell_at: int = 0
-    is_creeping: bool = False
-    """Whether the loss's last change was nothing beside its whole fall, as on the endless way to a loss of zero."""
-    failures: int = 0
-    rescues: int = 0
-    """The verdicts that found a better point."""
-    noise: float = 0.0
-    latest: list[float] | None = None
-    """The loss, gradient norm and largest parameter at the last point, by which it is known again."""
-    settings: str = ""
-    has_ended: bool = False
-    stop: list[str] | None = None
-    confirmed: bool = False
-    """Whether `stop` stands even against negative curvature."""
-    too_small_budget: float = math.inf
-    """The `max_eval` that left no room for a verdict, if that is why the run stopped."""
+    """(n,). The absolute value of each coordinate at the start."""
 
-    def take_up(self, objective: Objective, point: Point, options: Mapping[str, Any]) -> Change:
-        """Carry on at `point`, and say what has happened to the objective since the last call."""
-        settings = repr([options[name] for name in ("lr", "tolerance_grad", "tolerance_change")])
-        # After a remedy for divergence, the loss must be compared with its present value, and not with the first.
-        starts_again = (
-            settings != self.settings
-            and self.stop is not None
-            and self.stop[0] == Status.DIVERGED.value
-        )
-        if not starts_again and self._is_latest(objective, point):
-            change = Change.NONE
-        elif not starts_again and self._is_reordered(point):
-            change = Change.REORDERED
-            # The last verdict may not hold any longer, but it is time for one.
-            has_ended = self.has_ended or self.stop is not None
-            self._arrive(point)
-            self.has_ended = has_ended
-            self.rescues = 0
-        else:
+    # The progress so far.
+    calls: int = 0
+    """The closure calls spent on trials. It is the clock for `patience`."""
+    level: float = math.nan
+    """The loss when it last fell by more than rounding error."""
+    loss_moved_at: int = 0
+    """The value of `calls` at that time, or after the last step that was not creeping."""
+    best_grad: float = math.inf
+    """The smallest gradient norm after any step."""
+    gradient_fell_at: int = 0
+    """The value of `calls` when `best_grad` last fell, or when the loss last moved."""
+    is_creeping: bool = False
+    """Whether the last step was, as all are on the endless way to a loss of zero."""
+    failures: int = 0
+    """The failed searches since the loss last fell."""
+    rescues: int = 0
+    """How often the convergence test has found a better point, from which the run went on."""
+    noise: float = 0.0
+    """The error in the loss, as the convergence test measured it. Zero until then."""
+
+    # How a later call recognises this run.
+    latest: list[float] | None = None
+    """The `fingerprint` of the current point."""
+    settings: str = ""
+    """The values of the options on which a verdict depends, as text."""
+
+    # The conclusions about the current point.
+    has_ended: bool = False
+    """Whether progress has ended, so that the convergence test is due."""
+    stop: list[str] | None = None
+    """The verdict, as the status's value and the message."""
+    confirmed: bool = False
+    """Whether the verdict is final. If not, the method may still look for negative curvature."""
+    too_small_budget: float = math.inf
+    """The `max_eval` that left no room for the convergence test, if that stopped the run."""
+
+    def resume(self, objective: Objective, point: Point, options: Mapping[str, Any]) -> Change:
+        """Continue the run at a call's first point, or begin a new run if the objective is new."""
+        settings = repr([options[name] for name in _STOPPING_OPTIONS])
+        has_new_settings = settings != self.settings
+        has_diverged = self.stop is not None and self.stop[0] == Status.DIVERGED.value
+        if has_diverged and has_new_settings:
+            # The user has tried a remedy. Beside the old run's first loss, the present one would
+            # still count as diverged.
             change = Change.NEW
+        else:
+            change = detect_change(objective, point, self.latest, self.first_loss)
+
+        if change is Change.NEW:
             objective.traits.is_outdated = self.latest is not None
-            # Only its order of magnitude matters, so it need not take a float64 vector.
-            origin = point.x.abs().clamp_max_(torch.finfo(torch.float32).max).float()
-            vars(self).update(
-                vars(Progress(point.loss, 0.0, max(point.x_norm, 1), origin, level=point.loss))
-            )
-        if change is Change.NEW or settings != self.settings:
-            self._arrive(point)
-            self.settings, self.failures, self.rescues, self.gradient_fell_at = (
-                settings,
-                0,
-                0,
-                self.calls,
-            )
+            self._begin_run(point)
+        elif change is Change.REORDERED:
+            # The verdict may no longer hold. Test again, without waiting for the patience anew.
+            is_test_due = self.has_ended or self.stop is not None
+            self._move_to(point)
+            self.has_ended = is_test_due
+            self.rescues = 0
+
+        if change is Change.NEW or has_new_settings:
+            self._move_to(point)
+            self.settings = settings
+            self.failures = 0
+            self.rescues = 0
+            self.gradient_fell_at = self.calls
         if (objective.max_eval or math.inf) > self.too_small_budget:
             self.stop = None
             self.too_small_budget = math.inf
         objective.measured_noise = self.noise
         return change
 
-    def _is_reordered(self, point: Point) -> bool:
-        if self.latest is None:
-            return False
-        loss, grad_norm, x_norm = self.latest
-        rounding = _ROUNDING_IN_EPSILONS * torch.finfo(point.x.dtype).eps
-        is_same_point = x_norm == point.x_norm and math.isclose(loss, point.loss, rel_tol=rounding)
-        return is_same_point and point.grad_norm <= _MOST_GRADIENT_GROWTH_BY_ROUNDING * grad_norm
+    def _begin_run(self, point: Point) -> None:
+        """Reset every field."""
+        # Only the order of magnitude of `origin` matters, so float32 is enough and saves memory.
+        origin = point.x.abs().clamp_max_(torch.finfo(torch.float32).max).float()
+        fresh = Progress(
+            first_loss=point.loss, reach=max(point.x_norm, 1), origin=origin, level=point.loss
+        )
+        vars(self).update(vars(fresh))
 
-    def _is_latest(self, objective: Objective, point: Point) -> bool:
-        if self.latest is None:
-            return False
-        rounding, traits = _ROUNDING_IN_EPSILONS * torch.finfo(point.x.dtype).eps, objective.traits
-        same = [math.isclose(*pair, rel_tol=rounding) for pair in zip(self.latest, _marks(point))]
-        span = abs(point.loss) + abs(self.first_loss - point.loss)
-        if all(same) or not (same[2] and abs(point.loss - self.latest[0]) <= rounding * span):
-            return all(same)
-        # Sums in a varying order, as on a GPU, change a gradient that is all rounding out of recognition.
-        if (
-            traits.is_repeatable is None
-            and objective.can_afford(2)
-            and not objective.has_ready_gradient
-        ):
-            repeated = objective.again(point)
-            traits.is_repeatable = repeated.loss == point.loss and torch.equal(
-                repeated.gradient, point.gradient
-            )
-        return traits.is_repeatable is False
+    def _move_to(self, point: Point) -> None:
+        """Make `point` the current one, and drop the conclusions about the last."""
+        self.latest = fingerprint(point)
+        self.has_ended = False
+        self.stop = None
+        self.confirmed = False
 
-    def _arrive(self, point: Point) -> None:
-        self.latest, self.stop, self.confirmed, self.has_ended = _marks(point), None, False, False
-
-    def observe(
+    def note_step(
         self, objective: Objective, before: Point, after: Point, options: Mapping[str, Any]
     ) -> None:
-        """Note an accepted step. Never calls the closure."""
-        was_rescue, change, epsilon = (
-            self.has_ended,
-            abs(after.loss - before.loss),
-            objective.precision,
-        )
-        self._arrive(after)
-        self.first_change = self.first_change or change
-        if fell := after.loss < self.level - objective.noise(self.level) / 2:
-            self.level, self.loss_moved_at, self.failures = after.loss, self.calls, 0
-        if fell or after.grad_norm < self.best_grad:
-            self.best_grad, self.gradient_fell_at = min(after.grad_norm, self.best_grad), self.calls
-        self.is_creeping = change <= max(
-            objective.noise(before.loss), epsilon * (self.first_loss - after.loss)
-        )
+        """Record an accepted step, and decide whether progress has ended. No closure call."""
+        is_from_convergence_test = self.has_ended
+        self._move_to(after)
+        change = abs(after.loss - before.loss)
+        if not self.first_change:
+            self.first_change = change
+
+        # Measuring from `level`, and not from `before`, lets many tiny decreases add up to one.
+        has_fallen = after.loss < self.level - objective.noise(self.level) / 2
+        if has_fallen:
+            self.level = after.loss
+            self.loss_moved_at = self.calls
+            self.failures = 0
+        if has_fallen or after.grad_norm < self.best_grad:
+            self.best_grad = min(after.grad_norm, self.best_grad)
+            self.gradient_fell_at = self.calls
+
+        is_failed_rescue = is_from_convergence_test and not has_fallen
+        noise = objective.noise(before.loss)
+        total_decrease = self.first_loss - after.loss
+        self.is_creeping = change <= max(noise, objective.precision * total_decrease)
         if not self.is_creeping:
-            self.loss_moved_at = self.gradient_fell_at = (
-                self.calls
-            )  # A method that may go uphill is still on its way.
-        else:
-            move = largest((after.x - before.x) / self.scale(after, epsilon))
-            is_still = move <= 4 * epsilon and not objective.has_sixteen_bits
-            is_idle = change <= objective.noise(before.loss) or after.loss >= self.level
-            self.has_ended = (
-                is_still
-                or (was_rescue and not fell)
-                or (is_idle and self.patience(objective, options) <= 0)
-            )
-        if (tolerance := options["tolerance_change"] or 0) > 0:
-            # The change in the largest parameter is already known, and usually rules this test out.
-            near = abs(after.x_norm - before.x_norm) < tolerance
-            size, what = min(
-                (change, "loss"), (largest(after.x - before.x) if near else math.inf, "parameters")
-            )
-            if size < tolerance:
-                self.conclude(messages.within_change(what, size, tolerance, after), confirmed=False)
+            # A rise counts too: a method that may go uphill is still on its way.
+            self.loss_moved_at = self.calls
+            self.gradient_fell_at = self.calls
+        elif self._is_move_negligible(objective, before, after) or is_failed_rescue:
+            self.has_ended = True
+        elif change <= noise or after.loss >= self.level:
+            self.has_ended = self.patience(objective, options) <= 0
 
-    def patience(self, objective: Objective, options: Mapping[str, Any]) -> float:
-        """How many more calls may leave the loss where it is."""
-        is_drowned = self.first_loss - self.level <= math.sqrt(objective.epsilon) * abs(self.level)
-        if is_drowned or objective.has_sixteen_bits or options["tolerance_grad"] is not None:
-            return _GRADIENT_PATIENCE + (1 + _GRADIENT_SHARE) * self.gradient_fell_at - self.calls
-        return _PATIENCE + (1 + _PATIENT_SHARE) * self.loss_moved_at - self.calls
+        tolerance = options["tolerance_change"]
+        if tolerance is not None and tolerance > 0:
+            self._apply_tolerance_change(before, after, tolerance)
 
-    def may_restart(self, has_restarted: bool) -> bool:
-        """Note a search that found no step. Returns whether the method should start afresh."""
+    def _is_move_negligible(self, objective: Objective, before: Point, after: Point) -> bool:
+        epsilon = objective.precision
+        relative_move = largest((after.x - before.x) / self.scale(after, epsilon))
+        is_within_rounding = relative_move <= _NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
+        # In 16 bits a step often rounds to no move at all, and a later one may still succeed.
+        return is_within_rounding and not objective.has_sixteen_bits
+
+    def _apply_tolerance_change(self, before: Point, after: Point, tolerance: float) -> None:
+        """Conclude the run if the loss, or every parameter, has changed by less than this."""
+        loss_change = abs(after.loss - before.loss)
+        # The change in the largest parameter is known already, and usually saves a pass over x.
+        parameter_change = math.inf
+        if abs(after.x_norm - before.x_norm) < tolerance:
+            parameter_change = largest(after.x - before.x)
+
+        change = min(loss_change, parameter_change)
+        if change < tolerance:
+            what = "loss" if change == loss_change else "parameters"
+            self.conclude(messages.within_change(what, change, tolerance, after), confirmed=False)
+
+    def note_failed_search(self, has_just_restarted: bool) -> bool:
+        """Record a search that found no step. Returns whether to restart the method."""
         self.failures += 1
-        self.has_ended = has_restarted or self.failures >= _MAX_FAILURES or self.is_creeping
+        has_failed_often = self.failures >= _MAX_FAILED_SEARCHES
+        self.has_ended = has_just_restarted or has_failed_often or self.is_creeping
         return not self.has_ended
 
-    def most_noise(self, objective: Objective, point: Point) -> float:
-        """The largest error in the loss that could still be put down to rounding."""
-        return math.sqrt(objective.epsilon) * (abs(point.loss) + abs(self.first_loss - point.loss))
+    def patience(self, objective: Objective, options: Mapping[str, Any]) -> float:
+        """How many more closure calls may go by without progress.
+
+        A falling gradient norm counts as progress where the user has set `tolerance_grad`, and
+        where the loss has too few digits to be a guide: in 16 bits, or under a large constant.
+        """
+        total_decrease = self.first_loss - self.level
+        is_mostly_constant = total_decrease <= math.sqrt(objective.epsilon) * abs(self.level)
+        is_loss_a_guide = not is_mostly_constant and not objective.has_sixteen_bits
+        if is_loss_a_guide and options["tolerance_grad"] is None:
+            deadline = _LOSS_PATIENCE_CALLS + (1 + _LOSS_PATIENCE_SHARE) * self.loss_moved_at
+        else:
+            growth = 1 + _GRADIENT_PATIENCE_SHARE
+            deadline = _GRADIENT_PATIENCE_CALLS + growth * self.gradient_fell_at
+        return deadline - self.calls
+
+    def max_noise(self, objective: Objective, point: Point) -> float:
+        """The largest error in the loss that rounding could explain: half of its digits."""
+        loss_range = abs(point.loss) + abs(self.first_loss - point.loss)
+        return math.sqrt(objective.epsilon) * loss_range
 
     def scale(self, point: Point, epsilon: float) -> Tensor:
-        """The size of each coordinate. Where it began lends one to a coordinate that tends to zero."""
-        scale = point.x.abs().add_(
-            0 if self.origin is None else self.origin, alpha=math.sqrt(epsilon)
-        )
+        """(n,). A positive typical size for each coordinate: |x| + √ε |x at the start|.
+
+        The second term gives a size to a coordinate that tends to zero. One that is zero at both
+        points gets the size of the largest parameter, or 1 if that is more.
+        """
+        origin = 0 if self.origin is None else self.origin
+        scale = point.x.abs().add_(origin, alpha=math.sqrt(epsilon))
         return scale.masked_fill_(scale == 0, max(point.x_norm, 1))
 
     def conclude(self, stop: Stop, confirmed: bool = True) -> None:
-        self.stop, self.confirmed = [stop.status.value, stop.message], confirmed
+        """Keep a verdict, which later calls repeat until the objective or an option changes."""
+        self.stop = [stop.status.value, stop.message]
+        self.confirmed = confirmed
 
     @property
     def verdict(self) -> Stop | None:
-        return None if self.stop is None else Stop(Status(self.stop[0]), self.stop[1])
-
-
-def _marks(point: Point) -> list[float]:
-    return [point.loss, point.grad_norm, point.x_norm]
+        if self.stop is None:
+            return None
+        status, message = self.stop
+        return Stop(Status(status), message)

@@ -1,61 +1,67 @@
-"""Judges a point: by a glance at its numbers, or, once progress has ended, by how much is left to gain."""
+"""The convergence test, for a point from which the method makes no more progress.
+
+A point has converged if the decrease that is left to gain is within the rounding error of the loss.
+Both are differences of losses, so the test has no units. Its steps are:
+
+1. Stop if the loss is unbounded or has diverged. In 16 bits, report a stall.
+2. Build a quadratic model of the loss, which gives Newton's step and the decrease it predicts.
+3. If that decrease exceeds rounding error, search along Newton's step. Failing that, search along
+   any direction of negative curvature. A better point is a *rescue*: the run goes on from there.
+4. If a decrease is still predicted, measure the noise in the loss, which may explain it. If it does
+   not, the status is SEARCH_FAILED where the closure is at fault, and STALLED otherwise.
+5. Otherwise the point has converged. Take Newton's step if it lowers the gradient norm: the loss is
+   too flat to show that step, but the parameters gain digits by it.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from torchsecond.core.result import Stop
 from torchsecond.core.stopping import messages
-from torchsecond.core.stopping.faults import find_fault, measure_noise, repeated_loss
-from torchsecond.core.stopping.outlook import Outlook, survey
+from torchsecond.core.stopping.faults import find_fault, measure_noise, unrepeatable_loss
 from torchsecond.core.stopping.progress import Progress
+from torchsecond.core.stopping.quadratic_model import QuadraticModel, build_model
+from torchsecond.core.stopping.quick_tests import runaway_after_progress
 from torchsecond.linalg.vectors import norm
-from torchsecond.objective.objective import BudgetSpent, Objective, PatienceSpent
+from torchsecond.objective.accuracy import CANCELLATION_EPSILON_POWER, LOSS_NOISE_ROUNDINGS
+from torchsecond.objective.limits import BudgetSpent, PatienceSpent
+from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.search.line_search import LineSearch
 from torchsecond.search.paths import BoxedPath, Line
 from torchsecond.search.saddle import leave_saddle
 from torchsecond.search.step import Memory, Step
 
-# A method that needs more of Newton's steps than this to get along has stalled.
-_MOST_RESCUES = 8
+# A method that needs more rescues than this has stalled. With no limit, the test would take over
+# the run as a costly Newton's method.
+_MAX_RESCUES = 8
+# The search along Newton's step gives up after this many trials that leave the loss unchanged.
+_RESCUE_PATIENCE_CALLS = 3
+# The usual constants of the Wolfe conditions for Newton's method (Nocedal and Wright, chapter 3).
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE_CONDITION = 0.9
+# Whether the loss rounds up or down at the end of the final Newton step is chance. So a method that
+# refuses any rise tries these multiples of the step in turn.
+_FINAL_STEP_LENGTHS_IF_NEVER_RISING = (1.0, 0.9, 1.1)
 
 
-def plain_verdict(
-    objective: Objective, progress: Progress, point: Point, options: Mapping[str, Any]
-) -> Stop | None:
-    """The reasons to stop that take no closure call."""
-    tolerance, epsilon, limits = (
-        options["tolerance_grad"],
-        objective.precision,
-        torch.finfo(point.x.dtype),
-    )
-    fall = progress.first_loss - point.loss
-    if point.grad_norm <= max(tolerance or 0, 0):
-        return messages.within_gradient(point, tolerance)
-    if point.loss < 0 and point.x_norm > progress.reach / epsilon**2:
-        return messages.unbounded(progress.first_loss, point)
-    if -fall > max(abs(progress.first_loss), progress.first_change) / epsilon**2:
-        return messages.diverged(progress.first_loss, point)
-    if (
-        abs(point.loss) < limits.tiny / limits.eps**2
-        and point.grad_norm * max(point.x_norm, 1) < epsilon * fall
-    ):
-        return messages.at_floor(
-            objective, point, tolerance, f"the loss {point.loss:.2e} is about to underflow"
-        )
-    return None
+class Decision(NamedTuple):
+    """The test's outcome. A step alone is a rescue. A step with a stop is the run's last."""
+
+    step: Step | None = None
+    stop: Stop | None = None
 
 
-class Judge:
-    """The last word on a point that the method cannot improve.
+class ConvergenceTest:
+    """One test of one point.
 
     Args:
-        model_gain: what the method's own curvature says is left to gain.
-        never_rises: refuse a step even if it raises the loss only by rounding.
+        decrease_in_method_model: computes the decrease that the method's own curvature predicts.
+        never_rises: refuse a step even if it raises the loss only by rounding error.
     """
 
     def __init__(
@@ -64,143 +70,177 @@ class Judge:
         progress: Progress,
         point: Point,
         options: Mapping[str, Any],
-        model_gain: Callable[[], float],
+        decrease_in_method_model: Callable[[], float],
         never_rises: bool,
     ) -> None:
-        self._objective, self._progress, self._point = objective, progress, point
-        self._tolerance, self._model_gain, self._never_rises = (
-            options["tolerance_grad"],
-            model_gain,
-            never_rises,
-        )
-        self._most_noise = progress.most_noise(objective, point)
+        self._objective = objective
+        self._progress = progress
+        self._point = point
+        self._tolerance_grad: float | None = options["tolerance_grad"]
+        self._decrease_in_method_model = decrease_in_method_model
+        self._never_rises = never_rises
+        self._max_noise = progress.max_noise(objective, point)
         self._scale = progress.scale(point, objective.precision)
 
-    def decide(self) -> tuple[Step | None, Stop | None]:
-        """A better point, a reason to stop, or both."""
-        objective, progress, point = self._objective, self._progress, self._point
-        if stop := self._runaway():
-            return None, stop
+    def decide(self) -> Decision:
+        """Run the test. It raises BudgetSpent if `max_eval` runs out and a later call may do it."""
+        objective = self._objective
+        progress = self._progress
+        point = self._point
+        stop = runaway_after_progress(objective, progress, point)
+        if stop is not None:
+            return Decision(stop=stop)
         if objective.has_sixteen_bits:
-            return None, messages.stalled(objective, point, math.nan, math.nan)
-        is_first = objective.evaluations == 1
+            return Decision(stop=messages.stalled(objective, point, math.nan, math.nan))
+
+        has_whole_budget = objective.evaluations == 1
         work = progress.calls + objective.products
+        # A rescue has shown that the problem is hard, so later models get a larger budget.
+        is_thorough = progress.rescues > 0
         try:
-            # A verdict that found a better point has shown a hard problem, on which the next must not skimp.
-            return self._decide_by(
-                survey(objective, point, self._scale, work, is_thorough=progress.rescues > 0)
-            )
+            model = build_model(objective, point, self._scale, work, is_thorough)
+            return self._decide_by(model)
         except BudgetSpent:
-            if not is_first:
+            if not has_whole_budget:
                 raise
+            # The next call would have no more room for the test than this one had.
             progress.too_small_budget = objective.max_eval or math.inf
-            return None, messages.unjudged(
-                point, objective.max_eval
-            )  # The next call would have no more room.
+            return Decision(stop=messages.no_budget_for_test(point, objective.max_eval))
 
-    def _decide_by(self, outlook: Outlook) -> tuple[Step | None, Stop | None]:
-        objective, progress, point = self._objective, self._progress, self._point
-        rounding = self._rounding(outlook)
-        may_go_on = progress.rescues < _MOST_RESCUES
-        step = self._along(outlook) if may_go_on and outlook.gain > rounding else None
-        if (
-            may_go_on
-            and step is None
-            and outlook.downhill is not None
-            and objective.penalties.smooth
-        ):
-            step = leave_saddle(objective, point, outlook.downhill)
-        if step is not None:
-            progress.rescues += 1
-            return step, None
-        gain = (
-            outlook.gain
-            if outlook.is_firm or outlook.gain > rounding
-            else max(outlook.gain, self._model_gain())
-        )
-        if not gain <= rounding:
-            if stop := self._unrepeatable():
-                return None, stop
-            rounding = max(rounding, objective.noise(point.loss)) if outlook.is_firm else rounding
-        if not gain <= rounding:
-            fault = find_fault(objective, point, self._scale)
-            return None, messages.failed(point, fault) if fault else messages.stalled(
-                objective, point, gain, rounding
-            )
-        step = self._polished(outlook) if outlook.gain <= rounding else None
-        end = point if step is None else step.point
-        if self._tolerance is not None and end.grad_norm <= self._tolerance:
-            return step, messages.within_gradient(end, self._tolerance)
-        evidence = messages.little_left(gain, rounding, outlook.is_firm, outlook.directions)
-        return step, messages.at_floor(objective, end, self._tolerance, evidence)
+    def _decide_by(self, model: QuadraticModel) -> Decision:
+        rounding = self._rounding_error(model)
+        rescue = self._rescue(model, rounding)
+        if rescue is not None:
+            self._progress.rescues += 1
+            return Decision(step=rescue)
 
-    def _rounding(self, outlook: Outlook) -> float:
-        """The gain that is no gain: the loss's own rounding, and what rounding the parameters adds to it."""
-        size, epsilon = abs(self._point.loss), self._objective.epsilon
-        # Where the curvature is unclear, much may hide behind coarse parameters, unless they explain the whole loss.
-        most = (
-            self._most_noise
-            if outlook.is_firm or size <= outlook.granularity
-            else epsilon ** (2 / 3) * size
-        )
-        return 16 * epsilon * size + min(outlook.granularity, most)
+        decrease = model.predicted_decrease
+        if not (model.is_positive_definite or decrease > rounding):
+            # The model may have missed a narrow valley that a Gauss-Newton matrix resolves.
+            decrease = max(decrease, self._decrease_in_method_model())
 
-    def _runaway(self) -> Stop | None:
-        point, first, epsilon = self._point, self._progress.first_loss, self._objective.precision
-        overflows = (
-            point.loss < -torch.finfo(point.x.dtype).max * epsilon
-            and first - point.loss > abs(first) / epsilon
-        )
-        if overflows or (
-            point.loss < 0
-            and point.x_norm > self._progress.reach / epsilon
-            and point.grad_norm * point.x_norm > -point.loss / 10
-        ):
-            return messages.unbounded(first, point)
-        if point.loss - first > abs(first) + self._objective.noise(point.loss):
-            return messages.diverged(first, point)
+        # These comparisons are negated so that a decrease of NaN does not count as converged.
+        if not decrease <= rounding:
+            stop = self._measure_noise()
+            if stop is not None:
+                return Decision(stop=stop)
+            if model.is_positive_definite:
+                rounding = max(rounding, self._objective.noise(self._point.loss))
+        if not decrease <= rounding:
+            return Decision(stop=self._explain_failure(decrease, rounding))
+        return self._finish(model, decrease, rounding)
+
+    def _rounding_error(self, model: QuadraticModel) -> float:
+        """The largest decrease that counts as none.
+
+        It is the rounding error of the loss itself, plus a capped allowance for the rounding of
+        the parameters.
+        """
+        loss_size = abs(self._point.loss)
+        epsilon = self._objective.epsilon
+        is_loss_all_rounding = loss_size <= model.parameter_rounding
+        if model.is_positive_definite or is_loss_all_rounding:
+            cap = self._max_noise
+        else:
+            # In a narrow valley, the steep sides make the allowance large. It could then hide a
+            # real decrease along the floor.
+            cap = epsilon**CANCELLATION_EPSILON_POWER * loss_size
+        return LOSS_NOISE_ROUNDINGS * epsilon * loss_size + min(model.parameter_rounding, cap)
+
+    def _rescue(self, model: QuadraticModel, rounding: float) -> Step | None:
+        """A step to a better point, along Newton's step or else along negative curvature."""
+        if self._progress.rescues >= _MAX_RESCUES:
+            return None
+        if model.predicted_decrease > rounding:
+            step = self._search_along_newton_step(model)
+            if step is not None:
+                return step
+        if model.negative_curvature is not None and self._objective.penalties.smooth:
+            return leave_saddle(self._objective, self._point, model.negative_curvature)
         return None
 
-    def _path(self, outlook: Outlook) -> Line:
-        objective, point = self._objective, self._point
+    def _newton_path(self, model: QuadraticModel) -> Line:
+        """The path x + α·(Newton's step). Coordinates stop at bounds and at the kinks of l1."""
+        objective = self._objective
+        point = self._point
+        step = model.newton_step
         if objective.penalties.smooth:
-            return Line(objective, point, outlook.step)
+            return Line(objective, point, step)
         box, _ = objective.penalties.orthant(point.x, point.gradient, point.subgradient)
-        blocked = point.x == torch.where(outlook.step > 0, box.upper, box.lower)
-        return BoxedPath(objective, point, outlook.step.masked_fill(blocked, 0), box)
+        is_blocked = point.x == torch.where(step > 0, box.upper, box.lower)
+        return BoxedPath(objective, point, step.masked_fill(is_blocked, 0), box)
 
-    def _along(self, outlook: Outlook) -> Step | None:
-        """Search along Newton's step."""
-        objective, point, step = self._objective, self._point, None
+    def _search_along_newton_step(self, model: QuadraticModel) -> Step | None:
         search = LineSearch(
-            objective, {"lr": 1, "line_search_fn": "strong_wolfe"}, Memory(), c1=1e-4, c2=0.9
+            self._objective,
+            {"lr": 1, "line_search_fn": "strong_wolfe"},
+            Memory(),
+            c1=_SUFFICIENT_DECREASE,
+            c2=_CURVATURE_CONDITION,
         )
-        with suppress(PatienceSpent), objective.patient_for(3, point.loss):
-            step = search.follow(self._path(outlook), scaled=True)
-        return (
-            None if step is None or (self._never_rises and step.point.loss > point.loss) else step
-        )
+        loss = self._point.loss
+        step = None
+        with suppress(PatienceSpent), self._objective.patient_for(_RESCUE_PATIENCE_CALLS, loss):
+            step = search.follow(self._newton_path(model), scaled=True)
+        if step is not None and self._never_rises and step.point.loss > loss:
+            return None
+        return step
 
-    def _polished(self, outlook: Outlook) -> Step | None:
-        """The loss cannot see Newton's step, but the parameters gain digits by it."""
-        objective, point = self._objective, self._point
-        # Whether the loss rounds up or down there is chance, so a method that refuses any rise gets more tries.
-        for length in (1.0, 0.9, 1.1) if self._never_rises else (1.0,):
-            if not objective.can_afford(1) or torch.equal(point.x + outlook.step, point.x):
+    def _measure_noise(self) -> Stop | None:
+        """Measure and keep the noise in the loss. Returns a stop if the closure is random."""
+        objective = self._objective
+        point = self._point
+        noise = measure_noise(objective, point, self._scale)
+        if noise > self._max_noise:
+            second_loss = unrepeatable_loss(objective, point, self._max_noise)
+            if second_loss is not None:
+                return messages.unrepeatable(point.loss, second_loss)
+        noise = min(noise, self._max_noise)
+        self._progress.noise = noise
+        objective.measured_noise = noise
+        return None
+
+    def _explain_failure(self, decrease: float, rounding: float) -> Stop:
+        """The stop for a point at which a decrease is predicted, but no step achieves it."""
+        fault = find_fault(self._objective, self._point, self._scale)
+        if fault is not None:
+            return messages.search_failed(self._point, fault)
+        return messages.stalled(self._objective, self._point, decrease, rounding)
+
+    def _finish(self, model: QuadraticModel, decrease: float, rounding: float) -> Decision:
+        """The final step and the stop, for a point at which only rounding error is left."""
+        step = None
+        if model.predicted_decrease <= rounding:
+            step = self._final_newton_step(model)
+        end = self._point if step is None else step.point
+
+        tolerance = self._tolerance_grad
+        if tolerance is not None and end.grad_norm <= tolerance:
+            return Decision(step, messages.within_gradient(end, tolerance))
+        evidence = messages.only_rounding_left(
+            decrease, rounding, model.is_positive_definite, model.directions_searched
+        )
+        stop = messages.at_precision_limit(self._objective, end, tolerance, evidence)
+        return Decision(step, stop)
+
+    def _final_newton_step(self, model: QuadraticModel) -> Step | None:
+        """Newton's step, if it lowers the gradient norm and does not measurably raise the loss."""
+        objective = self._objective
+        point = self._point
+        lengths: tuple[float, ...]
+        if self._never_rises:
+            lengths = _FINAL_STEP_LENGTHS_IF_NEVER_RISING
+            max_loss = point.loss
+        else:
+            lengths = (1.0,)
+            max_loss = point.loss + objective.noise(point.loss)
+
+        for length in lengths:
+            if not objective.can_afford(1) or torch.equal(point.x + model.newton_step, point.x):
                 return None
-            end: Point | None = self._path(outlook)(length).point
+            end: Point | None = self._newton_path(model)(length).point
             if end is None or end.grad_norm >= point.grad_norm:
                 return None
-            if end.loss <= point.loss + (0 if self._never_rises else objective.noise(point.loss)):
+            if end.loss <= max_loss:
                 return Step(end, norm(end.x - point.x))
-        return None
-
-    def _unrepeatable(self) -> Stop | None:
-        """Measure the loss's noise. If that is more than rounding, see whether the closure is at fault."""
-        objective, point = self._objective, self._point
-        noise = measure_noise(objective, point, self._scale)
-        limit = self._most_noise
-        if noise > limit and (again := repeated_loss(objective, point, limit)) is not None:
-            return messages.unrepeatable(point.loss, again)
-        self._progress.noise = objective.measured_noise = min(noise, limit)
         return None

@@ -1,0 +1,60 @@
+"""How large the rounding errors of an objective are. Every threshold derives from these numbers."""
+
+import math
+
+import torch
+
+from torchsecond.objective.traits import ClosureTraits
+
+# A computed loss is taken to be right to this many ε, relative to its size, as it comes from many
+# rounded operations. With less, searches would chase noise. With more, runs would stop early.
+LOSS_NOISE_ROUNDINGS = 16
+# Caps that relative error. In bfloat16, 16 ε would dismiss a decrease of an eighth as noise.
+_MAX_RELATIVE_LOSS_NOISE = 0.01
+# Cancellation in the closure can blur the loss by far more than its own rounding. A relative change
+# of up to ε to this power, which is the last third of the digits, may be put down to that.
+CANCELLATION_EPSILON_POWER = 2 / 3
+# Below float64, two ways to one derivative may each be wrong by this many ε. It matters in 16 bits.
+_DERIVATIVE_ERROR_ROUNDINGS = 4
+# Or by this share, if that is more: float32 products may be made in TF32, which has ten bits.
+_TF32_DERIVATIVE_ERROR = 0.01
+
+
+class Accuracy:
+    """The part of `Objective` that knows its rounding errors."""
+
+    def __init__(self, traits: ClosureTraits) -> None:
+        self.traits = traits
+        self.measured_noise = 0.0
+        """The absolute error in the loss, if a convergence test has measured it."""
+
+    @property
+    def epsilon(self) -> float:
+        """ε: the machine epsilon of the least precise dtype between the parameters and the loss."""
+        return torch.finfo(self.traits.coarsest).eps
+
+    @property
+    def has_sixteen_bits(self) -> bool:
+        """Whether that dtype is float16 or bfloat16, as it is under autocast."""
+        return self.traits.coarsest.itemsize < 4
+
+    @property
+    def precision(self) -> float:
+        """ε, but at most that of float32. The stopping rules use it.
+
+        A point that is only as good as 16 bits allow has stalled, and has not converged.
+        """
+        return min(self.epsilon, torch.finfo(torch.float32).eps)
+
+    def noise(self, loss: float) -> float:
+        """The size below which a change in a loss of this size is rounding error."""
+        relative_noise = min(LOSS_NOISE_ROUNDINGS * self.epsilon, _MAX_RELATIVE_LOSS_NOISE)
+        return max(relative_noise * abs(loss), self.measured_noise)
+
+    @property
+    def agreement(self) -> float:
+        """The relative difference that is allowed between two ways to compute one derivative."""
+        if self.traits.coarsest is torch.float64:
+            return math.sqrt(self.epsilon)
+        error_of_each = max(_DERIVATIVE_ERROR_ROUNDINGS * self.epsilon, _TF32_DERIVATIVE_ERROR)
+        return 2 * error_of_each
