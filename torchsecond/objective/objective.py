@@ -26,7 +26,7 @@ from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.point import Glance, Point, describe_bad_start
 from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.readings import ScalarReader
-from torchsecond.objective.returned import as_scalar_tensor
+from torchsecond.objective.returned import Loss, as_scalar_tensor
 from torchsecond.objective.tape import GraphNotRetainable, Tape, run_as_written
 from torchsecond.objective.traits import ClosureTraits
 
@@ -69,7 +69,7 @@ class Objective(Accuracy):
         self.maximize = maximize
         self.evaluations = 0
         self.products = 0
-        self.first_loss: Tensor | float = math.nan
+        self.first_loss: Loss = math.nan
         self.trial_error: Exception | None = None
         self.reader = ScalarReader(parameters.device)
         self.callers_precision = CallersPrecision(parameters.device)
