@@ -1,10 +1,13 @@
 """Results, statuses, checkpoints and the two diagnostic tools."""
 
+import doctest
+
 import pytest
 import torch
 
 import torchsecond as ts
 from tests.problems import LeastSquares, SmallNet, closure_for, minimize, rosenbrock
+from torchsecond.core.result import Record
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -23,10 +26,25 @@ def test_the_history_prints_as_a_table_and_the_bar_counts(capsys):
 @pytest.mark.parametrize(("scale", "what"), [(1e-3, "loss"), (1e12, "parameters")])
 def test_stopping_on_change(scale, what):
     problem = LeastSquares()
-    result = minimize(
-        ts.GradientDescent, [problem.w], lambda: scale * problem(), tolerance_change=1e-5
+    iterates = [problem.w.detach().clone()]
+    optimizer = ts.GradientDescent([problem.w], tolerance_change=1e-5)
+    result = optimizer.minimize(
+        lambda: scale * problem(), callback=lambda _: iterates.append(problem.w.detach().clone())
     )
     assert result.converged and f"the {what} changed by" in result.message
+
+    changes = {
+        "loss": torch.tensor([record.loss for record in result.history]).diff().abs(),
+        "parameters": torch.stack(iterates).diff(dim=0).abs().amax(1),
+    }
+    assert changes[what][-1] < 1e-5
+    assert all((change[:-1] >= 1e-5).all() for change in changes.values())
+
+
+def test_the_example_of_a_record_runs():
+    runner = doctest.DocTestRunner()
+    (example,) = doctest.DocTestFinder(recurse=False).find(Record, globs={"torch": torch, "ts": ts})
+    assert example.examples and runner.run(example).failed == 0
 
 
 @pytest.mark.parametrize(
@@ -53,7 +71,13 @@ def test_a_kink_short_of_the_minimum_is_not_called_convergence(method, dtype):
     result = minimize(
         method, [x], lambda: 30 * (x[0] - x[1]).abs() + (x.sum() - 2) ** 2 / 10, max_iter=300
     )
-    assert not result.converged or result.loss < 1e-6 * result.history[0].loss, result.message
+    # Whether a method lands exactly on the kink, and can slide along it, is up to rounding.
+    if result.converged:
+        assert x.tolist() == pytest.approx([1, 1], abs=1e-4), result.message
+    else:
+        assert result.status is ts.Status.SEARCH_FAILED and "kink" in result.message
+        assert x[0].item() == pytest.approx(x[1].item(), abs=1e-4)
+        assert result.loss < result.history[0].loss / 10
 
 
 def test_a_closure_with_its_own_randomness_is_named():
@@ -80,7 +104,9 @@ def test_a_singular_minimum_at_zero_ends_the_run(method):
 def test_a_loss_that_only_tends_to_zero_ends_the_run(method):
     X, w = torch.randn(20, 2).float(), torch.zeros(2, dtype=torch.float32, requires_grad=True)
     result = minimize(method, [w], lambda: ts.losses.logistic(X @ w, X[:, 0] > 0), max_iter=3000)
-    assert result.status is not ts.Status.MAX_ITER and result.loss < 1e-15 and w.isfinite().all()
+    assert result.converged and "about to underflow" in result.message
+    assert result.loss < 1e-15 and w.isfinite().all()
+    assert torch.equal(X @ w > 0, X[:, 0] > 0)
 
 
 def test_a_checkpoint_of_something_else_is_refused():
@@ -130,15 +156,25 @@ def test_plot_convergence(tmp_path):
 @pytest.mark.parametrize(
     "method", [ts.GradientDescent, ts.Nesterov, ts.BarzilaiBorwein, ts.NonlinearCG, ts.LBFGS]
 )
-def test_a_valley_too_narrow_for_float32_is_not_called_convergence(method):
+def test_a_narrow_valley_in_float32_is_followed_to_its_minimum(method):
     feature = 3000 + 100 * torch.randn(50, dtype=torch.float32)
-    counts, w = torch.poisson((feature / 1000).exp()), feature.new_zeros(2).requires_grad_()
-    optimizer = method([w], max_eval=500)
-    result = optimizer.minimize(
+    counts = torch.poisson((feature / 1000).exp())
+    w = feature.new_zeros(2).requires_grad_()
+    result = method([w], max_eval=500).minimize(
         lambda: torch.nn.functional.poisson_nll_loss(w[0] * feature + w[1], counts)
     )
-    least = ts.fit_glm(feature, counts, "poisson").result.loss / 50
-    assert not result.converged or result.loss == pytest.approx(least, rel=2e-5), result.message
+
+    # Newton's method in float64, on the standardised feature, for which there is no valley.
+    design = torch.stack([(feature.double() - 3000) / 100, torch.ones(50)], 1)
+    exact = torch.tensor([0.0, 3.0])
+    for _ in range(10):
+        means = (design @ exact).exp()
+        exact += torch.linalg.solve(design.T * means @ design, design.T @ (counts - means))
+    least = torch.nn.functional.poisson_nll_loss(design @ exact, counts.double()).item()
+
+    assert result.converged, result.message
+    assert result.loss == pytest.approx(least, rel=1e-6)
+    assert w[0].item() == pytest.approx(exact[0].item() / 100, rel=1e-3)
 
 
 @pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.LevenbergMarquardt])

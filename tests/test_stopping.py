@@ -12,7 +12,7 @@ from torch import nn
 import torchsecond as ts
 from benchmarks.problems.mgh import PROBLEMS
 from tests.capabilities import DEFAULTS, SEARCHING
-from tests.problems import minimize
+from tests.problems import LeastSquares, minimize
 
 pytestmark = pytest.mark.usefixtures("float64")
 dtypes = pytest.mark.parametrize(
@@ -27,26 +27,29 @@ KINDS = [
 
 
 def awkward_problem(seed, dtype):
-    """A convex loss on shifted, rescaled features, and its minimum in float64, found on the features as they were."""
+    """A convex loss on shifted and rescaled features: X, y, the loss function and its minimum."""
     generator = np.random.default_rng(seed)
-    columns, digits = generator.integers(1, 5), 3.5 if dtype == torch.float32 else 8
+    columns = generator.integers(1, 5)
+    digits = 3.5 if dtype == torch.float32 else 8
     plain = torch.from_numpy(generator.normal(size=(40, columns)))
-    shifts, scales = (
-        10 ** torch.from_numpy(generator.uniform(*span, columns))
-        for span in ((-1, digits), (-4, 4))
-    )
+    shifts = 10 ** torch.from_numpy(generator.uniform(-1, digits, columns))
+    scales = 10 ** torch.from_numpy(generator.uniform(-4, 4, columns))
     X = torch.cat([((plain + shifts) * scales).to(dtype), torch.ones(40, 1, dtype=dtype)], 1)
-    y, kind = (
-        (plain.sum(1) / 2 + torch.from_numpy(generator.normal(size=40)) / 2).to(dtype),
-        KINDS[seed % 3],
-    )
-    basis, v = torch.linalg.qr(X.double()).Q, torch.zeros(columns + 1)
-    for _ in range(30):
-        smooth = partial(lambda v: kind(basis @ v, y.double()))
-        v -= torch.linalg.solve(
-            torch.autograd.functional.hessian(smooth, v), torch.func.grad(smooth)(v)
-        ) / (1 + (_ < 9))
-    return X, y, kind, smooth(v).item()
+    y = (plain.sum(1) / 2 + torch.from_numpy(generator.normal(size=40)) / 2).to(dtype)
+    kind = KINDS[seed % 3]
+
+    # The minimum comes from Newton's method in float64, on an orthonormal basis of the features.
+    basis = torch.linalg.qr(X.double()).Q
+
+    def loss(v):
+        return kind(basis @ v, y.double())
+
+    v = torch.zeros(columns + 1)
+    for iteration in range(30):
+        hessian = torch.autograd.functional.hessian(loss, v)
+        length = 0.5 if iteration < 9 else 1.0
+        v -= length * torch.linalg.solve(hessian, torch.func.grad(loss)(v))
+    return X, y, kind, loss(v).item()
 
 
 @dtypes
@@ -54,18 +57,24 @@ def awkward_problem(seed, dtype):
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(40)]
 )
 def test_where_it_says_converged_only_rounding_is_left(seed, dtype):
-    (X, y, kind, least), epsilon, claims = awkward_problem(seed, dtype), torch.finfo(dtype).eps, 0
+    X, y, kind, least = awkward_problem(seed, dtype)
+    epsilon = torch.finfo(dtype).eps
+    at_minimum = set()
+    converged = set()
     for method in DEFAULTS:
         w = torch.zeros(X.shape[1], dtype=dtype, requires_grad=True)
         result = method([w]).minimize(lambda w=w: kind(X @ w, y), max_eval=250)
-        blur = epsilon * (X.abs() @ w.detach().abs()).max().item()  # The rounding of a predictor.
+        predictor_rounding = epsilon * (X.abs() @ w.detach().abs()).max().item()
         excess = kind(X.double() @ w.detach().double(), y.double()).item() - least
-        assert not result.converged or excess <= 100 * epsilon * abs(least) + blur, (
-            str(method),
-            result,
-        )
-        claims += result.converged
-    assert claims or seed > 0
+        if abs(excess) <= 100 * epsilon * abs(least) + predictor_rounding:
+            at_minimum.add(str(method))
+        if result.converged:
+            converged.add(str(method))
+    assert converged <= at_minimum
+    # These two do not depend on the features' scales, so they must solve every such problem.
+    assert {"GaussNewton", "FisherScoring"} <= at_minimum
+    if seed == 0:
+        assert {"Newton", "GaussNewton", "LevenbergMarquardt", "FisherScoring"} <= converged
 
 
 @pytest.mark.parametrize(
@@ -79,7 +88,8 @@ def test_a_line_through_timestamps_or_years(method, dtype, first, gap):
     y, line = (20 + 3 * torch.arange(11) + torch.randn(11)).to(dtype), nn.Linear(1, 1, dtype=dtype)
     result = minimize(method, line.parameters(), lambda: F.mse_loss(line(x[:, None])[:, 0], y), 500)
     assert result.status in (ts.Status.CONVERGED, ts.Status.STALLED)
-    assert line.weight.item() == pytest.approx(np.polyfit(x - first, y, 1)[0], rel=0.01)
+    tolerance = 1e-4 if result.converged else 0.01
+    assert line.weight.item() == pytest.approx(np.polyfit(x - first, y, 1)[0], rel=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -223,15 +233,30 @@ def test_sums_in_a_varying_order_are_one_objective(method):
         )
         statuses.append(optimizer.result.status)
     assert set(statuses[-10:]) == {ts.Status.CONVERGED}
+    gradient = X.double().T @ ((X.double() @ w.detach().double()).sigmoid() - y) / 2000
+    assert gradient.abs().max() < 1e-6
 
 
 @pytest.mark.parametrize("method", [ts.LBFGS, ts.BFGS, ts.NonlinearCG])
 def test_a_saddle_that_symmetry_leads_to_is_left(method):
+    # The residual of the least squares keeps the gradient from being exactly zero at the saddle.
+    problem = LeastSquares()
+    z = torch.zeros(1, requires_grad=True)
+    result = minimize(method, [problem.w, z], lambda: problem() + (z.square().sum() - 1) ** 2)
+    assert result.converged and "curves upwards in every direction" in result.message
+    assert abs(z.item()) == pytest.approx(1)
+    problem.assert_solved()
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.BFGS, ts.NonlinearCG])
+def test_a_saddle_with_a_gradient_of_exactly_zero_is_not_called_a_minimum(method):
     x = torch.tensor([1.0, 0.0], requires_grad=True)
     result = minimize(method, [x], lambda: (x[0] - 0.3).cosh() + x[0] / 7 + (x[1] ** 2 - 1) ** 2)
-    assert abs(x[1].item()) == pytest.approx(1) or (
-        "stationary" in result.message and result.grad_norm == 0
-    )
+    assert result.converged and x[0].item() == pytest.approx(0.3 - math.asinh(1 / 7))
+    if x[1].item() == 0:
+        assert result.grad_norm == 0 and "stationary" in result.message
+    else:
+        assert abs(x[1].item()) == pytest.approx(1)
 
 
 def test_the_saddle_of_biggs_exp6_is_left():
