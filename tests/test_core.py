@@ -192,3 +192,9 @@ def test_a_closure_may_run_another_optimizer(method, calls_backward):
         return loss
 
     assert method([w]).minimize(closure).converged and w.item() == pytest.approx(3)
+
+
+def test_a_gradient_of_zero_has_a_norm_without_a_minus_sign():
+    w = torch.zeros(2, requires_grad=True)
+    result = ts.LBFGS([w]).minimize(lambda: w.square().sum())
+    assert str(result.grad_norm) == "0.0" and "norm 0.00e+00 is zero" in result.message

@@ -272,7 +272,7 @@ class Objective(Accuracy):
         extras = () if measure is None else measure(x, gradient)
         numbers = self.reader.read(loss, *subgradient.aminmax(), *x.aminmax(), *extras)
         value, min_slope, max_slope, min_x, max_x, *measured = numbers
-        grad_norm = max(-min_slope, max_slope)
+        grad_norm = max(abs(min_slope), abs(max_slope))
         x_norm = max(-min_x, max_x)
         finite = math.isfinite(value) and math.isfinite(grad_norm) and math.isfinite(x_norm)
         self._latest = Point(x, value, gradient, subgradient, grad_norm, x_norm, measured, finite)
