@@ -66,7 +66,7 @@ def test_where_it_says_converged_only_rounding_is_left(seed, dtype):
         result = method([w]).minimize(lambda w=w: kind(X @ w, y), max_eval=250)
         predictor_rounding = epsilon * (X.abs() @ w.detach().abs()).max().item()
         excess = kind(X.double() @ w.detach().double(), y.double()).item() - least
-        if abs(excess) <= 100 * epsilon * abs(least) + predictor_rounding:
+        if excess <= 100 * epsilon * abs(least) + predictor_rounding:
             at_minimum.add(str(method))
         if result.converged:
             converged.add(str(method))
@@ -75,6 +75,29 @@ def test_where_it_says_converged_only_rounding_is_left(seed, dtype):
     assert {"GaussNewton", "FisherScoring"} <= at_minimum
     if seed == 0:
         assert {"Newton", "GaussNewton", "LevenbergMarquardt", "FisherScoring"} <= converged
+
+
+@pytest.mark.parametrize("seed", [8, 13, 16, 26, 32])
+@dtypes
+def test_a_right_gradient_is_not_blamed_where_large_parameters_cancel(seed, dtype):
+    X, y, kind, least = awkward_problem(seed, dtype)
+    w = torch.zeros(X.shape[1], dtype=dtype, requires_grad=True)
+    result = ts.GaussNewton([w]).minimize(lambda: kind(X @ w, y), max_eval=250)
+    assert result.status in (ts.Status.CONVERGED, ts.Status.STALLED), result.message
+    assert result.loss == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.GradientDescent])
+def test_a_wrong_gradient_is_blamed_where_large_parameters_cancel(method):
+    x = torch.tensor([1e7, 1 - 1e7], requires_grad=True)
+
+    def closure():
+        total = x.detach().sum()
+        x.grad = -2 * total.expand(2).clone()
+        return total.square()
+
+    result = method([x]).minimize(closure)
+    assert result.status is ts.Status.SEARCH_FAILED and "check_gradient" in result.message
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,10 @@ _NOISE_MARGIN = 4
 # To check the gradient, the largest move is ε to this power times the coordinate's scale. As for a
 # central difference, that is well clear of both rounding error and higher derivatives.
 _GRADIENT_PROBE_EPSILON_POWER = 1 / 3
+# Where large parameters cancel, as with features far from zero, even that move can change the loss
+# by more than its own size. Higher derivatives then spoil the check, so it is repeated with a move
+# this many times shorter. That removes their error, but not that of a wrong gradient or a kink.
+_PROBE_SHORTENING = 100
 # Guards the division by a direction's size. It is a normal number in float32.
 _MIN_DIRECTION_SIZE = 1e-30
 # The gradient is at fault if its prediction misses by more than these shares of the first-order
@@ -65,14 +69,14 @@ def unrepeatable_loss(objective: Objective, point: Point, max_noise: float) -> f
 def find_fault(objective: Objective, point: Point, scale: Tensor) -> str | None:
     """Describe what is wrong with the objective just downhill of `point`, or return None.
 
-    It takes up to two closure calls. If the closure raises a numerical error even so near the
+    It takes up to four closure calls. If the closure raises a numerical error even so near the
     point, no shorter step can cure that, and the error is passed on.
     """
     middle, end = _two_points_downhill(objective, point, scale)
     if objective.trial_error is not None:
         raise objective.trial_error
     if end.finite:
-        return _compare_gradient_with_loss(objective, point, middle, end)
+        return _confirmed_mismatch(objective, point, scale, middle, end)
     if math.isfinite(end.loss):
         return messages.GRADIENT_NOT_FINITE
     return messages.LOSS_NOT_FINITE
@@ -86,7 +90,21 @@ def find_gradient_mismatch(objective: Objective, point: Point, scale: Tensor) ->
     middle, end = _two_points_downhill(objective, point, scale)
     if not end.finite:
         return None
-    return _compare_gradient_with_loss(objective, point, middle, end)
+    return _confirmed_mismatch(objective, point, scale, middle, end)
+
+
+def _confirmed_mismatch(
+    objective: Objective, point: Point, scale: Tensor, middle: Point, end: Point
+) -> str | None:
+    """Describe the gradient's error on the way to `end`, unless a shorter move clears it."""
+    mismatch = _compare_gradient_with_loss(objective, point, middle, end)
+    was_move_too_long = abs(end.loss - point.loss) > abs(point.loss)
+    if mismatch is None or not was_move_too_long or not objective.can_afford(2):
+        return mismatch
+    middle, end = _two_points_downhill(objective, point, scale / _PROBE_SHORTENING)
+    if end.finite and _compare_gradient_with_loss(objective, point, middle, end) is None:
+        return None
+    return mismatch
 
 
 def _trapezoid_error(objective: Objective, start: Point, end: Point) -> Tensor:

@@ -21,7 +21,7 @@ _MAX_IDLE_CALLS_WITHOUT_TRIALS = 2
 # The closure is examined once the line searches have taken this many trials more than a sound
 # closure needs. A lower limit would spend closure calls on sound closures more often.
 _MAX_EXCESS_TRIALS = 15
-# One closure call repeats the point, and two check the gradient.
+# One closure call repeats the point, and at least two check the gradient.
 _CALLS_TO_EXAMINE_CLOSURE = 3
 
 
