@@ -106,6 +106,7 @@ def test_the_public_names():
         "plot_convergence",
         "minimize",
         "Minimum",
+        "Record",
         "inverse_hessian",
     }
     inherited = set(dir(torch.optim.Optimizer))

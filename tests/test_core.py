@@ -1,13 +1,10 @@
 """Results, statuses, checkpoints and the two diagnostic tools."""
 
-import doctest
-
 import pytest
 import torch
 
 import torchsecond as ts
 from tests.problems import LeastSquares, SmallNet, closure_for, minimize, rosenbrock
-from torchsecond.core.result import Record
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -39,12 +36,6 @@ def test_stopping_on_change(scale, what):
     }
     assert changes[what][-1] < 1e-5
     assert all((change[:-1] >= 1e-5).all() for change in changes.values())
-
-
-def test_the_example_of_a_record_runs():
-    runner = doctest.DocTestRunner()
-    (example,) = doctest.DocTestFinder(recurse=False).find(Record, globs={"torch": torch, "ts": ts})
-    assert example.examples and runner.run(example).failed == 0
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Classical optimizers for PyTorch: one closure, every method."""
 
 from torchsecond import losses
-from torchsecond.core.result import Result, Status
+from torchsecond.core.result import Record, Result, Status
 from torchsecond.curves.fit import curve_fit
 from torchsecond.glm.fit import fit_glm
 from torchsecond.glm.path import glm_path
@@ -27,6 +27,8 @@ from torchsecond.minima.minimum import Minimum
 from torchsecond.plotting import plot_convergence
 from torchsecond.uncertainty import inverse_hessian
 
+__version__ = "0.1.0"
+
 __all__ = [
     "BFGS",
     "LBFGS",
@@ -45,6 +47,7 @@ __all__ = [
     "Nesterov",
     "Newton",
     "NonlinearCG",
+    "Record",
     "Result",
     "Status",
     "check_gradient",

@@ -17,6 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.linalg.rounding import (
+    GRADIENT_CHECK_AGREEMENT_EPSILON_POWER,
+    GRADIENT_CHECK_STEP_EPSILON_POWER,
+    GRADIENT_CHECK_TOLERANCE_EPSILON_POWER,
+)
 from torchsecond.linalg.vectors import identity_rows, random_like
 from torchsecond.objective.closure import Closure
 from torchsecond.objective.objective import Objective
@@ -33,20 +38,12 @@ _MAX_SIZE_FOR_EVERY_COORDINATE = 200
 # the gradient's error.
 _DIRECTIONS_PER_TENSOR = 3
 
-# The first h, relative to the parameters. It balances the difference's truncation error, of order
-# h⁴, against its rounding error, of order ε/h.
-_GRADIENT_CHECK_STEP_EPSILON_POWER = 1 / 5
 # Each further step is this many times shorter, which cuts the truncation error about a millionfold.
 _STEP_DIVISOR = 30
 _MAX_STEPS = 4
 # A shorter step counts only while its rounding is below this share of the derivative. Rounding is
 # subtracted from the error, so a step that was short enough would excuse any gradient.
 _MAX_ROUNDING_SHARE = 0.01
-# A relative error this small is agreement, and no shorter step is tried.
-_GRADIENT_CHECK_AGREEMENT_EPSILON_POWER = 1 / 2
-# The default tolerance. It is far looser than a difference's best accuracy, ε to the power 4/5, so
-# that a right gradient passes on a badly scaled loss too.
-_GRADIENT_CHECK_TOLERANCE_EPSILON_POWER = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -121,7 +118,7 @@ def check_gradient(
 
     worst, description = max(comparisons)
     if tolerance is None:
-        tolerance = objective.epsilon**_GRADIENT_CHECK_TOLERANCE_EPSILON_POWER
+        tolerance = objective.epsilon**GRADIENT_CHECK_TOLERANCE_EPSILON_POWER
     passed = worst.error <= tolerance
     verb = "agrees" if passed else "disagrees"
     message = (
@@ -149,7 +146,7 @@ def _compare(objective: Objective, point: Point, direction: Tensor) -> _Comparis
     """The best comparison over a few steps. Its error is infinite if no difference is finite."""
     from_gradient = float(point.gradient @ direction)
     parameter_size = float((point.x * direction).abs().max()) or 1.0
-    step = objective.epsilon**_GRADIENT_CHECK_STEP_EPSILON_POWER * parameter_size
+    step = objective.epsilon**GRADIENT_CHECK_STEP_EPSILON_POWER * parameter_size
     best = _Comparison(math.inf, from_gradient, math.nan)
     for _ in range(_MAX_STEPS):
         from_differences, rounding = _five_point_difference(objective, point, direction, step)
@@ -160,7 +157,7 @@ def _compare(objective: Objective, point: Point, direction: Tensor) -> _Comparis
             unexplained = max(abs(from_differences - from_gradient) - rounding, 0)
             error = unexplained / (size or 1)
             best = min(best, _Comparison(error, from_gradient, from_differences))
-        if best.error <= objective.epsilon**_GRADIENT_CHECK_AGREEMENT_EPSILON_POWER:
+        if best.error <= objective.epsilon**GRADIENT_CHECK_AGREEMENT_EPSILON_POWER:
             break
         step /= _STEP_DIVISOR
     return best

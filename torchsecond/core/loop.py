@@ -79,7 +79,7 @@ class Method(Protocol):
 
     _never_rises: ClassVar[bool]
 
-    def _gain_in_model(self, run: Run, point: Point) -> float: ...
+    def _decrease_in_model(self, run: Run, point: Point) -> float: ...
 
     def _advance(self, run: Run, point: Point) -> Outcome: ...
 
@@ -237,7 +237,7 @@ class Loop:
             self.progress,
             self.point,
             self.run.options,
-            decrease_in_method_model=partial(self.method._gain_in_model, self.run, self.point),
+            decrease_in_method_model=partial(self.method._decrease_in_model, self.run, self.point),
             never_rises=self.method._never_rises,
         )
         products_before = objective.products

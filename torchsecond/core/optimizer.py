@@ -86,7 +86,7 @@ class Optimizer(StatefulOptimizer):
         """(n,). A direction of negative curvature at a stationary point, if the method sees one."""
         return None
 
-    def _gain_in_model(self, run: Run, point: Point) -> float:
+    def _decrease_in_model(self, run: Run, point: Point) -> float:
         """The decrease in the loss that the method's own quadratic model predicts.
 
         The convergence test asks for it where the Hessian is not known to be positive definite. A

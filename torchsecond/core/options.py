@@ -9,7 +9,7 @@ import math
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -40,29 +40,6 @@ _METHODS_THAT_SUPPORT = {
     "lower": "LBFGS, LevenbergMarquardt or a gradient method",
     "upper": "LBFGS, LevenbergMarquardt or a gradient method",
 }
-
-
-class CommonOptions(TypedDict, total=False):
-    """Keywords that every optimizer takes."""
-
-    max_iter: int
-    max_eval: int | None
-    tolerance_grad: float | None
-    tolerance_change: float | None
-    weight_decay: PerEntry
-    l1: PerEntry
-    lower: PerEntry
-    upper: PerEntry
-    process_group: Any
-
-
-class SearchOptions(CommonOptions, total=False):
-    """Keywords that every optimizer with a line search takes. None is the method's own choice."""
-
-    initial_step: str | None
-    c1: float | None
-    c2: float | None
-    shrink: float | None
 
 
 def plain(value: Any) -> Any:

@@ -35,13 +35,6 @@ TORCH_RULES = {
     ),
     "check_finite": FLAG.or_none(),
 }
-TORCH_DEFAULTS = {
-    "maximize": False,
-    "foreach": None,
-    "fused": None,
-    "differentiable": False,
-    "check_finite": None,
-}
 
 
 class StochasticOptimizer(Optimizer):

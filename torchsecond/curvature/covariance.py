@@ -14,10 +14,7 @@ from torch import Tensor
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.qr import QRSystem
 from torchsecond.graph.squares import observed_rows
-
-# With columns of unit norm, a singular value below this many roundings for each column may be
-# rounding error alone. J then counts as rank-deficient.
-_COVARIANCE_RANK_ROUNDINGS = 10
+from torchsecond.linalg.rounding import COVARIANCE_RANK_ROUNDINGS
 
 
 def covariance(matrix: GaussNewtonMatrix, absolute_sigma: bool) -> Tensor:
@@ -46,7 +43,7 @@ def covariance(matrix: GaussNewtonMatrix, absolute_sigma: bool) -> Tensor:
     free_count = len(norms)
     observations, sum_of_squares = _observations_and_squares(matrix)
     degrees_of_freedom = observations - free_count
-    is_singular = singular_values[-1] <= _COVARIANCE_RANK_ROUNDINGS * free_count * limits.eps
+    is_singular = singular_values[-1] <= COVARIANCE_RANK_ROUNDINGS * free_count * limits.eps
     if is_singular or (degrees_of_freedom <= 0 and not absolute_sigma):
         warnings.warn(
             "The covariance cannot be estimated, as the data do not determine every parameter. "

@@ -26,7 +26,7 @@ class DiagonalEstimate:
     """The running average, as (n,)."""
 
 
-def safe_diagonal(diagonal: Tensor, point: Point) -> Tensor:
+def positive_diagonal(diagonal: Tensor, point: Point) -> Tensor:
     """A positive vector (n,) to divide the gradient by: |diagonal|, except where that is tiny.
 
     Let ℓ = max(‖x‖∞, 1). An entry that is not finite, or that would move its coordinate by more

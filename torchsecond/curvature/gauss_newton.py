@@ -34,19 +34,16 @@ from torchsecond.graph.unfused import run_unfused
 from torchsecond.jacobian.choice import store_jacobian
 from torchsecond.jacobian.products import AutogradJacobian
 from torchsecond.jacobian.stored import StoredJacobian
+from torchsecond.linalg.rounding import NEGLIGIBLE_DAMPING_ROUNDINGS
 from torchsecond.linalg.vectors import random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Objective
-from torchsecond.objective.point import Glance, Point
+from torchsecond.objective.point import ForwardEvaluation, Point
 from torchsecond.objective.readings import NO_ASSUMPTIONS, Assumptions, Reading
 from torchsecond.objective.tape import Tape
 
 # How to run the closure for this matrix: keep its graph, with fused layers run as their parts.
 GAUSS_NEWTON_RECORDING = Recording(run_unfused)
-
-# The dampings that `gain` tries in turn, relative to G's diagonal. It takes the first that can be
-# factored, because any more would hide a part of the decrease that is still to be had.
-_NEGLIGIBLE_DAMPING_ROUNDINGS = (1, 100, 10_000)
 
 
 class GaussNewtonMatrix:
@@ -240,7 +237,7 @@ class GaussNewtonMatrix:
         return self.model.transposed_product(self._autograd_jacobian.second_derivative(velocity))
 
     @property
-    def has_plain_residuals(self) -> bool:
+    def has_readable_residuals(self) -> bool:
         """Whether the loss is a sum of squares with no merged rows, as `correction` needs."""
         if self.merged_outputs > 1:
             return False
@@ -264,7 +261,9 @@ class GaussNewtonMatrix:
         loss = loss_across_errors(self._unmerged_terms, residual)
         return self.objective.reader.later(self.objective.ranks.mean(loss))
 
-    def correction(self, solver: Solver, end: Glance, pull: Tensor, share: float) -> Tensor | None:
+    def correction(
+        self, solver: Solver, end: ForwardEvaluation, pull: Tensor, share: float
+    ) -> Tensor | None:
         """The damped step (n,) from a trial point, with its residuals but this point's J.
 
         None if the trial's residuals cannot be read.
@@ -292,7 +291,7 @@ class GaussNewtonMatrix:
         epsilon = self.objective.epsilon
         free = self.free_coordinates()
         diagonal = self.diagonal()
-        for roundings in _NEGLIGIBLE_DAMPING_ROUNDINGS:
+        for roundings in NEGLIGIBLE_DAMPING_ROUNDINGS:
             damping = roundings * epsilon * torch.where(diagonal > 0, diagonal, 1)
             solver = self.solver(damping, free)
             if solver is not None:

@@ -9,13 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.linalg.rounding import GRADIENT_DIFFERENCE_STEP_EPSILON_POWER
 from torchsecond.linalg.vectors import largest
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
-# The step relative to a coordinate's size. A central difference has a truncation error of order h²
-# and a rounding error of order ε/h, and this power balances the two.
-_GRADIENT_DIFFERENCE_STEP_EPSILON_POWER = 1 / 3
 # A coordinate's size is its magnitude plus this share of the mean magnitude, which is capped at 1.
 # Without that floor, one coordinate near zero would shorten the step until rounding prevails.
 _SHARE_OF_MEAN_SIZE = 0.1
@@ -55,7 +53,7 @@ class GradientDifferences:
 
     def step_along(self, vector: Tensor) -> float:
         """The h at which hv changes no coordinate by more than a small share of its size."""
-        relative_step = self._objective.epsilon**_GRADIENT_DIFFERENCE_STEP_EPSILON_POWER
+        relative_step = self._objective.epsilon**GRADIENT_DIFFERENCE_STEP_EPSILON_POWER
         return relative_step / (largest(vector / self.sizes) or 1.0)
 
     def quotients(self, vector: Tensor, step: float) -> DifferenceQuotients:

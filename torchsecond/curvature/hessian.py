@@ -25,6 +25,11 @@ from torchsecond.graph import nodes
 from torchsecond.graph.nodes import Role
 from torchsecond.graph.pullback import Pullback, batch_size, entries_of
 from torchsecond.graph.squares import is_square
+from torchsecond.linalg.rounding import (
+    AUTOGRAD_HESSIAN_EPSILON_POWER,
+    DIFFERENCED_HESSIAN_EPSILON_POWER,
+    HESSIAN_CHECK_GRADIENT_ROUNDINGS,
+)
 from torchsecond.linalg.vectors import identity_rows, largest, random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Objective
@@ -36,16 +41,10 @@ Result = TypeVar("Result")
 # The entry of a method's memory that is True once autograd has failed. Checkpoints hold it.
 _USES_DIFFERENCES = "differences"
 
-# A bound on the relative error of autograd's products. Half of the digits are left to cancellation.
-_AUTOGRAD_HESSIAN_EPSILON_POWER = 1 / 2
-# The same for central differences. At best they reach the power 2/3, if the scales are well chosen.
-_DIFFERENCED_HESSIAN_EPSILON_POWER = 1 / 3
 
 # The check allows this many times the error bound of a difference. A false alarm would slow the
 # whole run, whereas a wrong second derivative is usually wrong by a large share.
 _CHECK_MARGIN = 10
-# The rounding error that the check allows in each gradient that it subtracts.
-_HESSIAN_CHECK_GRADIENT_ROUNDINGS = 100
 # A kink or a sharp bend within the step spoils a difference. So a failed check is repeated with a
 # step this many times shorter.
 _RECHECK_STEP_DIVISOR = 30
@@ -105,8 +104,8 @@ class Hessian:
     def accuracy(self) -> float:
         """A generous bound on the relative error of H's entries."""
         if self._pullback is None:
-            return self.objective.epsilon**_DIFFERENCED_HESSIAN_EPSILON_POWER
-        return self.objective.epsilon**_AUTOGRAD_HESSIAN_EPSILON_POWER
+            return self.objective.epsilon**DIFFERENCED_HESSIAN_EPSILON_POWER
+        return self.objective.epsilon**AUTOGRAD_HESSIAN_EPSILON_POWER
 
     def product(self, vectors: Tensor) -> Tensor:
         """Hv for a vector (n,), or for each row of one batch (count, n)."""
@@ -183,7 +182,7 @@ class Hessian:
         if gradients is None:
             return
         may_edit_gradients = ranks.any(tape.handles_gradients)
-        if may_edit_gradients and not objective.gives_gradient(self.point, gradients):
+        if may_edit_gradients and not objective.matches_closure_gradient(self.point, gradients):
             self._use_differences("the closure or a hook changes .grad")
             return
 
@@ -281,8 +280,8 @@ class Hessian:
         central, forward = self._differences.quotients(vector, step)
         # Multiplied by the sizes, the gradient's entries are all in the units of the loss.
         loss_scale = largest((self.point.gradient.abs() + scale) * sizes)
-        rounding = _HESSIAN_CHECK_GRADIENT_ROUNDINGS * epsilon * loss_scale / sizes / step
-        tolerance = _CHECK_MARGIN * epsilon**_DIFFERENCED_HESSIAN_EPSILON_POWER
+        rounding = HESSIAN_CHECK_GRADIENT_ROUNDINGS * epsilon * loss_scale / sizes / step
+        tolerance = _CHECK_MARGIN * epsilon**DIFFERENCED_HESSIAN_EPSILON_POWER
         allowed = tolerance * (scale + central.abs()) + rounding + (forward - central).abs()
         return not ((product - central).abs() > allowed).any()
 

@@ -24,7 +24,7 @@ def check_graph_explains_gradient(objective: Objective, point: Point, tape: Tape
     ranks = objective.ranks
     if not ranks.any(tape.handles_gradients) or ranks.count > 1:
         return True
-    if objective.gives_gradient(point, tape.gradients(objective.parameters.tensors)):
+    if objective.matches_closure_gradient(point, tape.gradients(objective.parameters.tensors)):
         return True
     objective.traits.warn_once(
         "edited",

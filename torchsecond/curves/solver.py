@@ -21,7 +21,7 @@ from torchsecond.curves.misfit import Misfit
 from torchsecond.curves.verdict import Endpoint, Fits, judged
 from torchsecond.search.levenberg.rule import FIRST_DAMPING, damping_factor
 from torchsecond.search.levenberg.scale import UnitFreeScale, unit_free_scale
-from torchsecond.search.step import LEAST_GAIN
+from torchsecond.search.step import MIN_GAIN_RATIO
 
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
 _TRIALS_BEFORE_CORRECTING = 15
@@ -101,7 +101,7 @@ class CurveSolver:
     def advance(self, curves: Curves, state: _State) -> _State:
         trial = self._quadratic(curves, state.proposal.target, state.history.damping)
         gain_ratio = _gain_ratio(state.here, trial, state.proposal.decrease)
-        is_accepted = gain_ratio > LEAST_GAIN
+        is_accepted = gain_ratio > MIN_GAIN_RATIO
         here = where_rows(is_accepted, trial, state.here)
         history = _after_trial(state.history, state.proposal, gain_ratio, is_accepted)
         return self._with_proposal(curves, here, state.scale, history)

@@ -12,7 +12,7 @@ from torchsecond.glm.basis import Basis
 from torchsecond.glm.edges import Edges
 from torchsecond.glm.inputs import Observations
 from torchsecond.linalg.compensated import accurate_product
-from torchsecond.linalg.symmetric import mended_cholesky, plus_diagonal
+from torchsecond.linalg.symmetric import plus_diagonal, semidefinite_cholesky
 from torchsecond.losses.annotation import annotate
 from torchsecond.losses.families import Likelihood
 
@@ -52,7 +52,11 @@ class Model:
     @property
     def has_natural_slopes(self) -> bool:
         """Whether the loss's slope in η is μ − y."""
-        return self.likelihood.is_canonical and self.likelihood.kin in ("gaussian", "binomial", "poisson")
+        return self.likelihood.is_canonical and self.likelihood.kin in (
+            "gaussian",
+            "binomial",
+            "poisson",
+        )
 
     def _losses(self, eta: Tensor) -> Tensor:
         losses = self.likelihood.loss(eta, self.data.y)
@@ -60,11 +64,17 @@ class Model:
 
     def _information(self, eta: Tensor) -> Tensor:
         information = self.likelihood.information(eta)
-        return information + self.edges.curvature(eta, self.barrier) if self.edges and self.barrier else information
+        return (
+            information + self.edges.curvature(eta, self.barrier)
+            if self.edges and self.barrier
+            else information
+        )
 
     def per_parameter(self, strength: float, power: int) -> Tensor:
         """A penalty on the coefficients' `power`, in the units of θ. The intercept goes free."""
-        return torch.nn.functional.pad(strength / self.design.scale**power, (0, self.design.intercept))
+        return torch.nn.functional.pad(
+            strength / self.design.scale**power, (0, self.design.intercept)
+        )
 
     @cached_property
     def ridge(self) -> Tensor:
@@ -77,7 +87,10 @@ class Model:
         else:
             move = self.design.rough_times(theta - anchor.theta)
             # With the linear part exact, float32's error is of second order in the distance from the anchor.
-            eta, loss = anchor.eta + move, loss + anchor.gradient @ (theta - anchor.theta) - anchor.slopes @ move
+            eta, loss = (
+                anchor.eta + move,
+                loss + anchor.gradient @ (theta - anchor.theta) - anchor.slopes @ move,
+            )
         self._latest = theta.detach().clone(), eta.detach()
         losses = annotate(self._losses(eta), eta, self._information)
         return (losses * self.data.weights).sum() + loss
@@ -119,13 +132,16 @@ class Model:
         """Pearson's χ²."""
         mu = self.likelihood.link.inverse(eta)
         return float(
-            self.data.weights @ ((self.data.y - mu).square() / self.likelihood.family.variance(mu)).nan_to_num(0)
+            self.data.weights
+            @ ((self.data.y - mu).square() / self.likelihood.family.variance(mu)).nan_to_num(0)
         )
 
     def rough_dispersion(self, eta: Tensor) -> float:
         """What turns a squared length in the information's metric into squared standard errors."""
         return (
-            self.pearson(eta) / len(eta) if self.likelihood.family.has_dispersion else float(self.data.weights.mean())
+            self.pearson(eta) / len(eta)
+            if self.likelihood.family.has_dispersion
+            else float(self.data.weights.mean())
         )
 
     def unit_loss(self, eta: Tensor) -> float:
@@ -141,10 +157,14 @@ class Model:
             loss(torch.where(y == 0, low, y * (1 - high)), y)
             for low, high in ((y.new_tensor(1e-100), 1e-14), (y.new_tensor(1e-200), 1e-15))
         )
-        return torch.where(least.isfinite(), least, torch.where((near - nearer).abs() < 1e-9, nearer, math.nan))
+        return torch.where(
+            least.isfinite(), least, torch.where((near - nearer).abs() < 1e-9, nearer, math.nan)
+        )
 
     def deviances(self, eta: Tensor) -> Tensor:
-        return 2 * self.data.weights * (self.likelihood.loss(eta, self.data.y) - self._least_losses())
+        return (
+            2 * self.data.weights * (self.likelihood.loss(eta, self.data.y) - self._least_losses())
+        )
 
     def deviance(self, eta: Tensor) -> float:
         return float(self.deviances(eta).sum())
@@ -152,19 +172,31 @@ class Model:
     def covariance_root(self, eta: Tensor) -> Tensor | None:
         """C such that CᵀC is the inverse information: a column per coefficient, then the intercept's."""
         matrix = plus_diagonal(self.design.gram(self.expected_curvature(eta)), self.ridge)
-        if (factor := mended_cholesky(matrix)) is None or not len(factor):
+        if (factor := semidefinite_cholesky(matrix)) is None or not len(factor):
             return None
-        root = torch.linalg.solve_triangular(factor, torch.ones_like(self.ridge).diag(), upper=False)
+        root = torch.linalg.solve_triangular(
+            factor, torch.ones_like(self.ridge).diag(), upper=False
+        )
         return torch.column_stack(self.basis.coefficients(root))
 
     def coefficients(self, theta: Tensor, polish: bool) -> tuple[Tensor, Tensor]:
         """Those of X, and the intercept. Polishing gives a small least-squares fit every digit that it has."""
         (slopes, intercept), design = self.basis.coefficients(theta), self.basis.original
         plain = self.is_least_squares and not (self.l2 or design.is_sparse)
-        if not (polish and plain and design.is_small) or (root := self.covariance_root(self.predictor(theta))) is None:
+        if (
+            not (polish and plain and design.is_small)
+            or (root := self.covariance_root(self.predictor(theta))) is None
+        ):
             return slopes, intercept
         y, weights, offset = self.data
-        columns, both = torch.column_stack([design.matrix, torch.ones_like(y)]), torch.cat([slopes, intercept[None]])
-        residuals = accurate_product(torch.column_stack([columns, y - offset]), torch.cat([-both, y.new_ones(1)]))
-        both = both + ((root @ accurate_product(columns.mT, weights * residuals)) @ root).nan_to_num(0, 0, 0)
+        columns, both = (
+            torch.column_stack([design.matrix, torch.ones_like(y)]),
+            torch.cat([slopes, intercept[None]]),
+        )
+        residuals = accurate_product(
+            torch.column_stack([columns, y - offset]), torch.cat([-both, y.new_ones(1)])
+        )
+        both = both + (
+            (root @ accurate_product(columns.mT, weights * residuals)) @ root
+        ).nan_to_num(0, 0, 0)
         return both[:-1], both[-1]

@@ -9,7 +9,13 @@ from torchsecond.core.loop import LastStep, Outcome, Run
 from torchsecond.core.options import Params
 from torchsecond.glm.convergence import LAST_STEP, NEWTON_AFTER, judge_step
 from torchsecond.glm.model import Model
-from torchsecond.linalg.symmetric import cholesky, cholesky_solve, inflation, mended_cholesky, plus_diagonal
+from torchsecond.linalg.symmetric import (
+    cholesky,
+    cholesky_solve,
+    inflation,
+    plus_diagonal,
+    semidefinite_cholesky,
+)
 from torchsecond.objective.point import Point
 
 # A float32 matrix with more variance inflation than this gives steps with too few digits.
@@ -43,7 +49,9 @@ class Scoring(LineSearchOptimizer):
         model, run.curvature, direction = self._model, "design", None
         eta, done = model.predictor(point.x), run.memory.of_optimizer.get("iterations", 0)
         expected = model.expected_curvature(eta)
-        if (done >= NEWTON_AFTER or model.barrier) and not (model.likelihood.is_canonical or run.restarted):
+        if (done >= NEWTON_AFTER or model.barrier) and not (
+            model.likelihood.is_canonical or run.restarted
+        ):
             direction = self._solve(run, point, model.observed_curvature(eta), safe=False)
         if (direction := direction or self._solve(run, point, expected, safe=True)) is None:
             return None
@@ -52,7 +60,9 @@ class Scoring(LineSearchOptimizer):
         if not direction.is_accurate:
             return step
         end = eta if step is None else model.predictor(step.point.x)
-        stop = judge_step(model, -float(point.gradient @ direction.vector), eta, expected, end, LAST_STEP)
+        stop = judge_step(
+            model, -float(point.gradient @ direction.vector), eta, expected, end, LAST_STEP
+        )
         return LastStep(step, stop) if step and stop else step or stop
 
     def _solve(self, run: Run, point: Point, weights: Tensor, safe: bool) -> Direction | None:
@@ -60,7 +70,11 @@ class Scoring(LineSearchOptimizer):
         if not self._has_factor_for(weights):
             fresh = self._factor(weights, safe)
             self._factored = None if fresh is None else (weights, fresh)
-        return None if self._factored is None else Direction(-cholesky_solve(self._factored[1], point.gradient), True)
+        return (
+            None
+            if self._factored is None
+            else Direction(-cholesky_solve(self._factored[1], point.gradient), True)
+        )
 
     def _has_factor_for(self, weights: Tensor) -> bool:
         if self._factored is None or self._model.design.is_small:
@@ -72,7 +86,9 @@ class Scoring(LineSearchOptimizer):
         factor = cholesky(matrix)
         if factor is None and not safe:
             return None
-        if self._rough and (factor is None or not inflation(matrix, factor).max() < _MOST_ROUGH_INFLATION):
+        if self._rough and (
+            factor is None or not inflation(matrix, factor).max() < _MOST_ROUGH_INFLATION
+        ):
             self._rough = False
             return self._factor(weights, safe)
-        return mended_cholesky(matrix) if factor is None else factor
+        return semidefinite_cholesky(matrix) if factor is None else factor

@@ -188,7 +188,8 @@ def _terms_beneath_tops(tape: Tape, cut: LossCut, like: Tensor, warn: Warn) -> l
     except torch.OutOfMemoryError:
         raise
     except RuntimeError as error:
-        reason = str(error).splitlines()[0].rstrip(".")
+        first_line, _, _ = str(error).partition("\n")
+        reason = first_line.rstrip(".") or type(error).__name__
         refuse_loss(f"autograd has no second derivative of it ({reason})")
     if reader.met_non_finite:
         warn(

@@ -26,6 +26,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.linalg.rounding import OWNER_GROWTH_EPSILON_POWER
 from torchsecond.linalg.vectors import random_like
 
 LinearMap = Callable[[Tensor], Sequence[Tensor | None]]
@@ -35,9 +36,6 @@ LinearMap = Callable[[Tensor], Sequence[Tensor | None]]
 NO_OWNER = -1
 _SEVERAL_OWNERS = -2
 
-# A row's growth counts as a power of two if it is within this power of epsilon of one, relatively.
-# A tighter test would take rounding for a second owner, and a looser one would miss a weak owner.
-_OWNER_GROWTH_EPSILON_POWER = 0.5
 # Upper bound on that tolerance, which would otherwise be too loose in half precision.
 _MAX_GROWTH_TOLERANCE = 0.01
 # The scale factors span the dtype's positive exponents divided by this. A wider span needs fewer
@@ -78,7 +76,7 @@ class Prober:
         self._base = max(int(math.log2(limits.max)) // _EXPONENT_RANGE_DIVISOR, 2)
         # A digit d gives the factor 2^(d − offset), so that the factors lie on both sides of 1.
         self._digit_offset = self._base // 2
-        self._tolerance = min(limits.eps**_OWNER_GROWTH_EPSILON_POWER, _MAX_GROWTH_TOLERANCE)
+        self._tolerance = min(limits.eps**OWNER_GROWTH_EPSILON_POWER, _MAX_GROWTH_TOLERANCE)
         # A row this faint would lose digits to underflow when scaled down. It counts as zero.
         self._faint_norm = 0.0
         if self._base > _MAX_NARROW_BASE:

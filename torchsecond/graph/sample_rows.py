@@ -14,10 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.graph.terms import BlockTerm, SoftmaxTerm, Term
-
-# Lower bound on a class's curvature, in roundings of its slope. The true class may have a
-# probability of zero, and so no curvature. The bound lets a finite residual carry its slope.
-_MERGED_CLASS_CURVATURE_ROUNDINGS = 1
+from torchsecond.linalg.rounding import MERGED_CLASS_CURVATURE_ROUNDINGS
 
 
 def outputs_to_merge(term: Term) -> int:
@@ -37,7 +34,7 @@ def one_row_per_sample(term: Term) -> Term:
         slope = term.slope
         limits = torch.finfo(slope.dtype)
         curvature = term.root.square()
-        min_curvature = _MERGED_CLASS_CURVATURE_ROUNDINGS * limits.eps * slope.abs()
+        min_curvature = MERGED_CLASS_CURVATURE_ROUNDINGS * limits.eps * slope.abs()
         curvature = torch.maximum(curvature, min_curvature).clamp_min_(limits.tiny)
         residuals = slope / curvature.sqrt_()
         carries_slope: Tensor | bool = True

@@ -25,14 +25,12 @@ from torch.autograd.graph import GradientEdge
 from torchsecond.graph import nodes
 from torchsecond.graph.dependence import Graph
 from torchsecond.graph.nodes import Node, Role
+from torchsecond.linalg.rounding import RESIDUAL_CURVATURE_EPSILON_POWER
 from torchsecond.linalg.vectors import random_like
 
 # A term with fewer entries than this is not worth backward passes of its own. So a concatenation
 # of smaller parts is not split, and neighbouring terms that are smaller are handled together.
 MIN_SEPARATE_ENTRIES = 8
-# An entry has a residual only if its curvature exceeds |slope| times this power of epsilon. Below
-# that, slope / √curvature would be so large that its rounding swamped the other residuals.
-_RESIDUAL_CURVATURE_EPSILON_POWER = 0.5
 # Stands for the probabilities in a softmax's pattern. It is negative so that 1 − p cannot vanish.
 _PATTERN_PROBABILITY = -0.3
 # Lower bound on the random entries in a block's pattern, so that none is near zero.
@@ -63,7 +61,7 @@ class Term:
     @classmethod
     def of_slope(cls, edge: GradientEdge, curvature: Tensor, slope: Tensor) -> Self:
         """The term with this diagonal curvature and this slope, both in the shape of z."""
-        min_ratio = torch.finfo(curvature.dtype).eps ** _RESIDUAL_CURVATURE_EPSILON_POWER
+        min_ratio = torch.finfo(curvature.dtype).eps ** RESIDUAL_CURVATURE_EPSILON_POWER
         has_residual = curvature > min_ratio * slope.abs()
         root = curvature.sqrt()
         residual = torch.where(has_residual, slope / root, 0)

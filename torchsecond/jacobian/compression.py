@@ -20,6 +20,7 @@ from torchsecond.jacobian.columns import Columns
 from torchsecond.jacobian.factors import Factors
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.blocks import block_entries
+from torchsecond.linalg.rounding import MOMENT_EIGENVALUE_ROUNDINGS
 from torchsecond.linalg.vectors import read
 from torchsecond.objective.ranks import Ranks
 
@@ -27,9 +28,6 @@ from torchsecond.objective.ranks import Ranks
 _MIN_WIDTH = 16
 # The factors are weighted and multiplied in pieces of this many entries, which stay in the cache.
 _PIECE_ENTRIES = 2**17
-# Each eigenvalue of the second moments counts as at least this many roundings of the largest. Its
-# true value may be that large, whatever is computed for it, so its axis is not free to leave out.
-_MOMENT_EIGENVALUE_ROUNDINGS = 1
 # The ranks compare a hash of their layers, which is reduced to this range to fit into an int64.
 _FINGERPRINT_RANGE = 2**62
 
@@ -209,7 +207,7 @@ def _leading_axes(moments: Tensor, tolerance: float) -> Tensor:
     """
     values, vectors = torch.linalg.eigh(moments)
     epsilon = torch.finfo(values.dtype).eps
-    values = values.clamp_min(_MOMENT_EIGENVALUE_ROUNDINGS * epsilon * values[-1])
+    values = values.clamp_min(MOMENT_EIGENVALUE_ROUNDINGS * epsilon * values[-1])
     left_out = int((values.cumsum(0) <= tolerance).sum())
     return vectors[:, min(left_out, len(values) - 1) :].contiguous()
 

@@ -9,9 +9,7 @@ Call f(xᵢ) the *image* of the iterate xᵢ, and eᵢ = f(xᵢ) − xᵢ its re
 import torch
 from torch import Tensor
 
-# Added to the unit diagonal of the normal equations in step 1. Near convergence the differences
-# eₖ − eᵢ are almost parallel, and rounding alone would otherwise decide the coefficients.
-_ANDERSON_RIDGE_ROUNDINGS = 100
+from torchsecond.linalg.rounding import ANDERSON_RIDGE_ROUNDINGS
 
 
 class AndersonMixer:
@@ -39,6 +37,6 @@ class AndersonMixer:
         lengths = differences.norm(dim=1).clamp_min(limits.tiny)
         differences /= lengths[:, None]
         gram = differences @ differences.mT
-        gram.diagonal().add_(_ANDERSON_RIDGE_ROUNDINGS * limits.eps)
+        gram.diagonal().add_(ANDERSON_RIDGE_ROUNDINGS * limits.eps)
         coefficients = torch.linalg.solve_ex(gram, differences @ residual).result / lengths
         return image - coefficients @ (image - torch.stack(self._images[:-1]))

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torchsecond.linalg.rounding import SINGULAR_VALUE_ROUNDINGS
+
 # Narrower panels save more arithmetic but run the matrix product below its peak speed.
 PANEL_WIDTH = 168
 # A GPU needs far wider panels to be kept busy.
@@ -28,9 +30,6 @@ _MAX_UNROUNDED_WIDTH = 4 * _TILE
 # for each column, which keeps the repeated rows to a quarter of the whole.
 _NEW_ROWS_PER_COLUMN = 3
 
-# With columns of unit norm, a singular value below this many roundings times √columns, relative to
-# the largest, may be rounding error alone. It counts as zero.
-_SINGULAR_VALUE_ROUNDINGS = 10
 # R's least diagonal entry can far exceed its least singular value. So it is taken as a sign of
 # full rank only if it is this many times that cutoff.
 _FULL_RANK_MARGIN = 100
@@ -168,7 +167,7 @@ class LeastSquaresSolver:
         self._triangle = factor[:, :-1]
         self._projected_residual = factor[:, -1]
 
-        cutoff = _SINGULAR_VALUE_ROUNDINGS * torch.finfo(matrix.dtype).eps * columns**0.5
+        cutoff = SINGULAR_VALUE_ROUNDINGS * torch.finfo(matrix.dtype).eps * columns**0.5
         has_full_rank = self._triangle.diagonal().abs().min() > _FULL_RANK_MARGIN * cutoff
         self._pseudoinverse: Tensor | None = None
         if has_full_rank or not truncate:

@@ -7,6 +7,12 @@ from torch import Tensor
 
 from torchsecond.linalg.conjugate_gradient import TruncatedSolution
 from torchsecond.linalg.least_squares import PANEL_WIDTH, padded_size, panels
+from torchsecond.linalg.rounding import (
+    HARD_CASE_EPSILON_POWER,
+    SEMIDEFINITE_PIVOT_ROUNDINGS,
+    SEMIDEFINITE_SHIFT_ROUNDINGS,
+    TRUST_REGION_SHIFT_EPSILON_POWER,
+)
 from torchsecond.linalg.vectors import norm, read
 
 # Up to this size, one copy of a whole matrix is faster than several that cover only its triangle.
@@ -14,22 +20,11 @@ _MAX_SIZE_TO_COPY_WHOLE = 4 * PANEL_WIDTH
 # The factor between the shifts that `modified_cholesky` tries. A smaller one takes more
 # factorisations, and a larger one overshoots the least shift by more.
 _SHIFT_GROWTH = 4
-# The first shift tried on a semidefinite matrix, relative to its diagonal. A much smaller one would
-# be lost in the diagonal's rounding.
-_SEMIDEFINITE_SHIFT_ROUNDINGS = 10
-# A pivot this small beside its diagonal entry is cancellation error, and is not divided by.
-_SEMIDEFINITE_PIVOT_ROUNDINGS = 100
 
 # Newton's method for the trust region's shift usually needs five iterations. This is a safeguard.
 _MAX_SHIFT_ITERATIONS = 50
 # A step whose length is within this share of the radius counts as on the boundary.
 _RADIUS_TOLERANCE = 0.001
-# The trust region's least shift, relative to the largest eigenvalue in magnitude. It prevents a
-# division by zero, and is too small to alter an eigenvalue that exceeds its own rounding.
-_TRUST_REGION_SHIFT_EPSILON_POWER = 2
-# A negative eigenvalue that is smaller than this beside the largest may be an error of the matrix.
-# The step is not extended to the boundary along it.
-_HARD_CASE_EPSILON_POWER = 0.5
 
 
 def cholesky(matrix: Tensor) -> Tensor | None:
@@ -130,7 +125,7 @@ def modified_cholesky(matrix: Tensor, weights: Tensor, guess: float) -> tuple[Te
     return None
 
 
-def mended_cholesky(matrix: Tensor) -> Tensor | None:
+def semidefinite_cholesky(matrix: Tensor) -> Tensor | None:
     """The Cholesky factor of a matrix that is positive semidefinite except for rounding.
 
     If the factorisation fails, the diagonal is raised in proportion until it succeeds. None if the
@@ -139,7 +134,7 @@ def mended_cholesky(matrix: Tensor) -> Tensor | None:
     limits = torch.finfo(matrix.dtype)
     # A diagonal entry of zero needs a positive weight, and one whose shift does not underflow.
     weights = matrix.diagonal().clamp_min(limits.tiny**0.5)
-    factored = modified_cholesky(matrix, weights, _SEMIDEFINITE_SHIFT_ROUNDINGS * limits.eps)
+    factored = modified_cholesky(matrix, weights, SEMIDEFINITE_SHIFT_ROUNDINGS * limits.eps)
     if factored is None:
         return None
     factor, _ = factored
@@ -157,7 +152,7 @@ def semidefinite_root(blocks: Tensor) -> Tensor:
     root = torch.zeros_like(blocks)
     # What the rows of R so far leave of each diagonal entry.
     pivots = blocks.diagonal(0, -2, -1).clamp_min(0)
-    min_pivots = _SEMIDEFINITE_PIVOT_ROUNDINGS * torch.finfo(blocks.dtype).eps * pivots
+    min_pivots = SEMIDEFINITE_PIVOT_ROUNDINGS * torch.finfo(blocks.dtype).eps * pivots
     for k in range(blocks.shape[-1]):
         row = blocks[..., k, k:] - (root[..., :k, k, None] * root[..., :k, k:]).sum(-2)
         bounds = pivots[..., k:].sqrt()
@@ -234,7 +229,7 @@ class DenseQuadratic:
         nonnegative = eigenvalues - min(lowest, 0.0)
         shift = max(
             float((slopes.abs() / radius - nonnegative).max()),
-            limits.eps**_TRUST_REGION_SHIFT_EPSILON_POWER * spectral_norm,
+            limits.eps**TRUST_REGION_SHIFT_EPSILON_POWER * spectral_norm,
             limits.tiny,
         )
         # Newton's method on 1/‖s‖ = 1/radius approaches the root from below. Here `components` is
@@ -247,7 +242,7 @@ class DenseQuadratic:
                 break
             shift *= 1 + (length - 1) * length * length / rate
 
-        is_indefinite = lowest < -(limits.eps**_HARD_CASE_EPSILON_POWER) * spectral_norm
+        is_indefinite = lowest < -(limits.eps**HARD_CASE_EPSILON_POWER) * spectral_norm
         if length < 1 - _RADIUS_TOLERANCE and is_indefinite:
             # The "hard case": g has no part along the lowest eigenvector, so no shift reaches the
             # boundary. Extend the step along that eigenvector until it does.

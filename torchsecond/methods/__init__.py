@@ -8,7 +8,7 @@ The base classes in `core/` run the loop, and call these methods of an optimizer
 - `_check_combination(group)` refuses options that do not go together. `_rules` gives the values
   that each option may take, and `_penalties` says which of l1, lower and upper the method honours.
 - `_recording` asks for the closure's graph to be kept, for second derivatives.
-- `_negative_curvature` and `_gain_in_model` help to judge whether a point is a minimum.
+- `_negative_curvature` and `_decrease_in_model` help to judge whether a point is a minimum.
 
 Each constructor spells out all of its options, the shared ones too, so that an editor can complete
 them. tests/test_signatures.py keeps the copies in agreement. Other keywords are collected in

@@ -14,7 +14,7 @@ from torch.distributed import ProcessGroup
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
 from torchsecond.core.options import Params, PerEntry, one_of
-from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, safe_diagonal
+from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, positive_diagonal
 from torchsecond.curvature.hessian import Hessian, hessian_recording
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
@@ -106,7 +106,7 @@ class DiagonalNewton(LineSearchOptimizer):
             diagonal = self._supplied_diagonal(run, point)
         else:
             diagonal = _hessian_diagonal(run, point)
-        direction = point.gradient / -safe_diagonal(diagonal, point)
+        direction = point.gradient / -positive_diagonal(diagonal, point)
         return self._search(run).along(point, direction, scaled=True)
 
     def _supplied_diagonal(self, run: Run, point: Point) -> Tensor:

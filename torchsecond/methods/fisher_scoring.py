@@ -107,7 +107,7 @@ class FisherScoring(LineSearchOptimizer):
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
 
-    def _gain_in_model(self, run: Run, point: Point) -> float:
+    def _decrease_in_model(self, run: Run, point: Point) -> float:
         memory_limit = run.options["memory_limit"]
         return GaussNewtonMatrix(run.objective, point, memory_limit, expected=True).gain()
 

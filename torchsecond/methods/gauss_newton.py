@@ -109,7 +109,7 @@ class GaussNewton(LineSearchOptimizer):
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
 
-    def _gain_in_model(self, run: Run, point: Point) -> float:
+    def _decrease_in_model(self, run: Run, point: Point) -> float:
         return GaussNewtonMatrix(run.objective, point, run.options["memory_limit"]).gain()
 
     def _advance(self, run: Run, point: Point) -> Step | None:

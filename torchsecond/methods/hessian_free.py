@@ -22,11 +22,12 @@ from torch.distributed import ProcessGroup
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
 from torchsecond.core.options import FLAG, Params, PerEntry, at_least, checked_operator, one_of
-from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, safe_diagonal
+from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, positive_diagonal
 from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix
 from torchsecond.curvature.hessian import Hessian, hessian_recording
 from torchsecond.curvature.limited_memory import LimitedMemory
 from torchsecond.linalg.conjugate_gradient import Operator, TruncatedSolution, conjugate_gradient
+from torchsecond.linalg.rounding import LEAST_CG_RESIDUAL_ROUNDINGS
 from torchsecond.linalg.vectors import norm, random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
@@ -35,9 +36,6 @@ from torchsecond.search.trust_region import trust_region_step
 
 # The book's bound on the forcing term: every solve at least halves the residual.
 _MAX_FORCING_TERM = 0.5
-# CG is not asked for a residual below this many epsilons times ‖g₀‖, which stands for the rounding
-# in the gradient. To fit that rounding, it would run off along directions of no curvature.
-_LEAST_CG_RESIDUAL_ROUNDINGS = 10
 # Without rounding, CG would need one product per parameter. By default it gets this many each, and
 # some more, up to a limit that keeps one solve on a large problem from using up the run's time.
 _PRODUCTS_PER_PARAMETER = 2
@@ -238,7 +236,9 @@ class HessianFree(LineSearchOptimizer):
                 return checked_operator(self._function)
             case "diagonal":
                 with kept_in(run.memory.curvature, DiagonalEstimate) as estimate:
-                    diagonal = safe_diagonal(estimate_diagonal(product, point.x, estimate), point)
+                    diagonal = positive_diagonal(
+                        estimate_diagonal(product, point.x, estimate), point
+                    )
                 return lambda vector: vector / diagonal
             case "lbfgs":
                 pairs = LimitedMemory(run.memory.curvature, _PRECONDITIONER_PAIRS)
@@ -273,7 +273,7 @@ def _forcing_term(run: Run, point: Point) -> float:
     if state.first_grad_norm is None:
         state.first_grad_norm = point.grad_norm
     relative_gradient = point.grad_norm / state.first_grad_norm
-    rounding_floor = _LEAST_CG_RESIDUAL_ROUNDINGS * run.objective.epsilon / relative_gradient
+    rounding_floor = LEAST_CG_RESIDUAL_ROUNDINGS * run.objective.epsilon / relative_gradient
     return min(_MAX_FORCING_TERM, max(math.sqrt(relative_gradient), rounding_floor))
 
 

@@ -25,8 +25,9 @@ from torchsecond.core.options import (
     Params,
     PerEntry,
 )
-from torchsecond.curvature.diagonal import safe_diagonal
+from torchsecond.curvature.diagonal import positive_diagonal
 from torchsecond.curvature.hessian import Hessian, hessian_recording
+from torchsecond.linalg.rounding import LEAST_HESSIAN_SHIFT_ROUNDINGS
 from torchsecond.linalg.symmetric import (
     DenseQuadratic,
     cholesky_solve,
@@ -38,9 +39,6 @@ from torchsecond.objective.point import Point
 from torchsecond.search.step import Memory, StateView, Step
 from torchsecond.search.trust_region import trust_region_step
 
-# The least nonzero shift, in epsilons. A smaller one would be lost in the rounding of the diagonal
-# and of the factorisation.
-_LEAST_HESSIAN_SHIFT_ROUNDINGS = 100
 # The first shift to try is the last iteration's divided by this. That lets the shift fall quickly,
 # and costs two failed factorisations if the same one is needed again.
 _SHIFT_DECAY = 16
@@ -167,14 +165,14 @@ def dense_hessian(run: Run, point: Point) -> DenseHessian:
 
 def newton_direction(hessian: Tensor, point: Point, memory: Memory) -> Tensor | None:
     """−(H + τD)⁻¹g, or None if H is not finite. This overwrites the diagonal of `hessian`."""
-    scale = safe_diagonal(hessian.diagonal(), point)
+    scale = positive_diagonal(hessian.diagonal(), point)
     # A parameter that is unused, or that enters linearly, has a row of zeros. It gets a diagonal
     # entry of its own, so that it does not force a shift on all the others.
     is_zero_row = ~hessian.any(1)
     hessian.diagonal().add_(scale * is_zero_row)
 
     state = _LastShift(memory.curvature)
-    least_shift = _LEAST_HESSIAN_SHIFT_ROUNDINGS * torch.finfo(hessian.dtype).eps
+    least_shift = LEAST_HESSIAN_SHIFT_ROUNDINGS * torch.finfo(hessian.dtype).eps
     factored = modified_cholesky(hessian, scale, max(state.shift / _SHIFT_DECAY, least_shift))
     if factored is None:
         return None

@@ -20,8 +20,8 @@ from torch import Tensor
 
 from torchsecond.batch.records import where_rows
 from torchsecond.batch.systems import dot
+from torchsecond.linalg.rounding import LOSS_NOISE_ROUNDINGS, NEGLIGIBLE_MOVE_ROUNDINGS
 from torchsecond.minima.directions import Direction, Directions, Pair
-from torchsecond.minima.hessians import LOSS_ROUNDINGS, VARIABLE_ROUNDINGS
 from torchsecond.minima.problems import Point, Problems, Spent
 
 # A trial must gain this share of what the slope predicts.
@@ -122,7 +122,7 @@ class Descent:
         epsilon = problems.epsilon
         relative_move = length * (direction.vector / end.peak).abs_().nan_to_num_(0).amax(1)
         can_lower_loss = length * direction.predicted_decrease > epsilon * point.loss.abs()
-        can_move = relative_move > VARIABLE_ROUNDINGS * epsilon
+        can_move = relative_move > NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
         is_finished = ~(can_lower_loss & can_move)
         if problems.bounds is not None:
             # A variable may be all but on a bound. Ever shorter steps would never put it there.
@@ -181,7 +181,7 @@ def _make_trial(problems: Problems, state: State) -> _Trial:
     loss_change = point.loss - start.loss
 
     # Where the losses differ only by rounding, the slopes at both ends tell which is lower.
-    rounding = LOSS_ROUNDINGS * problems.epsilon * start.loss.abs()
+    rounding = LOSS_NOISE_ROUNDINGS * problems.epsilon * start.loss.abs()
     has_fallen = torch.where(
         loss_change.abs() <= rounding,
         start_slope + end_slope < 0,
@@ -223,7 +223,7 @@ def _walls_ahead(problems: Problems, vector: Tensor) -> Tensor:
 def _first_arrival(problems: Problems, point: Point, vector: Tensor) -> Tensor:
     """The least step length that puts a variable on a bound, despite rounding."""
     arrivals = (_walls_ahead(problems, vector) - point.x) / vector
-    margin = 1 + VARIABLE_ROUNDINGS * problems.epsilon
+    margin = 1 + NEGLIGIBLE_MOVE_ROUNDINGS * problems.epsilon
     return margin * arrivals.masked_fill_(vector == 0, math.inf).amin(1)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot, times
+from torchsecond.linalg.rounding import LOSS_NOISE_ROUNDINGS, NEGLIGIBLE_MOVE_ROUNDINGS
 from torchsecond.linalg.vectors import random_like
 from torchsecond.minima.problems import Point, Problems
 
@@ -15,9 +16,6 @@ MOST_DENSE_VARIABLES = 100
 _MOST_PRODUCTS = 250
 # In a difference, a variable near zero moves as if it had this share of the others' size.
 _SHARE_OF_TYPICAL_SIZE = 0.1
-# A loss is taken to be right to this many times the machine epsilon, and a variable to this many.
-LOSS_ROUNDINGS = 16
-VARIABLE_ROUNDINGS = 4
 
 
 class Hessians:
@@ -151,7 +149,7 @@ class QuadraticModels:
         rounding stays below √ε, from where a negative one counts.
         """
         epsilon = self._problems.epsilon
-        rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs()
+        rounding = LOSS_NOISE_ROUNDINGS * epsilon * point.loss.abs()
         noise = rounding[:, None] / self._sizes.clamp_min(1).square()
         return epsilon * slopes / self._sizes + noise / epsilon**0.5
 
@@ -167,6 +165,6 @@ class QuadraticModels:
             right_sides = torch.where(has_slope, right_sides, probe)
         step, negative_curvature, is_definite = self._systems.solve(right_sides)
         step = torch.where(has_slope, step, 0)
-        shifts = VARIABLE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
-        rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
+        shifts = NEGLIGIBLE_MOVE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
+        rounding = LOSS_NOISE_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
         return NewtonStep(step, -dot(gradient, step) / 2, rounding, negative_curvature, is_definite)

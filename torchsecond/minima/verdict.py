@@ -17,6 +17,7 @@ from torchsecond.batch.loop import iterate, solve_batch
 from torchsecond.batch.records import select_rows, where_rows, with_rows
 from torchsecond.batch.statuses import CODES
 from torchsecond.core.result import Status
+from torchsecond.linalg.rounding import RESCUE_NOISE_EPSILON_POWER
 from torchsecond.minima.descent import Descent, Endpoint, Limits, has_run_away
 from torchsecond.minima.directions import Directions, Newton
 from torchsecond.minima.hessians import QuadraticModels
@@ -37,8 +38,6 @@ REMEDIES = {
 
 # A quasi-Newton method may end this many times the rounding above the minimum, as B is inexact.
 _NEAR_IN_ROUNDINGS = 100
-# Cancellation within f is taken to cost the loss at most this share of its digits.
-_CANCELLATION_EPSILON_POWER = 0.25
 # A loss is still falling if doubling x would take this share off it. One that levels off is not.
 _LEAST_FALL_SHARE = 0.1
 # Besides its matrices, a round holds about this many vectors for each problem.
@@ -129,7 +128,7 @@ class Minimiser(Descent):
         if is_rescued:
             # Newton's method could not lower the loss, perhaps because of cancellation within f.
             # Let the gradient judge the step, unless the loss rises by more than that explains.
-            noise = noise / problems.epsilon**_CANCELLATION_EPSILON_POWER
+            noise = noise / problems.epsilon**RESCUE_NOISE_EPSILON_POWER
             is_near |= before.predicted_decrease <= noise
         step = torch.where(is_near[:, None], before.vector, 0)
         trial = problems.evaluate(problems.clamp(point.x + step))

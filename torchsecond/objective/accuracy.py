@@ -4,18 +4,14 @@ import math
 
 import torch
 
+from torchsecond.linalg.rounding import (
+    DERIVATIVE_ERROR_ROUNDINGS,
+    LOSS_NOISE_ROUNDINGS,
+)
 from torchsecond.objective.traits import ClosureTraits
 
-# A computed loss is taken to be right to this many ε, relative to its size, as it comes from many
-# rounded operations. With less, searches would chase noise. With more, runs would stop early.
-LOSS_NOISE_ROUNDINGS = 16
 # Caps that relative error. In bfloat16, 16 ε would dismiss a decrease of an eighth as noise.
 _MAX_RELATIVE_LOSS_NOISE = 0.01
-# Cancellation in the closure can blur the loss by far more than its own rounding. A relative change
-# of up to ε to this power, which is the last third of the digits, may be put down to that.
-CANCELLATION_EPSILON_POWER = 2 / 3
-# Below float64, two ways to one derivative may each be wrong by this many ε. It matters in 16 bits.
-_DERIVATIVE_ERROR_ROUNDINGS = 4
 # Or by this share, if that is more: float32 products may be made in TF32, which has ten bits.
 _TF32_DERIVATIVE_ERROR = 0.01
 
@@ -56,5 +52,5 @@ class Accuracy:
         """The relative difference that is allowed between two ways to compute one derivative."""
         if self.traits.coarsest is torch.float64:
             return math.sqrt(self.epsilon)
-        error_of_each = max(_DERIVATIVE_ERROR_ROUNDINGS * self.epsilon, _TF32_DERIVATIVE_ERROR)
+        error_of_each = max(DERIVATIVE_ERROR_ROUNDINGS * self.epsilon, _TF32_DERIVATIVE_ERROR)
         return 2 * error_of_each

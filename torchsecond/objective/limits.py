@@ -6,7 +6,8 @@
 import math
 from dataclasses import dataclass
 
-from torchsecond.objective.accuracy import CANCELLATION_EPSILON_POWER, Accuracy
+from torchsecond.linalg.rounding import CANCELLATION_EPSILON_POWER
+from torchsecond.objective.accuracy import Accuracy
 
 
 class BudgetSpent(Exception):

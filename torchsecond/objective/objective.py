@@ -23,7 +23,7 @@ from torchsecond.objective.limits import BudgetSpent, Patience, PatienceSpent
 from torchsecond.objective.modes import CallersPrecision
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.penalties import Penalties
-from torchsecond.objective.point import Glance, Point, describe_bad_start
+from torchsecond.objective.point import ForwardEvaluation, Point, describe_bad_start
 from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.readings import ScalarReader
 from torchsecond.objective.returned import Loss, as_scalar_tensor
@@ -167,9 +167,9 @@ class Objective(Accuracy):
         self._patience.count(point.loss, self)
         return point
 
-    def glance(
+    def evaluate_forward(
         self, x: Tensor, lazy: bool = True, inspect: Callable[[Tape | None], None] | None = None
-    ) -> Glance:
+    ) -> ForwardEvaluation:
         """A forward-only evaluation at `x`. Its backward pass is left to `complete`.
 
         A rejected trial then costs no backward pass. With several ranks, or a closure that looks at
@@ -194,9 +194,9 @@ class Objective(Accuracy):
         self._patience.count(loss, self)
         if not math.isfinite(loss):
             loss = math.nan
-        return Glance(x, loss, tape, closure_loss, point)
+        return ForwardEvaluation(x, loss, tape, closure_loss, point)
 
-    def complete(self, trial: Glance) -> Point:
+    def complete(self, trial: ForwardEvaluation) -> Point:
         """Run the backward pass of any forward-only evaluation made since the last `evaluate`.
 
         It calls the closure only if a later call has spoiled the trial's graph.
@@ -310,7 +310,7 @@ class Objective(Accuracy):
             if own_recording is None:
                 self._tape = None
 
-    def gives_gradient(self, point: Point, gradients: Sequence[Tensor | None]) -> bool:
+    def matches_closure_gradient(self, point: Point, gradients: Sequence[Tensor | None]) -> bool:
         """Whether `gradients`, one for each parameter, agree with what the closure left in `.grad`.
 
         If the graph's own gradients do not, the closure has changed them, as by clipping.

@@ -32,7 +32,7 @@ class Point:
     """Whether the loss, the gradient and x are all finite."""
 
 
-class Glance(NamedTuple):
+class ForwardEvaluation(NamedTuple):
     """A forward-only evaluation. `Objective.complete` turns it into a `Point`."""
 
     x: Tensor

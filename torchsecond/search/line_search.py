@@ -15,6 +15,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsecond.linalg.rounding import EXACT_SEARCH_EPSILON_POWER
 from torchsecond.linalg.vectors import binary_scale, largest, norm
 from torchsecond.objective.objective import BudgetSpent, Objective
 from torchsecond.objective.point import Point
@@ -31,9 +32,6 @@ INITIAL_STEPS = ("last", "reset", "interpolate", "grow")
 _DEFAULT_SHRINK = 0.5
 # Grippo, Lampariello and Lucidi (1986) measure the decrease from the highest of ten recent losses.
 _NONMONOTONE_WINDOW = 10
-# The exact search finds the step to this power of epsilon. φ is flat at its minimum, so a step that
-# has half of the digits gives a loss that has them all.
-_EXACT_SEARCH_EPSILON_POWER = 0.5
 
 # The factor on the last step under initial_step="grow". It doubles the step in about four searches,
 # so with halving it costs about one extra trial in four.
@@ -218,7 +216,7 @@ class LineSearch:
             case "strong_wolfe":
                 return scalar.strong_wolfe(ray, step, self.c1, self.c2)
             case "exact":
-                tolerance = self.objective.epsilon**_EXACT_SEARCH_EPSILON_POWER
+                tolerance = self.objective.epsilon**EXACT_SEARCH_EPSILON_POWER
                 return scalar.exact(ray, step, self.c1, tolerance)
             case _:
                 return scalar.fixed_step(ray, step)

@@ -13,14 +13,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchsecond.linalg.rounding import BOUND_ARRIVAL_ROUNDINGS
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.penalties import Box
 from torchsecond.objective.point import Point
 from torchsecond.search.ray import Trial
-
-# A coordinate counts as on its bound once the step is within this many epsilons of the one that
-# takes it there. Otherwise rounding could leave it just short of a bound that it should reach.
-_BOUND_ARRIVAL_ROUNDINGS = 4
 
 
 def has_moved(start: Point, end: Point) -> bool:
@@ -194,7 +191,7 @@ class BoxedPath(Line):
         self._bounds_ahead = torch.where(direction > 0, box.upper, box.lower)
         # For each coordinate, the step at which it reaches that bound.
         arrival_steps = (self._bounds_ahead - start.x) / self.direction
-        margin = _BOUND_ARRIVAL_ROUNDINGS * torch.finfo(arrival_steps.dtype).eps
+        margin = BOUND_ARRIVAL_ROUNDINGS * torch.finfo(arrival_steps.dtype).eps
         self._arrival_steps = arrival_steps.masked_fill(direction == 0, math.inf) * (1 - margin)
 
     def _evaluate(self, step: float) -> Trial:

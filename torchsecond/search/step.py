@@ -11,17 +11,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+from torchsecond.linalg.rounding import FIRST_LENGTH_EPSILON_POWER
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
 # The gain ratio of a step is the decrease in the loss over the decrease that a model predicted.
 # A step is kept only if its gain ratio exceeds this. At zero, ever smaller decreases could add up
 # to too little to reach a minimum. A much larger bound would throw useful steps away.
-LEAST_GAIN = 1e-4
+MIN_GAIN_RATIO = 1e-4
 
-# A first step is at least this power of epsilon times the largest parameter. Rounding then leaves
-# about half of its digits, whereas a step of length 1 might not change a huge parameter at all.
-_FIRST_LENGTH_EPSILON_POWER = 0.5
 
 State = TypeVar("State")
 
@@ -77,4 +75,4 @@ def kept_in(entries: dict[str, Any], kind: type[State]) -> Iterator[State]:
 
 def first_length(objective: Objective, point: Point) -> float:
     """How far to move while nothing is known of the curvature: 1, or more among huge parameters."""
-    return max(1.0, objective.epsilon**_FIRST_LENGTH_EPSILON_POWER * point.x_norm)
+    return max(1.0, objective.epsilon**FIRST_LENGTH_EPSILON_POWER * point.x_norm)

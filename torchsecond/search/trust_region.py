@@ -5,7 +5,7 @@ With the gradient g and a curvature matrix B, the model m(s) = gᵀs + sᵀBs/2 
 1. Minimise m within the radius Δ, and evaluate the loss at x + lr·s.
 2. Take the gain ratio: the decrease in the loss over the decrease that m predicts.
 3. Shrink Δ if that is poor. Enlarge Δ if it is good and the radius held the step back.
-4. Accept the step if the gain ratio exceeds `LEAST_GAIN`. Otherwise go back to 1.
+4. Accept the step if the gain ratio exceeds `MIN_GAIN_RATIO`. Otherwise go back to 1.
 """
 
 import math
@@ -17,7 +17,7 @@ from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.search.paths import Line
 from torchsecond.search.ray import Ray
-from torchsecond.search.step import LEAST_GAIN, Memory, StateView, Step, first_length
+from torchsecond.search.step import MIN_GAIN_RATIO, Memory, StateView, Step, first_length
 
 # The book's values. After a poor gain ratio the radius becomes a share of the step's length, which
 # may be far below the old radius.
@@ -83,7 +83,7 @@ def trust_region_step(
             region.radius = _RADIUS_SHRINK * length
         elif gain_ratio > _GOOD_GAIN_RATIO and solution.on_boundary:
             region.radius *= _RADIUS_GROWTH
-        if gain_ratio > LEAST_GAIN:
+        if gain_ratio > MIN_GAIN_RATIO:
             assert trial.point is not None
             return Step(trial.point, lr * length)
     return None

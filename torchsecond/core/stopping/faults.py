@@ -17,22 +17,17 @@ import torch
 from torch import Tensor
 
 from torchsecond.core.stopping import messages
+from torchsecond.linalg.rounding import GRADIENT_PROBE_EPSILON_POWER, NOISE_PROBE_ROUNDINGS
 from torchsecond.linalg.vectors import largest, random_like, read
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.search.paths import trapezoid_change
 
-# To sample the noise, each coordinate moves by about this many ε times its scale. That changes how
-# the closure's operations round, and is too short for curvature to matter.
-_NOISE_PROBE_ROUNDINGS = 4
 # One seed for each sample of the noise. Each sample takes a closure call.
 _NOISE_PROBE_SEEDS = (0, 1)
 # The noise is known only from a few samples or from an estimate, so it may be this many times more.
 _NOISE_MARGIN = 4
 
-# To check the gradient, the largest move is ε to this power times the coordinate's scale. As for a
-# central difference, that is well clear of both rounding error and higher derivatives.
-_GRADIENT_PROBE_EPSILON_POWER = 1 / 3
 # Where large parameters cancel, as with features far from zero, even that move can change the loss
 # by more than its own size. Higher derivatives then spoil the check, so it is repeated with a move
 # this many times shorter. That removes their error, but not that of a wrong gradient or a kink.
@@ -50,7 +45,7 @@ def measure_noise(objective: Objective, point: Point, scale: Tensor) -> float:
     """Estimate the error in the loss near `point`, from two closure calls. Zero if both fail."""
     neighbours = []
     for seed in _NOISE_PROBE_SEEDS:
-        move = _NOISE_PROBE_ROUNDINGS * objective.epsilon * random_like(scale, seed) * scale
+        move = NOISE_PROBE_ROUNDINGS * objective.epsilon * random_like(scale, seed) * scale
         neighbours.append(_evaluate_moved(objective, point, move))
     errors = [_trapezoid_error(objective, point, end).abs() for end in neighbours if end.finite]
     if not errors:
@@ -123,7 +118,7 @@ def _two_points_downhill(objective: Objective, point: Point, scale: Tensor) -> t
     """
     move = point.subgradient / -point.grad_norm * scale
     relative_size = max(largest(move / scale), _MIN_DIRECTION_SIZE)
-    move *= objective.epsilon**_GRADIENT_PROBE_EPSILON_POWER / relative_size
+    move *= objective.epsilon**GRADIENT_PROBE_EPSILON_POWER / relative_size
     middle = _evaluate_moved(objective, point, move)
     if not middle.finite:
         return middle, middle

@@ -11,12 +11,10 @@ from enum import Enum, auto
 
 import torch
 
+from torchsecond.linalg.rounding import SAME_EVALUATION_ROUNDINGS
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
-# Two evaluations count as the same if they agree to this many times the machine epsilon. With less,
-# a sum in another order would restart the run. With more, a small real change would be missed.
-_SAME_EVALUATION_ROUNDINGS = 64
 # At a minimum the gradient is all rounding error, and another order of the sums changes its size.
 # Growth by more than this factor is taken as a sign of a new objective.
 _MAX_GRADIENT_GROWTH_BY_REORDERING = 10
@@ -47,7 +45,7 @@ def detect_change(
     if last is None:
         return Change.NEW
     loss, grad_norm, x_norm = last
-    tolerance = _SAME_EVALUATION_ROUNDINGS * torch.finfo(point.x.dtype).eps
+    tolerance = SAME_EVALUATION_ROUNDINGS * torch.finfo(point.x.dtype).eps
     if not math.isclose(x_norm, point.x_norm, rel_tol=tolerance):
         return Change.NEW
     has_same_loss = math.isclose(loss, point.loss, rel_tol=tolerance)

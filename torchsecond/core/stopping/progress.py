@@ -21,6 +21,7 @@ from torch import Tensor
 from torchsecond.core.result import Status, Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.objective_change import Change, detect_change, fingerprint
+from torchsecond.linalg.rounding import NEGLIGIBLE_MOVE_ROUNDINGS
 from torchsecond.linalg.vectors import largest
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
@@ -36,8 +37,6 @@ _GRADIENT_PATIENCE_SHARE = 0.25
 # A failed search restarts the method. This many, with no fall of the loss between them, end the
 # progress. Otherwise failures could alternate with useless steps for ever.
 _MAX_FAILED_SEARCHES = 3
-# A step that moves no coordinate by more than this many ε times its scale changes only last bits.
-_NEGLIGIBLE_MOVE_ROUNDINGS = 4
 
 # A change to any of these options cancels the verdict.
 _STOPPING_OPTIONS = ("lr", "tolerance_grad", "tolerance_change")
@@ -186,7 +185,7 @@ class Progress:
     def _is_move_negligible(self, objective: Objective, before: Point, after: Point) -> bool:
         epsilon = objective.precision
         relative_move = largest((after.x - before.x) / self.scale(after, epsilon))
-        is_within_rounding = relative_move <= _NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
+        is_within_rounding = relative_move <= NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
         # In 16 bits a step often rounds to no move at all, and a later one may still succeed.
         return is_within_rounding and not objective.has_sixteen_bits
 

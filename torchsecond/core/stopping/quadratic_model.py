@@ -24,9 +24,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, safe_diagonal
+from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, positive_diagonal
 from torchsecond.curvature.hessian import Hessian
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
+from torchsecond.linalg.rounding import (
+    CURVATURE_FLOOR_ROUNDINGS,
+    FLAT_SLOPE_ROUNDINGS,
+    PARAMETER_ERROR_ROUNDINGS,
+    TRUSTED_EIGENVALUE_ROUNDINGS,
+)
 from torchsecond.linalg.vectors import read
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
@@ -63,20 +69,9 @@ _WORK_PER_DIFFERENCE_PRODUCT = 16
 # After a short run, that share would allow no product at all.
 _MIN_DIFFERENCE_BUDGET = _Budget(max_dense_size=4, max_cg_iterations=2)
 
-# A parameter may miss its optimal value by this many ε times its scale, because of rounding alone.
-_PARAMETER_ERROR_ROUNDINGS = 2
-# An eigenvalue of the dense H is trusted if it exceeds the largest one's rounding error by this
-# factor. With a smaller factor, noise could pass for positive curvature.
-_TRUSTED_EIGENVALUE_ROUNDINGS = 1000
 # Caps the relative rounding error in the test for positive definiteness. Where products are
 # inaccurate, as by differences in float32, a condition number of 100 can then still pass.
 _MAX_RELATIVE_EIGENVALUE_ERROR = 1e-5
-# With H scaled to a unit diagonal, the gradient of a sum of squares f is a sum of terms of size up
-# to √f. A slope within this many ε√f is taken as that sum's rounding error.
-_FLAT_SLOPE_ROUNDINGS = 3
-# The square of this many ε is the least curvature by which a slope is divided. It keeps Newton's
-# step finite along a direction with no curvature.
-_CURVATURE_FLOOR_ROUNDINGS = 10
 
 
 class QuadraticModel(NamedTuple):
@@ -150,7 +145,7 @@ def _free_coordinates(objective: Objective, point: Point) -> Tensor:
 
 def _parameter_rounding(epsilon: float, diagonal: Tensor, scale: Tensor) -> Tensor:
     """Σ |Hᵢᵢ| δᵢ², where δᵢ is the rounding error of coordinate i and `diagonal` holds the Hᵢᵢ."""
-    errors = _PARAMETER_ERROR_ROUNDINGS * epsilon * scale
+    errors = PARAMETER_ERROR_ROUNDINGS * epsilon * scale
     return (errors * diagonal.abs().sqrt()).square().sum()
 
 
@@ -181,9 +176,9 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Quadratic
     if lowest < -hessian.accuracy * largest:
         negative_curvature = directions[:, 0] * units
     capped_error = min(entry_error, _MAX_RELATIVE_EIGENVALUE_ERROR)
-    is_positive_definite = lowest > _TRUSTED_EIGENVALUE_ROUNDINGS * capped_error * largest
+    is_positive_definite = lowest > TRUSTED_EIGENVALUE_ROUNDINGS * capped_error * largest
 
-    if curvatures.abs().min() < _TRUSTED_EIGENVALUE_ROUNDINGS * entry_error * largest:
+    if curvatures.abs().min() < TRUSTED_EIGENVALUE_ROUNDINGS * entry_error * largest:
         # The dense matrix has lost its small eigenvalues to rounding, but products along their
         # eigenvectors have not. Stretch each eigenvector to a curvature of about 1, form H again in
         # that basis, and diagonalise it again.
@@ -227,12 +222,12 @@ def _minimise_along(
 
     # Along a direction that does not change the loss, slope and curvature are both rounding error.
     # Their ratio could be anything, so the slope's rounding error is taken off first.
-    slope_error = _FLAT_SLOPE_ROUNDINGS * epsilon * math.sqrt(abs(point.loss)) * lengths
+    slope_error = FLAT_SLOPE_ROUNDINGS * epsilon * math.sqrt(abs(point.loss)) * lengths
     is_flat = curvatures.abs() < hessian.accuracy**2 * lengths.square()
     slopes = torch.where(is_flat, slopes - slopes.clamp(-slope_error, slope_error), slopes)
 
     positive_curvatures = torch.maximum(
-        curvatures.abs(), (_CURVATURE_FLOOR_ROUNDINGS * epsilon * lengths).square()
+        curvatures.abs(), (CURVATURE_FLOOR_ROUNDINGS * epsilon * lengths).square()
     )
     return slopes, slopes / positive_curvatures
 
@@ -249,7 +244,7 @@ def _by_conjugate_gradients(
     shift: Tensor | int
     if hessian.path == "autograd":
         diagonal = estimate_diagonal(hessian.product, point.x, DiagonalEstimate())
-        preconditioner = safe_diagonal(diagonal, point)
+        preconditioner = positive_diagonal(diagonal, point)
         # Added to H's diagonal, so that the step stays finite where H is singular.
         shift = epsilon * preconditioner
     else:

@@ -12,15 +12,10 @@ import torch
 from torchsecond.core.result import Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.progress import Progress
+from torchsecond.linalg.rounding import RUNAWAY_EPSILON_POWER, UNDERFLOW_EPSILON_POWER
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
-# While a run still makes progress, only growth by ε to the minus this power stops it. A sound run
-# from a badly scaled start may well grow by 1/ε.
-_RUNAWAY_EPSILON_POWER = 2
-# A loss is about to underflow if ε to this power, times the loss, is no longer a normal number.
-# Differences of such losses, and products of their gradients, begin to lose digits.
-_UNDERFLOW_EPSILON_POWER = 2
 # An unbounded loss stays steep: ‖g‖‖x‖ is more than its size divided by this. A loss that levels
 # off towards a finite limit fails that test.
 _MAX_UNBOUNDED_LOSS_TO_SLOPE_RATIO = 10
@@ -36,7 +31,7 @@ def stop_before_iteration(
         return messages.within_gradient(point, tolerance)
 
     epsilon = objective.precision
-    negligible_ratio = epsilon**_RUNAWAY_EPSILON_POWER
+    negligible_ratio = epsilon**RUNAWAY_EPSILON_POWER
     if point.loss < 0 and point.x_norm > progress.reach / negligible_ratio:
         return messages.unbounded(progress.first_loss, point)
 
@@ -45,7 +40,7 @@ def stop_before_iteration(
         return messages.diverged(progress.first_loss, point)
 
     limits = torch.finfo(point.x.dtype)
-    if abs(point.loss) < limits.tiny / limits.eps**_UNDERFLOW_EPSILON_POWER:
+    if abs(point.loss) < limits.tiny / limits.eps**UNDERFLOW_EPSILON_POWER:
         # The slope must be negligible too, or the loss may only be passing through zero.
         total_decrease = -rise
         if point.grad_norm * max(point.x_norm, 1) < epsilon * total_decrease:

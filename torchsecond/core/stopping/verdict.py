@@ -26,8 +26,8 @@ from torchsecond.core.stopping.faults import find_fault, measure_noise, unrepeat
 from torchsecond.core.stopping.progress import Progress
 from torchsecond.core.stopping.quadratic_model import QuadraticModel, build_model
 from torchsecond.core.stopping.quick_tests import runaway_after_progress
+from torchsecond.linalg.rounding import CANCELLATION_EPSILON_POWER, LOSS_NOISE_ROUNDINGS
 from torchsecond.linalg.vectors import norm
-from torchsecond.objective.accuracy import CANCELLATION_EPSILON_POWER, LOSS_NOISE_ROUNDINGS
 from torchsecond.objective.limits import BudgetSpent, PatienceSpent
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point

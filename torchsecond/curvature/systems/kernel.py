@@ -23,15 +23,13 @@ from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.jacobian.kernel import column_blocks, upper_kernel
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.least_squares import triangular_factor
+from torchsecond.linalg.rounding import KERNEL_ZERO_SHIFT_ROUNDINGS
 from torchsecond.linalg.symmetric import cholesky_solve, shifted_cholesky
 from torchsecond.linalg.vectors import read
 
 # With more columns for each row than this, QR costs so much more than JJᵀ that it is not tried. The
 # caller raises the damping instead.
 _MAX_COLUMNS_PER_ROW_FOR_QR = 8
-# A shift of zero cannot be inverted. It is raised by this many roundings of the kernel's trace,
-# which is enough for the factorisation to succeed on a singular kernel.
-_KERNEL_ZERO_SHIFT_ROUNDINGS = 100
 # With fewer rows, the refinement costs more than float32 saves.
 _MIN_ROWS_FOR_FLOAT32 = 500
 # While λ is above this share of the trace, a solve in float32 has two correct digits or more, and a
@@ -87,7 +85,7 @@ class KernelSystem:
 
     def _shift_in_place_of_zero(self) -> float:
         trace = float(self._model.jacobian.rough_squares().sum())
-        shift = _KERNEL_ZERO_SHIFT_ROUNDINGS * torch.finfo(self._model.gradient.dtype).eps * trace
+        shift = KERNEL_ZERO_SHIFT_ROUNDINGS * torch.finfo(self._model.gradient.dtype).eps * trace
         return shift or 1.0  # If J is zero, any positive shift serves.
 
     def _factor(

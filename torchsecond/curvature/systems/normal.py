@@ -17,6 +17,10 @@ from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.curvature.systems.qr import FEW_PARAMETERS, QRSystem
 from torchsecond.jacobian.normal_matrix import upper_normal_matrix
 from torchsecond.jacobian.stored import StoredJacobian
+from torchsecond.linalg.rounding import (
+    LARGE_SYSTEM_PIVOT_ROUNDINGS,
+    SMALL_SYSTEM_PIVOT_EPSILON_POWER,
+)
 from torchsecond.linalg.symmetric import cholesky_solve, unchecked_shifted_cholesky
 
 # Below this many parameters, converting J costs more than float32 saves.
@@ -24,11 +28,6 @@ _MIN_PARAMETERS_FOR_FLOAT32 = 400
 # For a rough step, a dtype is tried only if its rounding of each diagonal entry of JᵀJ is below
 # this share of the shift there. Otherwise the matrix would probably be formed in vain.
 _MAX_ROUNDING_TO_SHIFT_RATIO = 0.1
-# A Cholesky pivot that is a share p of its diagonal entry has a relative error of about ε/p.
-# With few parameters QR is cheap, so it takes over once half of the digits are lost.
-_SMALL_SYSTEM_PIVOT_EPSILON_POWER = 0.5
-# With many parameters QR is costly, so it takes over only once a pivot has about one digit left.
-_LARGE_SYSTEM_PIVOT_ROUNDINGS = 30
 
 
 class NormalSystem:
@@ -94,9 +93,9 @@ class NormalSystem:
 
         epsilon = torch.finfo(shift.dtype).eps
         if size <= FEW_PARAMETERS:
-            min_pivot = epsilon**_SMALL_SYSTEM_PIVOT_EPSILON_POWER
+            min_pivot = epsilon**SMALL_SYSTEM_PIVOT_EPSILON_POWER
         else:
-            min_pivot = _LARGE_SYSTEM_PIVOT_ROUNDINGS * epsilon
+            min_pivot = LARGE_SYSTEM_PIVOT_ROUNDINGS * epsilon
         relative_pivots = factor.diagonal()[:size].square() / (diagonal + is_empty)
         # The two tests are joined on the device, so that they take one wait.
         is_accurate = (failed == 0) & (relative_pivots.min() >= min_pivot)

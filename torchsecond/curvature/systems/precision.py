@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-# Weights are quotients of λ and the shift. When only λ changes, the few operations that form them
-# may round differently. Weights that agree this closely count as the same, so their matrix is kept.
-_EQUAL_WEIGHTS_ROUNDINGS = 4
+from torchsecond.linalg.rounding import EQUAL_WEIGHTS_ROUNDINGS
+
 # λ and the trace must stay this far inside float32's range, so that the smaller and larger numbers
 # within a factorisation neither underflow nor overflow.
 _FLOAT32_RANGE_MARGIN_EPSILON_POWER = 2
@@ -13,7 +12,7 @@ _FLOAT32_RANGE_MARGIN_EPSILON_POWER = 2
 
 def equal_to_rounding(weights: Tensor, others: Tensor) -> bool:
     """Whether two vectors differ by no more than a few operations' rounding in each entry."""
-    tolerance = _EQUAL_WEIGHTS_ROUNDINGS * torch.finfo(weights.dtype).eps
+    tolerance = EQUAL_WEIGHTS_ROUNDINGS * torch.finfo(weights.dtype).eps
     return torch.allclose(weights, others, rtol=tolerance, atol=0)
 
 

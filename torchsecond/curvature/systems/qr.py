@@ -17,15 +17,13 @@ from torch import Tensor
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.least_squares import LeastSquaresSolver, triangular_factor
+from torchsecond.linalg.rounding import QR_SHIFT_ROUNDINGS
 from torchsecond.linalg.vectors import largest
 
 # Up to this many parameters, the time of a QR factorisation is negligible.
 FEW_PARAMETERS = 100
 # With more parameters than this an SVD is too costly, and a singular J needs damping instead.
 _MAX_PARAMETERS_FOR_SVD = 500
-# Without the SVD, √shift must exceed this many roundings of its column's norm. A smaller one would
-# not keep the triangular factor from being singular to rounding.
-_QR_SHIFT_ROUNDINGS = 10
 
 
 class QRSystem:
@@ -68,7 +66,7 @@ class QRSystem:
             return None
         may_use_svd = len(shift) <= _MAX_PARAMETERS_FOR_SVD
         if not may_use_svd:
-            min_share = (_QR_SHIFT_ROUNDINGS * torch.finfo(shift.dtype).eps) ** 2
+            min_share = (QR_SHIFT_ROUNDINGS * torch.finfo(shift.dtype).eps) ** 2
             if not (shift > min_share * self.diagonal()).all():
                 return None
         residual = torch.cat([self.triangle[:-1, -1], torch.zeros_like(shift)])

@@ -24,6 +24,7 @@ from torch import Tensor
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.jacobian.compression import CompressedJacobian
 from torchsecond.linalg.householder import GrowingBasis
+from torchsecond.linalg.rounding import MISSED_ENERGY_ROUNDINGS, SAMPLED_ROW_ROUNDINGS
 from torchsecond.objective.ranks import Ranks
 
 # A draw has this many rows, or this share of the rank so far if that is more. Fewer would give a
@@ -37,12 +38,6 @@ _TRACE_LEFT_PER_RANK = 0.2
 # A row is drawn again at the next iteration if its basis vector captured this many λ.
 # In a direction with less, the damping outweighs the curvature.
 _USEFUL_ENERGY = 1.0
-# The rounding error of a row, in machine epsilons of its norm. So much of it does not count as
-# left outside the basis, or the search would go on adding rows to explain rounding.
-_SAMPLED_ROW_ROUNDINGS = 4
-# The rounding error of ‖row‖² − ‖image‖², in machine epsilons of ‖row‖². A smaller difference
-# does not count as missed energy.
-_MISSED_ENERGY_ROUNDINGS = 100
 
 
 class RowSpace(NamedTuple):
@@ -123,7 +118,7 @@ class RowSampler:
         """
         even = 1 / self._row_count
         chances = (even + (weights / weights.sum()).nan_to_num_(even)) / 2
-        rounding = (_SAMPLED_ROW_ROUNDINGS * torch.finfo(chances.dtype).eps) ** 2
+        rounding = (SAMPLED_ROW_ROUNDINGS * torch.finfo(chances.dtype).eps) ** 2
         while self._basis.rank < self._jacobian.size:
             count = max(MIN_ROWS_PER_DRAW, int(_DRAW_TO_RANK_RATIO * self._basis.rank))
             drawn = torch.multinomial(chances, count, replacement=True, generator=self._generator)
@@ -166,7 +161,7 @@ class RowSampler:
         basis = self._basis.vectors()
         images, energies = self._jacobian.products_and_norms(basis)
         captured = torch.linalg.vector_norm(images, dim=1).square_()
-        rounding = _MISSED_ENERGY_ROUNDINGS * torch.finfo(energies.dtype).eps
+        rounding = MISSED_ENERGY_ROUNDINGS * torch.finfo(energies.dtype).eps
         missed = energies * (1 - rounding) - captured
         return RowSpace(basis, images), self._of_all_rows(missed.clamp_min_(0))
 

@@ -23,7 +23,13 @@ from torchsecond.curvature.systems.state import SolverState
 from torchsecond.jacobian.protocol import Jacobian
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.conjugate_gradient import Operator
-from torchsecond.linalg.symmetric import cholesky, cholesky_solve, mended_cholesky, plus_diagonal
+from torchsecond.linalg.rounding import NYSTROM_SHIFT_ROUNDINGS
+from torchsecond.linalg.symmetric import (
+    cholesky,
+    cholesky_solve,
+    plus_diagonal,
+    semidefinite_cholesky,
+)
 from torchsecond.linalg.vectors import random_like
 
 # A solve that takes more products than this raises the next point's rank. A lower threshold would
@@ -37,9 +43,6 @@ _RANK_GROWTH = 1.5
 _MAX_RANK = 1000
 # However low the memory limit, the sketch may hold this many numbers: 16 MiB of float64.
 _MIN_SKETCH_ENTRIES = 2**21
-# The preconditioner's shift is at least this many roundings of BᵀB's diagonal. Woodbury's identity
-# subtracts, and with a smaller shift the difference would be all rounding.
-_NYSTROM_SHIFT_ROUNDINGS = 100
 
 
 class SketchedSystem:
@@ -94,7 +97,7 @@ class SketchedSystem:
         model.objective.products += self._rank
         # As in the paper, shift A by the sketch's rounding, so that ΩYᵀ is positive definite.
         sketch += torch.finfo(like.dtype).eps * sketch.norm() * probes
-        factor = mended_cholesky(probes @ sketch.mT)
+        factor = semidefinite_cholesky(probes @ sketch.mT)
         if factor is None:
             return None
         return torch.linalg.solve_triangular(factor, sketch, upper=False)
@@ -107,7 +110,7 @@ class SketchedSystem:
         if nystrom is None:
             return None
         epsilon = torch.finfo(shift.dtype).eps
-        min_shift = _NYSTROM_SHIFT_ROUNDINGS * epsilon * nystrom.square().sum(0)
+        min_shift = NYSTROM_SHIFT_ROUNDINGS * epsilon * nystrom.square().sum(0)
         mask = 1 if free is None else free
         inverse_shift = (1 / torch.maximum(shift, min_shift)).nan_to_num_(0, 0) * mask
         factor = cholesky(plus_diagonal((nystrom * inverse_shift) @ nystrom.mT, 1))

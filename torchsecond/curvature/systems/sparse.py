@@ -10,13 +10,11 @@ from torch import Tensor
 
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.jacobian.stored import StoredJacobian
+from torchsecond.linalg.rounding import SPARSE_SHIFT_ROUNDINGS
 
 # The multiplications that a factorisation may take for each entry of J. That is about what
 # conjugate gradients, the alternative, would take.
 _MAX_MULTIPLICATIONS_PER_ENTRY = 5000
-# The least shift, relative to JᵀJ's diagonal. Without it, rounding would decide the step in
-# directions that the residuals do not determine, such as a translation of a whole pose graph.
-_SPARSE_SHIFT_ROUNDINGS = 100
 
 
 class SparseSystem:
@@ -72,7 +70,7 @@ class SparseSystem:
             mask = free.to(shift.dtype)
             matrix = diags_array(mask.numpy()) @ matrix @ diags_array(mask.numpy())
         diagonal = self.diagonal() * mask
-        min_shift = _SPARSE_SHIFT_ROUNDINGS * torch.finfo(shift.dtype).eps * diagonal
+        min_shift = SPARSE_SHIFT_ROUNDINGS * torch.finfo(shift.dtype).eps * diagonal
         # A row that is all zeros gets a 1 on the diagonal.
         shift = torch.maximum(shift, min_shift).masked_fill(diagonal + shift == 0, 1)
         try:

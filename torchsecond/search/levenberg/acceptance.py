@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchsecond.linalg.vectors import norm_on_device
 from torchsecond.objective.objective import Objective
-from torchsecond.objective.point import Glance, Point
+from torchsecond.objective.point import ForwardEvaluation, Point
 from torchsecond.objective.readings import Reading
 from torchsecond.search.paths import has_moved, trapezoid_change
 from torchsecond.search.ray import resolved_change
-from torchsecond.search.step import LEAST_GAIN
+from torchsecond.search.step import MIN_GAIN_RATIO
 
 
 class Accepted(NamedTuple):
@@ -27,7 +27,7 @@ def distance(objective: Objective, start: Point, x: Tensor) -> Reading:
 
 
 def accepted_trial(
-    objective: Objective, start: Point, trial: Glance, predicted_decrease: float
+    objective: Objective, start: Point, trial: ForwardEvaluation, predicted_decrease: float
 ) -> Accepted | None:
     """The trial with its gradient, or None if its gain ratio is too low.
 
@@ -49,6 +49,6 @@ def accepted_trial(
         change_by_gradients = float(trapezoid_change(objective, start, end))
         change = resolved_change(change, change_by_gradients, noise)
     gain_ratio = -change / predicted_decrease
-    if gain_ratio > LEAST_GAIN:
+    if gain_ratio > MIN_GAIN_RATIO:
         return Accepted(end, gain_ratio)
     return None

@@ -21,7 +21,7 @@ from torchsecond.curvature.systems.protocol import Solver
 from torchsecond.curvature.systems.qr import FEW_PARAMETERS
 from torchsecond.linalg.anderson import AndersonMixer
 from torchsecond.linalg.vectors import norm_on_device, read
-from torchsecond.objective.point import Glance
+from torchsecond.objective.point import ForwardEvaluation
 from torchsecond.objective.readings import Reading
 from torchsecond.search.levenberg.bounded import destination
 from torchsecond.search.levenberg.rule import GOOD_GAIN_RATIO
@@ -55,7 +55,7 @@ class CorrectionLimits(NamedTuple):
 class CorrectedTrial(NamedTuple):
     """The lowest of a trial and its corrections."""
 
-    trial: Glance
+    trial: ForwardEvaluation
     was_easy: bool = False
     """Whether it reached the target gain ratio so soon that λ should fall further than usual."""
 
@@ -100,7 +100,7 @@ def are_worthwhile(matrix: GaussNewtonMatrix, state: DampingState) -> bool:
         poor_gains_needed = 1
     else:
         poor_gains_needed = _POOR_GAINS_BEFORE_CORRECTING
-    return state.poor_gain_count >= poor_gains_needed and matrix.has_plain_residuals
+    return state.poor_gain_count >= poor_gains_needed and matrix.has_readable_residuals
 
 
 def limits_for(parameter_count: int, is_new_objective: bool) -> CorrectionLimits:
@@ -138,7 +138,7 @@ def best_corrected_trial(
     start = matrix.point
     box = objective.penalties.box
     predicted_decrease = proposal.predicted_decrease.value
-    trial = objective.glance(destination(start.x, proposal.move, box))
+    trial = objective.evaluate_forward(destination(start.x, proposal.move, box))
     if predicted_decrease <= objective.noise(start.loss):
         # The losses could not show whether a correction helps.
         return CorrectedTrial(trial)
@@ -163,7 +163,7 @@ def best_corrected_trial(
             break
         move = mixer.next(move, move + correction)
         del trial  # Otherwise its graph would stay in memory while the next is built.
-        trial = objective.glance(destination(start.x, move, box))
+        trial = objective.evaluate_forward(destination(start.x, move, box))
         trials += 1
 
         shortfall = predicted_decrease - max(start.loss - best.loss, 0)

@@ -29,6 +29,7 @@ from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
+from torchsecond.linalg.rounding import LEAST_BATCH_DAMPING_ROUNDINGS
 from torchsecond.objective.readings import Reading
 from torchsecond.objective.tape import Tape
 from torchsecond.search.levenberg.acceptance import Accepted, accepted_trial, distance
@@ -53,9 +54,6 @@ _ADAPTATION_RATE = 0.05
 _MAX_ADAPTATION = 0.1
 # The factor on λ after a step whose first trial raised the loss, and after a failed factorisation.
 _GROWTH_AFTER_REJECTION = 2
-# λ stays above this many epsilons times the trace of G. Below that it would be lost in the rounding
-# of G, so that nothing would keep it from drifting to zero.
-_LEAST_BATCH_DAMPING_ROUNDINGS = 1
 # The trace only sets the limits of λ, so it is measured just once in this many batches.
 _BATCHES_PER_TRACE = 16
 # An estimate of the leverage costs a solve and is noisy. So one is made in this many batches, and
@@ -153,7 +151,7 @@ class MiniBatchSearch:
         state = self._state
         objective = self._objective
         epsilon = torch.finfo(self._scale.dtype).eps
-        damping = max(state.damping, _LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace)
+        damping = max(state.damping, LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace)
 
         has_adapted_damping = False
         for attempt in _ATTEMPTS:
@@ -165,7 +163,7 @@ class MiniBatchSearch:
                 continue
 
             length = distance(objective, self._start, proposal.target)
-            trial = objective.glance(
+            trial = objective.evaluate_forward(
                 proposal.target, lazy=False, inspect=self._measure_unmodelled_loss
             )
             predicted_decrease = proposal.predicted_decrease.value

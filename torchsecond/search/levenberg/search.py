@@ -6,7 +6,7 @@ loss by −gᵀm − mᵀGm/2. The damping D = λ·diag(scale) keeps the move to
 1. Solve (G + D)v = −g within the bounds, and propose the move m = lr·v.
 2. Evaluate the loss there. In a curved valley, correct this trial from its residuals.
 3. Take the gain ratio: the decrease in the loss over the decrease that the model predicted.
-4. If that exceeds `LEAST_GAIN`, accept the trial and adapt λ by Nielsen's (1999) rule. Otherwise
+4. If that exceeds `MIN_GAIN_RATIO`, accept the trial and adapt λ by Nielsen's (1999) rule. Otherwise
    raise λ and go back to 1.
 """
 
@@ -154,7 +154,7 @@ class DampedSearch:
         # come with its loss, which saves two waits.
         trial = None
         if self._has_objective_changed and is_first_trial and not self._corrects_trials:
-            trial = objective.glance(target, lazy=False)
+            trial = objective.evaluate_forward(target, lazy=False)
 
         predicted_decrease = proposal.predicted_decrease.value
         if not 0 < predicted_decrease < math.inf:
@@ -169,7 +169,7 @@ class DampedSearch:
                 self._matrix, proposal, self._scale, self._lr, limits
             )
         elif trial is None:
-            trial = objective.glance(target)
+            trial = objective.evaluate_forward(target)
         if trial.x is not target:  # It has been corrected, or rounded to the parameters' dtype.
             length = distance(objective, start, trial.x)
 
