@@ -126,6 +126,27 @@ def test_a_gradient_written_by_hand(kind, write, requires_grad):
 
 
 @both
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_a_gradient_written_into_a_buffer_of_which_each_grad_is_a_view(kind, requires_grad):
+    problem = LeastSquares()
+    buffer = torch.zeros(4, dtype=torch.float64)
+    halves = [buffer.new_zeros(2, requires_grad=requires_grad) for _ in range(2)]
+    for half, view in zip(halves, buffer.split(2)):
+        half.grad = view
+
+    def closure():
+        w = torch.cat(halves).detach()
+        buffer.copy_(gradient_of(problem, w))
+        return problem(w)
+
+    optimizer = kind(halves, max_iter=5)
+    for _ in range(12):
+        optimizer.step(closure)
+    assert_near_solution(problem, torch.cat(halves))
+    assert halves[0].grad.data_ptr() == buffer.data_ptr()
+
+
+@both
 def test_a_closure_that_zeroes_a_gradient_without_asking_if_there_is_one(kind):
     problem = LeastSquares()
     problem().backward()

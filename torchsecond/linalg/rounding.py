@@ -1,7 +1,7 @@
 """The thresholds for "within rounding", under the module that each chiefly serves.
 
-ε is the machine epsilon of the dtype at hand, and a *rounding* is a relative error of ε. A name that
-ends in `_ROUNDINGS` is a multiple of ε, and one that ends in `_EPSILON_POWER` is an exponent of it.
+ε is the machine epsilon of the dtype at hand, and a *rounding* is a relative error of ε. A name
+that ends in `_ROUNDINGS` is a multiple of ε, and one that ends in `_EPSILON_POWER` is an exponent.
 A threshold of exactly ε, or of √ε for half of the digits, may also stand where it is used.
 """
 

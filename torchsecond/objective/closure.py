@@ -7,14 +7,15 @@ Each `.grad` is cleared before the call. Afterwards the gradient comes from one 
 - It returned a loss that was differentiated before the step. That *ready gradient* is put back, if
   the method allows it.
 
-A closure that writes into an existing `.grad` fails on None. It is then run again, and from then on
-each `.grad` is cleared to a *buffer* of zeros.
+A closure may write into an existing `.grad`. Then it fails on None, or writes into the old tensor
+through a reference of its own. Either way it is run again, and from then on each `.grad` is kept as
+a *buffer*, and cleared to zeros.
 
 The very first call is *inspected*: it runs under a `Tape`, which shows the closure's traits. Later
 calls run under a tape only where needed, as a tape costs time on each operation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -130,12 +131,14 @@ class ClosureCaller:
         self._is_inspection_due = True
 
     def __call__(self, runner: Runner | None, keep_graph: bool, defers_backward: bool) -> Call:
-        """Run the closure. If it fails on a gradient of None, run it again with zeros in `.grad`.
+        """Run the closure. If it needs an existing `.grad`, run it again with zeros there.
 
         The arguments are those of `Tape`.
         """
         traits = self._traits
         try:
+            if not traits.seen and not traits.needs_gradient_buffers:
+                return self._call_watching_old_gradients(runner, keep_graph, defers_backward)
             return self._call(runner, keep_graph, defers_backward)
         except (AttributeError, TypeError) as error:
             if traits.needs_gradient_buffers or "NoneType" not in str(error):
@@ -147,6 +150,39 @@ class ClosureCaller:
         except (AttributeError, TypeError):
             traits.needs_gradient_buffers = False  # That was not the cause.
             raise
+
+    def _call_watching_old_gradients(
+        self, runner: Runner | None, keep_graph: bool, defers_backward: bool
+    ) -> Call:
+        """Run the closure, and again with the old gradients as buffers if it wrote into one."""
+        tensors = [*self._parameters.tensors, *self._parameters.frozen.values()]
+        old = {tensor: tensor.grad for tensor in tensors if tensor.grad is not None}
+        versions = [gradient._version for gradient in old.values()]
+
+        def has_written() -> bool:
+            return versions != [gradient._version for gradient in old.values()]
+
+        try:
+            call = self._call(runner, keep_graph, defers_backward)
+        except ValueError:  # It may seem to have left no gradient.
+            if not has_written():
+                raise
+        else:
+            if not has_written():
+                return call
+        for tensor, gradient in old.items():
+            tensor.grad = gradient
+        self._traits.needs_gradient_buffers = True
+        return self._call(runner, keep_graph, defers_backward)
+
+    def write_gradients(self, gradients: Sequence[Tensor]) -> None:
+        """Put a copy of each into its parameter's `.grad`, in place if that is a buffer."""
+        for tensor, gradient in zip(self._parameters.tensors, gradients):
+            buffer = tensor.grad if self._traits.needs_gradient_buffers else None
+            if buffer is None or buffer.layout is not torch.strided:
+                tensor.grad = torch.empty_like(tensor).copy_(gradient)
+            else:
+                buffer.detach().copy_(gradient)
 
     def _call(self, runner: Runner | None, keep_graph: bool, defers_backward: bool) -> Call:
         traits = self._traits

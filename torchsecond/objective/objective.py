@@ -344,5 +344,4 @@ class Objective(Accuracy):
         gradient = point.gradient.clone() if decay is None else point.gradient - decay * point.x
         if self.maximize:
             gradient.neg_()
-        for tensor, piece in zip(self.parameters.tensors, self.parameters.split(gradient)):
-            tensor.grad = torch.empty_like(tensor).copy_(piece)
+        self._caller.write_gradients(self.parameters.split(gradient))

@@ -6,8 +6,8 @@ loss by −gᵀm − mᵀGm/2. The damping D = λ·diag(scale) keeps the move to
 1. Solve (G + D)v = −g within the bounds, and propose the move m = lr·v.
 2. Evaluate the loss there. In a curved valley, correct this trial from its residuals.
 3. Take the gain ratio: the decrease in the loss over the decrease that the model predicted.
-4. If that exceeds `MIN_GAIN_RATIO`, accept the trial and adapt λ by Nielsen's (1999) rule. Otherwise
-   raise λ and go back to 1.
+4. If that exceeds `MIN_GAIN_RATIO`, accept the trial and adapt λ by Nielsen's (1999) rule.
+   Otherwise raise λ and go back to 1.
 """
 
 import math
