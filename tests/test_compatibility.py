@@ -103,6 +103,7 @@ def test_the_public_names():
         "GLMFit",
         "GLMPath",
         "Minimum",
+        "Record",
         "Result",
         "Status",
         "check_gradient",

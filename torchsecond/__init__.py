@@ -2,7 +2,7 @@
 
 from torchsecond import losses
 from torchsecond.core import migrations as _migrations
-from torchsecond.core.result import Result, Status
+from torchsecond.core.result import Record, Result, Status
 from torchsecond.curves.fit import curve_fit
 from torchsecond.glm.fit import fit_glm
 from torchsecond.glm.fitted import GLMFit
@@ -31,6 +31,8 @@ from torchsecond.uncertainty import inverse_hessian
 
 _migrations.register_old_modules()
 
+__version__ = "0.1.0"
+
 __all__ = [
     "BFGS",
     "LBFGS",
@@ -51,6 +53,7 @@ __all__ = [
     "Nesterov",
     "Newton",
     "NonlinearCG",
+    "Record",
     "Result",
     "Status",
     "check_gradient",

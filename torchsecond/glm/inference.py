@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsecond.glm.design import Design
 from torchsecond.glm.model import Model
-from torchsecond.linalg.symmetric import mended_cholesky
+from torchsecond.linalg.symmetric import semidefinite_cholesky
 
 COVARIANCES = (None, "hc0", "hc1", "hc2", "hc3")
 # hc2 and hc3 divide a squared score by this power of 1 − leverage.
@@ -71,7 +71,7 @@ def effective_parameters(model: Model, parameters: Tensor, eta: Tensor, is_lasso
         return 0
     matrix = design.gram(model.expected_curvature(eta))
     matrix.diagonal().add_(ridge)
-    factor = mended_cholesky(matrix)
+    factor = semidefinite_cholesky(matrix)
     if factor is None:
         return math.nan
     return design.size - float(torch.cholesky_inverse(factor).diagonal() @ ridge)
@@ -79,7 +79,7 @@ def effective_parameters(model: Model, parameters: Tensor, eta: Tensor, is_lasso
 
 def model_covariance(model: Model, eta: Tensor, dispersion: float) -> Covariance | None:
     """φ·A⁻¹, with the expected information. None if there is no such matrix."""
-    factor = mended_cholesky(model.information(model.expected_curvature(eta)))
+    factor = semidefinite_cholesky(model.information(model.expected_curvature(eta)))
     if factor is None or not len(factor):
         return None
     identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
@@ -96,7 +96,7 @@ def sandwich_covariance(
 ) -> Covariance | None:
     """White's estimate of this kind, or its clustered form. A is the observed information."""
     design = model.design
-    bread = mended_cholesky(model.information(model.observed_curvature(eta)))
+    bread = semidefinite_cholesky(model.information(model.observed_curvature(eta)))
     if bread is None or not len(bread) or freedom <= 0:
         return None
     scores = model.row_terms(eta).slopes
@@ -158,7 +158,7 @@ def _cluster_sums(
 
 def _leverages(model: Model, curvature: Tensor) -> Tensor:
     """The diagonal of the hat matrix, (rows,)."""
-    factor = mended_cholesky(model.information(curvature))
+    factor = semidefinite_cholesky(model.information(curvature))
     if factor is None:
         return torch.full_like(curvature, math.nan)
     squares = []

@@ -17,7 +17,7 @@ from torchsecond.glm.design import Design
 from torchsecond.glm.model import Model
 from torchsecond.glm.solvers.objective import Objective, Point
 from torchsecond.glm.solvers.protocol import Step
-from torchsecond.linalg.symmetric import cholesky, cholesky_solve, inflation, mended_cholesky
+from torchsecond.linalg.symmetric import cholesky, cholesky_solve, inflation, semidefinite_cholesky
 
 # A float32 matrix with more variance inflation than this gives steps with too few digits.
 _MAX_FLOAT32_INFLATION = 1e4
@@ -48,7 +48,7 @@ def factorise(model: Model, curvature: Tensor, is_observed: bool) -> Factorisati
     matrix = model.information(curvature)
     factor = cholesky(matrix)
     if factor is None and not is_observed:
-        factor = mended_cholesky(matrix)
+        factor = semidefinite_cholesky(matrix)
     return None if factor is None else Factorisation(curvature, factor)
 
 

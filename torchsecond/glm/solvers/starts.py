@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsecond.glm.design import max_gram_size
 from torchsecond.glm.model import Model
 from torchsecond.linalg.arrays import shared
-from torchsecond.linalg.symmetric import cholesky_solve, mended_cholesky
+from torchsecond.linalg.symmetric import cholesky_solve, semidefinite_cholesky
 
 
 class Start(NamedTuple):
@@ -56,7 +56,7 @@ def _candidates(model: Model) -> Iterator[Start]:
     max_size = max_gram_size(design)
     if not 0 < design.size <= max_size:
         return
-    factor = mended_cholesky(design.gram(weights))
+    factor = semidefinite_cholesky(design.gram(weights))
     if factor is not None:
         shrunk_responses = model.likelihood.link.link((y + y.mean()) / 2).nan_to_num(0, 0, 0)
         constants = [mean_intercept, *intercepts]
