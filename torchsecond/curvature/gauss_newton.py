@@ -51,7 +51,8 @@ class GaussNewtonMatrix:
 
     Args:
         memory_limit: the most bytes for J, and again for a matrix that is formed from it.
-        expected: take a named likelihood's Fisher information, and not its observed curvature.
+        expected: for a likelihood that `graph.likelihoods` knows, take its Fisher information, and
+            not its observed curvature.
         state: what the solvers keep from step to step. Without one, as for a verdict or a
             covariance, no low-rank or float32 approximation of the system is chosen.
         merge_above: if J would have more rows than this, merge the rows of each sample's outputs
@@ -91,6 +92,7 @@ class GaussNewtonMatrix:
         residual = torch.cat([point.x[:0], *(term.residual.flatten() for term in terms)])
 
         has_penalties = bool(penalties) or objective.penalties.decay is not None
+        # Whether Jᵀr is the whole gradient of the loss, apart from its penalties.
         terms_carry_slope = self.loss.is_plain and all(
             assumptions.holds(term.carries_slope) for term in terms
         )
@@ -161,7 +163,10 @@ class GaussNewtonMatrix:
 
     @cached_property
     def typical_curvature(self) -> float:
-        """gᵀGg/gᵀg; or, if that is zero, the curvature at which the step's largest entry is 1."""
+        """The curvature along the gradient, gᵀGg/gᵀg, as a scale for the damping.
+
+        If that is zero, it is the largest |gᵢ|, so that the step −g/curvature has entries up to 1.
+        """
         direction = self.point.subgradient / self.point.grad_norm
         curvature = self.curvature_along(direction) / float(direction @ direction)
         return curvature or self.point.grad_norm
@@ -181,7 +186,7 @@ class GaussNewtonMatrix:
         return self.objective.ranks.mean(jacobian.rough_squares())
 
     def free_coordinates(self) -> Tensor | None:
-        """A mask of those neither fixed nor pressed against a bound. None without bounds."""
+        """(n,), False where bounds are equal or descent would cross one. None without bounds."""
         box = self.objective.penalties.box
         if box is None:
             return None
@@ -214,7 +219,8 @@ class GaussNewtonMatrix:
 
         Args:
             image: (m,), J times the offset.
-            remainder_share: a factor on the remainder.
+            remainder_share: a factor on the remainder, by which `levenberg.mini_batch` weakens the
+                penalties.
         """
         model = self.model
         residual = model.residual + image

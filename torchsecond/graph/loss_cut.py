@@ -2,8 +2,8 @@
 
 The Gauss-Newton matrix of loss(z(x)) keeps the curvature of the loss in the model's outputs z, and
 drops that of z in the parameters x. A closure does not mark z, so a *cut* through its graph must
-be chosen. Any cut gives a valid matrix. This one is as low as the loss works sample by sample
-("row by row"), and so gives Newton's matrix for a GLM.
+be chosen. Any cut gives a valid matrix. This one goes down for as long as the loss works sample by
+sample ("row by row"), and so gives Newton's matrix for a GLM.
 
 A walk goes down from the loss:
 
@@ -16,6 +16,8 @@ A walk goes down from the loss:
    `graph.row_curvature` then gets the curvature between tops and outputs from autograd.
 
 In `(model(x) - y).cosh().log().mean()`, the top is `log` and the output is `model(x) - y`.
+
+*Above* means nearer to the loss. A node's *weight* is the loss's gradient at that node's output.
 """
 
 from enum import IntEnum
@@ -58,8 +60,11 @@ class LossCut:
     """The result of one walk, which the constructor makes.
 
     Args:
-        demoted: squares and likelihoods to treat as ordinary operations.
-        shallow: take the inputs of the tops as the model's outputs, without going lower.
+        roots: the tensors on which the closure called backward(), as edges.
+        demoted: squares and likelihoods to treat as ordinary operations, because an earlier walk
+            led `graph.loss_reader` to find their formulas unsuitable.
+        shallow: take the inputs of the tops as the model's outputs, without going lower. This is
+            the fallback if a deeper cut takes in an operation that mixes rows.
         weightless: the nodes that the sums above the tops reach only with a weight of zero.
 
     Attributes:
@@ -70,7 +75,8 @@ class LossCut:
         outputs: the model's outputs beneath the tops.
         linear_outputs: the model's outputs that the loss only sums, so that they add no curvature.
         shared_parameters: the indices of the few parameters that enter the loss outside its rows.
-        has_branches: whether the walk met `where` or a mask.
+        has_branches: whether the walk met `where` or a mask. A part such as |r| may then be one
+            piece of a smooth loss, so `graph.row_curvature` does not refuse it.
         has_empty_part: whether a part of the loss has no weight or no rows, as on an empty shard.
         is_plain: whether the loss is a weighted sum of its named nodes, and no more.
     """
@@ -119,7 +125,7 @@ class LossCut:
 
     @property
     def stops(self) -> list[GradientEdge]:
-        """Where each term's gradient must stop, so that it does not add to another's weight."""
+        """The edges at which backward passes stop, so that no term adds to another's weight."""
         return [GradientEdge(node, 0) for node in self.named] + self.outputs
 
     def _reach(self, edge: GradientEdge, above: _Above) -> None:
@@ -137,6 +143,7 @@ class LossCut:
         self._pending[edge.node] = _Arrival(above, output_indices)
 
     def _visit(self, node: Node, arrival: _Arrival) -> None:
+        """Classify the node, and queue its inputs if the walk goes on beneath it."""
         inputs = self.graph.live_inputs(node)
         if inputs and not any(map(nodes.size, inputs)):
             self.has_empty_part = True
@@ -146,6 +153,7 @@ class LossCut:
         elif arrival.above is _Above.A_TOP:
             self._visit_beneath_top(node, arrival.output_indices)
         elif nodes.role(node) is Role.LEAF:
+            # A parameter that reaches the loss through sums and scalar functions alone.
             self.is_plain = False
             self._try_to_share(node)
         elif node in self._inputs_of_named:
@@ -194,9 +202,11 @@ class LossCut:
         elif is_scalar or role is Role.FACTORISATION:
             refuse_loss(f"`{nodes.operation(node)}` has no rows")
         else:
+            # It is not known to work row by row, so it counts as the model's last operation.
             self.linear_outputs.append(node)
 
     def _can_be_top(self, node: Node, inputs: list[GradientEdge]) -> bool:
+        """Whether the node seems to work row by row, or is an inner product or a demoted square."""
         role = nodes.role(node)
         if role in ROW_BY_ROW or role is Role.INNER_PRODUCT:
             return True
@@ -222,6 +232,7 @@ class LossCut:
         self.outputs += [GradientEdge(node, index) for index in sorted(output_indices)]
 
     def _add_row_node(self, node: Node) -> None:
+        """Take the node into the loss, and queue its inputs, except those of shared parameters."""
         self.row_nodes.append(node)
         summed_outputs = sorted(self._summed_outputs.get(node, ()))
         self.tops += [GradientEdge(node, index) for index in summed_outputs]

@@ -36,12 +36,14 @@ LinearMap = Callable[[Tensor], Sequence[Tensor | None]]
 NO_OWNER = -1
 _SEVERAL_OWNERS = -2
 
-# Upper bound on that tolerance, which would otherwise be too loose in half precision.
+# Upper bound on the relative tolerance within which a row's growth counts as a power of two. The
+# usual one, ε to the `OWNER_GROWTH_EPSILON_POWER`, would be too loose in half precision.
 _MAX_GROWTH_TOLERANCE = 0.01
 # The scale factors span the dtype's positive exponents divided by this. A wider span needs fewer
 # digits, and so fewer passes, but leaves the map's own values less room before they overflow.
 _EXPONENT_RANGE_DIVISOR = 4
-# The base that float16 gets is at most this. Its range is too narrow to set faint rows aside.
+# A base up to this marks a dtype of narrow range: float16, whose base is 3. That range leaves no
+# room to treat rows near underflow as zero, so `Prober._faint_norm` stays 0.
 _MAX_NARROW_BASE = 4
 # Lower bound on the random inputs, so that no owner is hidden by an input near zero.
 _MIN_INPUT = 0.5
@@ -73,6 +75,7 @@ class Prober:
         self._indices = torch.arange(len(like), device=like.device)
 
         limits = torch.finfo(coarsest)
+        # The base in which the inputs' numbers are written (step 1 of the module's docstring).
         self._base = max(int(math.log2(limits.max)) // _EXPONENT_RANGE_DIVISOR, 2)
         # A digit d gives the factor 2^(d − offset), so that the factors lie on both sides of 1.
         self._digit_offset = self._base // 2
@@ -157,6 +160,7 @@ class Prober:
         return result
 
     def _try_colours(self, colours: int) -> Colouring:
+        """Find each colour's owners. Give up at the first colour in which a row has several."""
         by_colour = []
         for colour in range(colours):
             owners = self.owners(colour, colours)

@@ -11,6 +11,8 @@ the first weights. At each node that takes a weight:
 The graph does not say which constants are data, so a product inside a weight's formula looks like
 a site too. The caller finds that out, rejects the site and searches again, which moves the search
 one level up.
+
+A node's *live* inputs are those that depend on the parameters. *Up* is towards the loss.
 """
 
 import math
@@ -25,7 +27,7 @@ from torchsecond.graph.dependence import Graph
 from torchsecond.graph.nodes import Node, Role
 from torchsecond.graph.sites import Broadcast, Convolution, Entries, Operand, Product, Site
 
-# The order of a convolution's inputs.
+# The order of a convolution's inputs. The third is its bias.
 _IMAGE_INPUT = 0
 _FILTER_INPUT = 1
 
@@ -47,6 +49,7 @@ def find_sites(
     """The lowest site on each path from a parameter to the outputs.
 
     Args:
+        outputs: the model's outputs, at which the search ends.
         rejected: sites that must not be used.
         skipped_parameters: the indices of parameters that need no sites.
     """
@@ -55,6 +58,7 @@ def find_sites(
     weights = {node for node, index in graph.leaves.items() if index not in skipped_parameters}
 
     def add_entries_site(weight: GradientEdge, consumer: Node) -> None:
+        """Step 3. If that site cannot be used either, record the weight as having none."""
         site = Entries(graph.node_indices[weight.node], weight.output_nr)
         if site in rejected or nodes.dtype(weight).is_complex:
             culprit = unknown_operation(graph, [weight.node]) or nodes.operation(consumer)
@@ -183,5 +187,6 @@ def _reorders_entries(edge: GradientEdge) -> bool:
     """Whether the edge's node is a transpose that moves more than dimensions of size one."""
     if nodes.role(edge.node) is not Role.TRANSPOSE:
         return False
+    # The node's backward undoes the transpose. On a meta tensor that gives strides without data.
     (transposed,) = nodes.backward(edge.node, torch.empty(nodes.shape(edge), device="meta"))
     return not transposed.is_contiguous()

@@ -9,6 +9,8 @@ weights meet the data. It divides the residuals into consecutive *segments*, and
 3. Build J, and check it against autograd.
 4. If it is wrong and the layout is an old one, find a new layout. If the layout is new, give up one
    shortcut that may be at fault. Then go back to 2.
+
+"Forward", as in `has_forward`, refers to the product Jv, which autograd gets by double backward.
 """
 
 import math
@@ -33,11 +35,11 @@ _MAX_PASSES_INSTEAD_OF_SITES = 12
 _MAX_PASSES_TO_STORE = 1000
 # Indexed parameters stay sparse if a dense JᵀJ or JJᵀ would take more multiplications than this.
 _MAX_DENSE_WORK_IF_ALL_INDEXED = 3e7
-# The same bound if J also has other parts, so that its system cannot be factored as a sparse one.
+# The same bound if J also has layer factors or dense columns, which rule out sparse factoring.
 _MAX_DENSE_WORK_IF_MIXED = 3e10
 # Without double backward J must be stored, and may take this many bytes whatever the limit is.
 _MIN_MEMORY_WITHOUT_FORWARD = 2**30
-# The random vectors with which a new layout is checked. One that has passed gets one at each step.
+# How many random vectors check a new layout. After it has passed, a check uses a single vector.
 _DRAWS_FOR_NEW_LAYOUT = 3
 
 
@@ -50,7 +52,8 @@ def store_jacobian(
     """J in memory, or None if autograd's products are to be used in its place.
 
     Args:
-        memory_limit: in bytes. An infinite limit asks for all of J, without sparse rows.
+        memory_limit: in bytes. An infinite limit asks for all of J, without sparse rows. Zero asks
+            for products, but J is still stored if double backward does not work.
         residual: r, if the point's gradient is Jᵀr. That makes the check cheaper.
         assumptions: if they are deferred, the check of a trusted layout becomes one of them.
     """
@@ -112,6 +115,10 @@ def _build_from_trusted_layout(
 def _build_and_verify(
     autograd: AutogradJacobian, memory_limit: float, residual: Tensor | None
 ) -> StoredJacobian | None:
+    """Steps 1 to 4. None if J is not affordable.
+
+    If J still fails its check with no shortcut left to give up, it is returned as it is.
+    """
     layout = _remembered_layout(autograd)
     is_new = layout is None
     if layout is None:
@@ -141,7 +148,10 @@ def _build_and_verify(
 def _needs_only_one_check(
     autograd: AutogradJacobian, layout: Layout, stored: StoredJacobian
 ) -> bool:
-    """Whether J comes from whole passes through torch's own operations, and has no NaN."""
+    """Whether a layout that has passed its check once needs none at this point.
+
+    That is so if J uses no sites and no custom function, and has no NaN.
+    """
     if layout.site_shapes or any(map(nodes.is_custom, autograd.graph.order)):
         return False
     # A product such as 0·∞ at this particular point can still make a batch of passes NaN.
@@ -151,6 +161,7 @@ def _needs_only_one_check(
 def _build_if_affordable(
     autograd: AutogradJacobian, layout: Layout, memory_limit: float
 ) -> StoredJacobian | None:
+    """J, not checked yet. None if it would take too much memory or too many passes."""
     max_entries = memory_limit / autograd.point.x.element_size()
     is_limited = max_entries < math.inf
     keep_sparse = is_limited and _is_too_large_to_be_dense(autograd, layout, max_entries)

@@ -40,6 +40,7 @@ _MAX_REJECTED_LEVELS = 12
 
 
 def find_layout(autograd: AutogradJacobian) -> Layout:
+    """Run steps 1 to 6. Parameters that no site serves are listed in `Layout.without_sites`."""
     graph = autograd.graph
     extents = _segment_extents(autograd.terms.sizes)
     rejected: set[Site] = set()
@@ -144,7 +145,8 @@ class _Survey:
         self._terms = terms
         self._rows = rows
         self._sites = sites
-        # A residual that the loss multiplies by zero now may count in the next call.
+        # Probe with terms whose factors on the residuals are all nonzero. A residual that the loss
+        # multiplies by zero now may count in the next call.
         self._pattern = Terms([term.pattern() for term in autograd.terms.terms[terms]])
         site_edges = [site.gradient_edge(self._graph) for site in sites]
         self._backward = Pullback(self._pattern.edges, site_edges)
@@ -154,14 +156,16 @@ class _Survey:
         # For each site that this segment reaches, the owners' numbers as (colours, site's rows).
         self._owners: dict[Site, Tensor] = {}
 
-        # Without sites, J would take a pass for each row, or one for each parameter.
+        # Each colour takes a pass. Without sites, J would take one for each row or one for each
+        # parameter, so the colours must be well below both numbers.
         max_by_rows = int(_MAX_OWNER_SHARE * autograd.rows)
         max_by_columns = len(autograd.point.x) // 2
         self.max_colours = max(min(max_by_rows, max_by_columns), 1)
         self.owners_per_row = self._new_prober().owners_per_row()
 
     def _new_prober(self) -> Prober:
-        # Keeping it would make a reference cycle, and hold the graph until the collector ran.
+        # A prober refers to this survey. Keeping one as an attribute would make a reference cycle,
+        # and hold the graph until the garbage collector ran.
         return Prober(self._gradient_rows, self._like, self._coarsest)
 
     def _gradient_rows(self, seeds: Tensor) -> list[Tensor | None]:
@@ -226,6 +230,7 @@ class _Survey:
         return (numbers * colours + torch.arange(colours, device=numbers.device)[:, None]).flatten()
 
     def _weight_of(self, site: Site) -> Weight:
+        """The site's weight, traced back through views so that all its uses get the same key."""
         matrices, inputs_first = site.weight_form(self._graph)
         edge = site.weight(self._graph)
         if not site.is_indexed:
@@ -250,6 +255,7 @@ def _fill_gaps(owners: Tensor, samples: int) -> Tensor:
 
     Args:
         owners: the sample that owns each row of a site, or a negative number for none.
+        samples: the number of samples in the segment.
     """
     rows = len(owners)
     is_known = owners >= 0
@@ -277,6 +283,7 @@ def _tabulate(sites: list[Site], owners: Tensor, samples: int) -> Use:
     needs_no_padding = len(owned_rows) == samples * positions
     if needs_no_padding and torch.equal(owned_rows[order], index + first):
         return Use(sites, slice(first, first + len(owned_rows)), positions)
+    # A sample with fewer rows than `positions` is padded with the index one past the last row.
     table = owners.new_full((samples, positions), len(owners))
     table[sorted_owners, row_positions] = owned_rows[order]
     return Use(sites, table.flatten(), positions)

@@ -11,6 +11,9 @@ entries are distinct. And the outputs are summed before the costly step. So:
 1. For each sample, form the distinct products of *pairs* of entries of g, and those of a.
 2. One matrix product over the samples gives every distinct entry of the block.
 3. Copy those entries to their places.
+
+The code calls g the *left* factor and a the *right* one. For a weight that is stored as (inputs,
+outputs) they change places.
 """
 
 from functools import lru_cache
@@ -40,7 +43,7 @@ def upper_normal_matrix(jacobian: StoredJacobian, like: Tensor) -> Tensor:
     ]
     matrix = upper_gram(jacobian.blocks(), len(like), like, omit=spans)
     for layer, span in zip(layers, spans):
-        # Each batch of samples has its own factors, for the weight and for any bias.
+        # Each segment of J's rows has its own factors, for the weight and for any bias.
         factors_by_parameter = [jacobian.uses(index).values() for index in layer]
         for weight_and_bias in zip(*factors_by_parameter):
             _add_diagonal_block(matrix[span, span], *weight_and_bias)
@@ -66,6 +69,10 @@ def _is_followed_by_bias(jacobian: StoredJacobian, index: int) -> bool:
 
 
 def _pairs_are_cheaper(factors: Factors) -> bool:
+    """Whether the block has the Kronecker form above, and pairs cost less than dense rows.
+
+    That form needs one position per sample, and one factor that is the same for all outputs.
+    """
     samples, left_outputs, positions, left_width = factors.left.shape
     _, right_outputs, _, right_width = factors.right.shape
     has_kronecker_form = positions == 1 and min(left_outputs, right_outputs) == 1
@@ -102,7 +109,8 @@ def _add_diagonal_block(block: Tensor, weight: Factors, bias: Factors | None = N
     by_ijkl = by_ijkl.view(left_width, left_width, right_width, right_width)
     block[:size, :size].unflatten(1, shape).unflatten(0, shape).add_(by_ijkl.transpose(1, 2))
     if bias is not None:
-        # The bias is the last l. Its entries with the weight come first, and then its own.
+        # Fix l at the last entry of a, the bias's 1. The last k then gives the bias's own block,
+        # and the other k give the block between the weight and the bias.
         by_ijk = distinct[:, right.numbers[-1]][left.numbers]
         block[:size, size:].unflatten(0, shape).add_(by_ijk[..., :-1].mT)
         block[size:, size:].add_(by_ijk[..., -1])

@@ -2,7 +2,10 @@
 
 ε is the machine epsilon of the dtype at hand, and a *rounding* is a relative error of ε. A name
 that ends in `_ROUNDINGS` is a multiple of ε, and one that ends in `_EPSILON_POWER` is an exponent.
-A threshold of exactly ε, or of √ε for half of the digits, may also stand where it is used.
+Some thresholds of exactly ε, or of √ε for half of the digits, are written inline and not here.
+
+Throughout, H is the Hessian, J the Jacobian of the residuals, and λ the damping. A *shift* is what
+is added to a matrix's diagonal before it is factored. A coordinate's *scale* is its typical size.
 """
 
 # objective/accuracy.py
@@ -18,8 +21,8 @@ DERIVATIVE_ERROR_ROUNDINGS = 4
 
 # core/stopping/faults.py
 
-# To sample the noise, each coordinate moves by about this many ε times its scale. That changes how
-# the closure's operations round, and is too short for curvature to matter.
+# To sample the noise in the loss, each coordinate moves by about this many ε times its scale. That
+# changes how the closure's operations round, and is too short for curvature to matter.
 NOISE_PROBE_ROUNDINGS = 4
 # To check the gradient, the largest move is ε to this power times the coordinate's scale. As for a
 # central difference, that is well clear of both rounding error and higher derivatives.
@@ -41,7 +44,8 @@ NEGLIGIBLE_MOVE_ROUNDINGS = 4
 # A parameter may miss its optimal value by this many ε times its scale, because of rounding alone.
 PARAMETER_ERROR_ROUNDINGS = 2
 # An eigenvalue of the dense H is trusted if it exceeds the largest one's rounding error by this
-# factor. With a smaller factor, noise could pass for positive curvature.
+# factor. With a smaller factor, noise could pass for positive curvature. The relative error here is
+# the square of `Hessian.accuracy`: ε from autograd, but more from finite differences.
 TRUSTED_EIGENVALUE_ROUNDINGS = 1000
 # With H scaled to a unit diagonal, the gradient of a sum of squares f is a sum of terms of size up
 # to √f. A slope within this many ε√f is taken as that sum's rounding error.
@@ -52,8 +56,8 @@ CURVATURE_FLOOR_ROUNDINGS = 10
 
 # core/stopping/quick_tests.py
 
-# While a run still makes progress, only growth by ε to the minus this power stops it. A sound run
-# from a badly scaled start may well grow by 1/ε.
+# A run that still makes progress counts as diverged or unbounded only once its loss or its largest
+# parameter has grown by 1/ε to this power. A sound run from a badly scaled start may grow by 1/ε.
 RUNAWAY_EPSILON_POWER = 2
 # A loss is about to underflow if ε to this power, times the loss, is no longer a normal number.
 # Differences of such losses, and products of their gradients, begin to lose digits.
@@ -61,14 +65,14 @@ UNDERFLOW_EPSILON_POWER = 2
 
 # search/levenberg/mini_batch.py
 
-# λ stays above this many epsilons times the trace of G. Below that it would be lost in the rounding
-# of G, so that nothing would keep it from drifting to zero.
+# On mini-batches, λ stays above this many ε times `DampingState.batch_trace`, the scaled trace of
+# JᵀJ. Below that it would be lost in JᵀJ's rounding, and nothing would keep it from drifting to 0.
 LEAST_BATCH_DAMPING_ROUNDINGS = 1
 
 # search/line_search.py
 
-# The exact search finds the step to this power of epsilon. φ is flat at its minimum, so a step that
-# has half of the digits gives a loss that has them all.
+# The "exact" line search has a tolerance of ε to this power on the step. The loss along the line is
+# flat at its minimum, so a step that has half of the digits gives a loss that has them all.
 EXACT_SEARCH_EPSILON_POWER = 0.5
 
 # search/paths.py
@@ -85,47 +89,51 @@ FIRST_LENGTH_EPSILON_POWER = 0.5
 
 # methods/hessian_free.py
 
-# CG is not asked for a residual below this many epsilons times ‖g₀‖, which stands for the rounding
-# in the gradient. To fit that rounding, it would run off along directions of no curvature.
+# Conjugate gradients are not asked for a residual below this many ε times the norm of the first
+# gradient on the objective, which stands for the rounding in the gradient. To fit that rounding,
+# they would run off along directions of no curvature.
 LEAST_CG_RESIDUAL_ROUNDINGS = 10
 
 # methods/newton.py
 
-# The least nonzero shift, in epsilons. A smaller one would be lost in the rounding of the diagonal
-# and of the factorisation.
+# The least shift tried on an H that is not positive definite, relative to its diagonal. A smaller
+# one would be lost in the rounding of the diagonal and of the factorisation.
 LEAST_HESSIAN_SHIFT_ROUNDINGS = 100
 
 # curvature/covariance.py
 
-# With columns of unit norm, a singular value below this many roundings for each column may be
-# rounding error alone. J then counts as rank-deficient.
+# With J's columns scaled to unit norm, a singular value below this many ε times the number of
+# columns may be rounding error alone. J then counts as rank-deficient.
 COVARIANCE_RANK_ROUNDINGS = 10
 
 # curvature/gauss_newton.py
 
-# The dampings that `gain` tries in turn, relative to G's diagonal. It takes the first that can be
-# factored, because any more would hide a part of the decrease that is still to be had.
+# The dampings that `GaussNewtonMatrix.gain` tries in turn, relative to that matrix's diagonal. It
+# takes the first that can be factored, as any more would hide a part of the remaining decrease.
 NEGLIGIBLE_DAMPING_ROUNDINGS = (1, 100, 10_000)
 
 # curvature/gradient_differences.py
 
-# The step relative to a coordinate's size. A central difference has a truncation error of order h²
-# and a rounding error of order ε/h, and this power balances the two.
+# The step h of a Hessian product by differences of gradients, relative to a coordinate's size. A
+# central difference has a truncation error of order h² and a rounding error of order ε/h, and this
+# power balances the two.
 GRADIENT_DIFFERENCE_STEP_EPSILON_POWER = 1 / 3
 
 # curvature/hessian.py
 
-# A bound on the relative error of autograd's products. Half of the digits are left to cancellation.
+# A bound on the relative error of Hessian products from autograd. It allows for cancellation to
+# take half of the digits.
 AUTOGRAD_HESSIAN_EPSILON_POWER = 1 / 2
 # The same for central differences. At best they reach the power 2/3, if the scales are well chosen.
 DIFFERENCED_HESSIAN_EPSILON_POWER = 1 / 3
-# The rounding error that the check allows in each gradient that it subtracts.
+# Autograd's Hessian product is checked against a difference of gradients. This is the rounding
+# error that is allowed in each of those gradients.
 HESSIAN_CHECK_GRADIENT_ROUNDINGS = 100
 
 # curvature/systems/kernel.py
 
-# A shift of zero cannot be inverted. It is raised by this many roundings of the kernel's trace,
-# which is enough for the factorisation to succeed on a singular kernel.
+# Solving through the kernel JJᵀ needs the shift's inverse. So a shift of zero is raised by this
+# many ε times the kernel's trace, which is enough to factor a singular kernel.
 KERNEL_ZERO_SHIFT_ROUNDINGS = 100
 
 # curvature/systems/normal.py
@@ -138,29 +146,30 @@ LARGE_SYSTEM_PIVOT_ROUNDINGS = 30
 
 # curvature/systems/precision.py
 
-# Weights are quotients of λ and the shift. When only λ changes, the few operations that form them
-# may round differently. Weights that agree this closely count as the same, so their matrix is kept.
+# The kernel and low-rank systems weight J's columns by quotients of λ and the shift. When only λ
+# changes, the few operations that form these weights may round differently. Weights that agree this
+# closely count as the same, so the kernel or subspace that was built from them is kept.
 EQUAL_WEIGHTS_ROUNDINGS = 4
 
 # curvature/systems/qr.py
 
-# Without the SVD, √shift must exceed this many roundings of its column's norm. A smaller one would
-# not keep the triangular factor from being singular to rounding.
+# With too many parameters for an SVD, the QR system needs each √shift to exceed this many ε times
+# the norm of its column of J. With less, the triangular factor could be singular to rounding.
 QR_SHIFT_ROUNDINGS = 10
 
 # curvature/systems/row_space.py
 
-# The rounding error of a row, in machine epsilons of its norm. So much of it does not count as
-# left outside the basis, or the search would go on adding rows to explain rounding.
+# The low-rank system builds a basis from sampled rows of J. A row's part outside that basis is
+# ignored up to this many ε times its norm, or rows would go on being added to explain rounding.
 SAMPLED_ROW_ROUNDINGS = 4
-# The rounding error of ‖row‖² − ‖image‖², in machine epsilons of ‖row‖². A smaller difference
-# does not count as missed energy.
+# A row's *missed energy* is ‖row‖² − ‖its projection on that basis‖². This many ε times ‖row‖² is
+# taken off it as rounding error.
 MISSED_ENERGY_ROUNDINGS = 100
 
 # curvature/systems/sketched.py
 
-# The preconditioner's shift is at least this many roundings of BᵀB's diagonal. Woodbury's identity
-# subtracts, and with a smaller shift the difference would be all rounding.
+# The Nyström preconditioner's shift is at least this many ε times the diagonal of its approximation
+# to JᵀJ. Woodbury's identity subtracts, and with less the difference would be all rounding.
 NYSTROM_SHIFT_ROUNDINGS = 100
 
 # curvature/systems/sparse.py
@@ -171,32 +180,37 @@ SPARSE_SHIFT_ROUNDINGS = 100
 
 # jacobian/compression.py
 
-# Each eigenvalue of the second moments counts as at least this many roundings of the largest. Its
-# true value may be that large, whatever is computed for it, so its axis is not free to leave out.
+# A layer is compressed to the leading eigenvectors of the second moments of its inputs and of its
+# gradients. Each eigenvalue counts as at least this many ε times the largest. Its true value may be
+# that large, whatever is computed for it, so its axis is not free to leave out.
 MOMENT_EIGENVALUE_ROUNDINGS = 1
 
 # graph/owners.py
 
-# A row's growth counts as a power of two if it is within this power of epsilon of one, relatively.
+# When the inputs are scaled by powers of two, a row that depends on just one input (its *owner*)
+# grows by such a power. The relative tolerance of that test is ε to this power.
 # A tighter test would take rounding for a second owner, and a looser one would miss a weak owner.
 OWNER_GROWTH_EPSILON_POWER = 0.5
 
 # graph/sample_rows.py
 
-# Lower bound on a class's curvature, in roundings of its slope. The true class may have a
-# probability of zero, and so no curvature. The bound lets a finite residual carry its slope.
+# When a softmax's classes are merged into one row, each one's curvature is at least this many ε
+# times |slope|. The true class may have a probability of zero, and so no curvature. The bound keeps
+# its residual, slope / √curvature, finite.
 MERGED_CLASS_CURVATURE_ROUNDINGS = 1
 
 # graph/terms.py
 
-# An entry has a residual only if its curvature exceeds |slope| times this power of epsilon. Below
-# that, slope / √curvature would be so large that its rounding swamped the other residuals.
+# An output of the model gets the residual slope / √curvature, from the loss's derivatives in it,
+# only if the curvature exceeds |slope| times ε to this power. Below that, the residual would be so
+# large that its rounding swamped the others.
 RESIDUAL_CURVATURE_EPSILON_POWER = 0.5
 
 # linalg/anderson.py
 
-# Added to the unit diagonal of the normal equations in step 1. Near convergence the differences
-# eₖ − eᵢ are almost parallel, and rounding alone would otherwise decide the coefficients.
+# Added to the unit diagonal of the normal equations for Anderson's mixing coefficients. Near
+# convergence the differences of residuals are almost parallel, and rounding alone would otherwise
+# decide the coefficients.
 ANDERSON_RIDGE_ROUNDINGS = 100
 
 # linalg/least_squares.py
@@ -210,26 +224,30 @@ SINGULAR_VALUE_ROUNDINGS = 10
 # The first shift tried on a semidefinite matrix, relative to its diagonal. A much smaller one would
 # be lost in the diagonal's rounding.
 SEMIDEFINITE_SHIFT_ROUNDINGS = 10
-# A pivot this small beside its diagonal entry is cancellation error, and is not divided by.
+# `semidefinite_root` takes a pivot of up to this many ε times its diagonal entry for cancellation
+# error, and does not divide by it.
 SEMIDEFINITE_PIVOT_ROUNDINGS = 100
 # The trust region's least shift, relative to the largest eigenvalue in magnitude. It prevents a
 # division by zero, and is too small to alter an eigenvalue that exceeds its own rounding.
 TRUST_REGION_SHIFT_EPSILON_POWER = 2
-# A negative eigenvalue that is smaller than this beside the largest may be an error of the matrix.
-# The step is not extended to the boundary along it.
+# In the trust region's "hard case", the step is extended to the boundary along the eigenvector of a
+# negative eigenvalue. Not so if that eigenvalue's magnitude is within ε to this power of zero,
+# relative to the largest, as it may then be an error of the matrix.
 HARD_CASE_EPSILON_POWER = 0.5
 
 # minima/verdict.py
 
-# Cancellation within f is taken to cost the loss at most this share of its digits.
+# In a batched `minimize`, cancellation within the function is taken to cost the loss at most this
+# share of its digits. After a rescue by Newton's method, the loss's rounding error is therefore
+# divided by ε to this power.
 RESCUE_NOISE_EPSILON_POWER = 0.25
 
 # gradient_check.py
 
-# The first h, relative to the parameters. It balances the difference's truncation error, of order
-# h⁴, against its rounding error, of order ε/h.
+# The first step h of the five-point difference, relative to the parameters. It balances the
+# truncation error, of order h⁴, against the rounding error, of order ε/h.
 GRADIENT_CHECK_STEP_EPSILON_POWER = 1 / 5
-# A relative error this small is agreement, and no shorter step is tried.
+# Once gradient and difference agree to ε to this power, relatively, no shorter step is tried.
 GRADIENT_CHECK_AGREEMENT_EPSILON_POWER = 1 / 2
 # The default tolerance. It is far looser than a difference's best accuracy, ε to the power 4/5, so
 # that a right gradient passes on a badly scaled loss too.

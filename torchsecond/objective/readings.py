@@ -38,6 +38,7 @@ class Reading:
         return self._value
 
     def receive(self, numbers: list[float]) -> None:
+        """Set the value. The reader calls this with one number for each scalar given to `later`."""
         self._value = self._combine(*numbers)
         self._has_arrived = True
 
@@ -107,7 +108,7 @@ class Assumptions:
         return self._reader is not None
 
     def holds(self, condition: Tensor | bool) -> bool:
-        """The condition's value if it is read at once. Otherwise True, until `verify`."""
+        """The condition's value. With a reader, a tensor gives True, and `verify` checks it."""
         if self._reader is None or isinstance(condition, bool):
             return bool(condition)
         self._unverified.append(self._reader.later(condition))

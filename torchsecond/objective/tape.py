@@ -103,9 +103,10 @@ class Tape(TorchFunctionMode):
     Args:
         parameters: the tensors being optimised.
         keep_graph: retain the graph of each backward() call.
-        runner: makes every other call.
+        runner: makes the closure's other torch calls, and may replace them, as `graph.unfused`
+            does. It is not given accesses to `.grad`, or calls that are being compiled.
         defers_backward: hold each backward() until `run_deferred`, or until the closure reads or
-            assigns a `.grad`.
+            assigns a `.grad`. Once `handles_gradients` is set, later calls run at once.
 
     Attributes:
         roots, seeds: those of the backward passes that have run and have reached the parameters.
@@ -183,7 +184,7 @@ class Tape(TorchFunctionMode):
         return self.roots + [root for call in self.deferred for root in call.roots]
 
     def run_deferred(self) -> None:
-        """Run the deferred backward passes, in their order."""
+        """Run the deferred backward passes in order, and record those that write to a `.grad`."""
         while self.deferred:
             roots, seeds, options = self.deferred.pop(0)
             if self.keep_graph:

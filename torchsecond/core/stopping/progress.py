@@ -30,8 +30,8 @@ from torchsecond.objective.point import Point
 # More wastes calls at a minimum. Less sends a slow method to the convergence test too early.
 _LOSS_PATIENCE_CALLS = 3
 _LOSS_PATIENCE_SHARE = 0.1
-# The same where the gradient norm measures progress. It does not fall at every step, so it needs
-# more patience than the loss.
+# The same where the gradient norm measures progress (see `Progress.patience`). It does not fall at
+# every step, so it needs more patience than the loss.
 _GRADIENT_PATIENCE_CALLS = 30
 _GRADIENT_PATIENCE_SHARE = 0.25
 # A failed search restarts the method. This many, with no fall of the loss between them, end the
@@ -53,9 +53,9 @@ class Progress:
     # The start of the run.
     first_loss: float = math.nan
     first_change: float = 0.0
-    """The size of the first change in the loss that was not zero."""
+    """The size of the first nonzero change in the loss: a scale for the test for divergence."""
     reach: float = 1.0
-    """The size of the largest parameter at the start, or 1 if that is more."""
+    """max(largest |x| at the start, 1): the scale for x in the tests for an unbounded loss."""
     origin: Tensor | None = None
     """(n,). The absolute value of each coordinate at the start."""
 
@@ -71,7 +71,7 @@ class Progress:
     gradient_fell_at: int = 0
     """The value of `calls` when `best_grad` last fell, or when the loss last moved."""
     is_creeping: bool = False
-    """Whether the last step was, as all are on the endless way to a loss of zero."""
+    """Whether the last step was creeping. If the loss tends to zero, all late steps are."""
     failures: int = 0
     """The failed searches since the loss last fell."""
     rescues: int = 0
@@ -149,6 +149,7 @@ class Progress:
         self, objective: Objective, before: Point, after: Point, options: Mapping[str, Any]
     ) -> None:
         """Record an accepted step, and decide whether progress has ended. No closure call."""
+        # Once progress has ended, the loop takes its next step from the convergence test.
         is_from_convergence_test = self.has_ended
         self._move_to(after)
         change = abs(after.loss - before.loss)
@@ -192,7 +193,8 @@ class Progress:
     def _apply_tolerance_change(self, before: Point, after: Point, tolerance: float) -> None:
         """Conclude the run if the loss, or every parameter, has changed by less than this."""
         loss_change = abs(after.loss - before.loss)
-        # The change in the largest parameter is known already, and usually saves a pass over x.
+        # The change in `x_norm`, the largest |x|, is a lower bound on the largest change in x. It
+        # is known already, and usually saves a pass over x.
         parameter_change = math.inf
         if abs(after.x_norm - before.x_norm) < tolerance:
             parameter_change = largest(after.x - before.x)
@@ -203,7 +205,11 @@ class Progress:
             self.conclude(messages.within_change(what, change, tolerance, after), confirmed=False)
 
     def note_failed_search(self, has_just_restarted: bool) -> bool:
-        """Record a search that found no step. Returns whether to restart the method."""
+        """Record a search that found no step. Returns whether to restart the method.
+
+        Args:
+            has_just_restarted: whether the method has found no step since its last restart.
+        """
         self.failures += 1
         has_failed_often = self.failures >= _MAX_FAILED_SEARCHES
         self.has_ended = has_just_restarted or has_failed_often or self.is_creeping

@@ -47,19 +47,20 @@ class _Budget(NamedTuple):
     """Otherwise conjugate gradients take at most this many iterations."""
 
 
-# A thorough model may cost about as much as the run before it, within the next two budgets. The
-# lower one lets a short run be tested properly. The upper one bounds the time of a long run's test,
-# and the memory of its dense H.
+# A model is *thorough* once the run has had a rescue (see `verdict.py`), and a *first* model until
+# then. A thorough model may cost about as much as the run before it, within the next two budgets.
+# The lower one lets a short run be tested properly. The upper one bounds the time of a long run's
+# test, and the memory of its dense H.
 _MIN_THOROUGH_BUDGET = _Budget(max_dense_size=100, max_cg_iterations=20)
 _MAX_BUDGET = _Budget(max_dense_size=2000, max_cg_iterations=250)
 
 # Most runs end at their first model, so that one is kept cheap. It takes at most this many products
 # for each closure call or product of the run. A product costs about two closure calls.
 _FIRST_MODEL_SHARE_OF_WORK = 0.2
-# It may take more products while they write at most this many numbers in all, which takes some
-# milliseconds. So a small graph is tested thoroughly at once.
+# A first model may take more products while they write at most this many numbers in all, which
+# takes some milliseconds. So a small graph is tested thoroughly at once.
 _NEGLIGIBLE_ENTRIES = 2**23
-# It may always take these. Conjugate gradients need about as many products again for their
+# The least budget of a first model. Conjugate gradients need about as many products again for their
 # preconditioner, so the two limits allow a similar cost.
 _MIN_FIRST_BUDGET = _Budget(max_dense_size=8, max_cg_iterations=3)
 
@@ -70,7 +71,8 @@ _WORK_PER_DIFFERENCE_PRODUCT = 16
 _MIN_DIFFERENCE_BUDGET = _Budget(max_dense_size=4, max_cg_iterations=2)
 
 # Caps the relative rounding error in the test for positive definiteness. Where products are
-# inaccurate, as by differences in float32, a condition number of 100 can then still pass.
+# inaccurate, as by differences in float32, a condition number of 100 can then still pass: that is
+# 1 / (this cap × `TRUSTED_EIGENVALUE_ROUNDINGS`).
 _MAX_RELATIVE_EIGENVALUE_ERROR = 1e-5
 
 
@@ -97,7 +99,7 @@ def build_model(
     """Minimise the quadratic model at `point`. It may call the closure to get a graph.
 
     Args:
-        work: the closure calls and products that the run has taken so far.
+        work: the run's closure calls on trials, plus the products of the present call of `step`.
         is_thorough: spend up to that much again, and not only a small share of it.
     """
     with objective.keeping_graphs():
@@ -112,6 +114,7 @@ def build_model(
 
 
 def _budget(hessian: Hessian, size: int, work: int, is_thorough: bool) -> _Budget:
+    """The limits for a model of `size` parameters. The other arguments are as in `build_model`."""
     if hessian.path == "differences":
         products = work // _WORK_PER_DIFFERENCE_PRODUCT
         return _Budget(

@@ -83,7 +83,11 @@ class ConvergenceTest:
         self._scale = progress.scale(point, objective.precision)
 
     def decide(self) -> Decision:
-        """Run the test. It raises BudgetSpent if `max_eval` runs out and a later call may do it."""
+        """Run the test.
+
+        If `max_eval` runs out, BudgetSpent is raised, so that the next call of `step` can run the
+        test. But if the test already had all of this call's budget, the run stops.
+        """
         objective = self._objective
         progress = self._progress
         point = self._point
@@ -93,6 +97,7 @@ class ConvergenceTest:
         if objective.has_sixteen_bits:
             return Decision(stop=messages.stalled(objective, point, math.nan, math.nan))
 
+        # Every call of `step` spends one evaluation on its starting point.
         has_whole_budget = objective.evaluations == 1
         work = progress.calls + objective.products
         # A rescue has shown that the problem is hard, so later models get a larger budget.
@@ -108,6 +113,7 @@ class ConvergenceTest:
             return Decision(stop=messages.no_budget_for_test(point, objective.max_eval))
 
     def _decide_by(self, model: QuadraticModel) -> Decision:
+        """Steps 3 to 5."""
         rounding = self._rounding_error(model)
         rescue = self._rescue(model, rounding)
         if rescue is not None:
@@ -124,6 +130,7 @@ class ConvergenceTest:
             stop = self._measure_noise()
             if stop is not None:
                 return Decision(stop=stop)
+            # The measured noise excuses the decrease only if H is known to be positive definite.
             if model.is_positive_definite:
                 rounding = max(rounding, self._objective.noise(self._point.loss))
         if not decrease <= rounding:

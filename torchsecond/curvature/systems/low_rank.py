@@ -17,6 +17,8 @@ where c is w times the part of the gradient that is not Jᵀr.
 The step minimises the exact model within a subspace that holds the gradient. So it is a descent
 direction, at least as good as the steepest, and vanishes only where the gradient does. A poor basis
 costs iterations and nothing else.
+
+A solve that is given its own residuals skips step 3, so its step lies within the basis alone.
 """
 
 import math
@@ -40,7 +42,7 @@ from torchsecond.linalg.vectors import read
 # may leave. Less would keep more columns, and more would lose directions that matter.
 _COMPRESSION_TOLERANCE = 10
 # The basis is found in float32 while λ is above this share of the trace. Rounding B to float32 adds
-# about ε² of the trace in spurious directions, and this is 700 times that.
+# about ε² of the trace in spurious directions, with float32's ε, and this share is 700 ε².
 _MIN_DAMPING_FOR_FLOAT32 = 1e-11
 # After the rank has proved too high, this many iterations go straight to the fallback. Each further
 # failure doubles that, so failed searches take a falling share of the time.
@@ -65,7 +67,7 @@ class _Subspace(NamedTuple):
 
 
 class LowRankSystem:
-    """A `System` that keeps its subspace while the shift only grows by a factor.
+    """A `System` that reuses its subspace for any larger multiple of the shift it was found for.
 
     Args:
         fallback: takes over at this point if the rank is too high to pay, or a shift has a zero.
@@ -182,11 +184,13 @@ class _SubspaceSolver:
         model = self._model
         weights = self._subspace.weights
         # A call with its own residuals is a correction. A step may need many of those, so they skip
-        # step 3 and its products with the exact J.
+        # step 3 and its products with the exact J. The calls from `GaussNewtonMatrix.step_from` and
+        # `mean_leverage` pass residuals too, and so also skip it.
         is_correction = rows is not None
         if gradient is None and rows is None:
             gradient = model.remainder
             rows = model.residual
+        # This is c in the module's docstring, and `step` below is t.
         linear = torch.zeros_like(weights) if gradient is None else weights * gradient
         if rows is None:
             rows = torch.zeros_like(model.residual)

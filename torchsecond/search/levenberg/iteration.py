@@ -3,7 +3,8 @@
 1. Choose the full search (`search.py`) or the step with momentum (`mini_batch.py`). The second is
    taken only within a *stream*: a run of objectives, such as mini-batches, with one iteration each.
 2. Form the Gauss-Newton matrix. For the step with momentum, a sample's outputs are *merged* into
-   one row of J, which makes the system smaller by the number of outputs.
+   one row of J, which divides the rows by the number of outputs. They are also merged in the
+   first iteration on a large system.
 3. Measure how much the last move helps on this objective (`stream.py`). That informs the next
    iteration's choice.
 4. Run the chosen search, and remember its move.
@@ -61,7 +62,8 @@ class Iteration:
         self._damping = damping
         self._solver = solver
         self._stream = stream
-        self._is_first = damping.damping == 0  # The first iteration sets λ.
+        # The first iteration sets λ. A failed search drops it, so the next one is first again.
+        self._is_first = damping.damping == 0
         self.has_momentum = False
         self.curvature_path = ""
 
@@ -94,7 +96,8 @@ class Iteration:
             if may_be_batch:
                 stream.suits_momentum = self._suits_momentum(matrix)
             if self._is_first and matrix.merged_outputs > 1:
-                # The system is too large to spend full searches on measuring the transfer.
+                # The system is too large to spend full searches on measuring how much of a move's
+                # decrease shows on the next objective. Assume that none does.
                 stream.mean_transfer = 0.0
                 stream.needs_momentum = True
 
@@ -159,7 +162,10 @@ class Iteration:
         return 0.0
 
     def _suits_momentum(self, matrix: GaussNewtonMatrix) -> bool:
-        """False for a small model, such as a curve, whose parameters each batch determines."""
+        """Whether the model has a net, merged outputs, or more parameters than J has rows.
+
+        It is False for a small model, such as a curve, whose parameters each batch determines.
+        """
         rows = self._objective.ranks.most(len(matrix.model.residual))
         is_underdetermined = rows < len(self._start.x)
         has_net = any(self._damping.in_net or ())

@@ -4,7 +4,7 @@ A batch determines the step only within the span of its own rows of J. So the da
 velocity v towards a share μ of the last one, v₋, and not towards zero, as in SPRING (Goldshlager,
 Abrahamsen and Lin 2024). With the gradient g and the Gauss-Newton matrix G:
 
-1. Minimise gᵀv + vᵀGv/2 + (v − μv₋)ᵀD(v − μv₋)/2, where D = λ·diag(scale).
+1. Minimise gᵀv + vᵀGv/2 + (v − μv₋)ᵀD(v − μv₋)/2, where D = λ·diag(scale); see `scale.py`.
 2. Try a quarter of lr·v, clamped to the bounds. If the batch's loss does not fall, try again
    without momentum and with more damping.
 3. Change λ by a few percent, so as to hold the *shortfall*, one minus the gain ratio, at a small
@@ -45,8 +45,8 @@ from torchsecond.search.step import Step
 STEP_SHARE = 0.25
 # The target for the shortfall at lr = 1. A larger one gives less damping and so noisier steps.
 _TARGET_SHORTFALL = 0.06
-# The target for merged squares, where the shortfall leaves out the unmodelled loss. It is lower, as
-# the changes that the model cannot see add noise to every step.
+# The target for a sum of squares with merged outputs, where the shortfall leaves out the unmodelled
+# loss. It is lower, as the changes that the model cannot see add noise to every step.
 _TARGET_SHORTFALL_OF_MERGED_ROWS = 0.003
 # log λ changes by this rate times the shortfall's relative excess over its target.
 _ADAPTATION_RATE = 0.05
@@ -54,7 +54,8 @@ _ADAPTATION_RATE = 0.05
 _MAX_ADAPTATION = 0.1
 # The factor on λ after a step whose first trial raised the loss, and after a failed factorisation.
 _GROWTH_AFTER_REJECTION = 2
-# The trace only sets the limits of λ, so it is measured just once in this many batches.
+# The *trace* is the sum of diag(JᵀJ)/scale. It only sets the lower and upper limits of λ, so it is
+# measured just once in this many batches.
 _BATCHES_PER_TRACE = 16
 # An estimate of the leverage costs a solve and is noisy. So one is made in this many batches, and
 # it enters a running mean with this weight.
@@ -216,6 +217,7 @@ class MiniBatchSearch:
 
     def _carried_velocity(self, last: LastMove, momentum: float) -> tuple[Tensor, Tensor]:
         """μv₋ on the free coordinates, (parameters,), and J times that, (rows,)."""
+        # The last move was `last.share` times v₋.
         factor = momentum / last.share
         if self._free is None:
             return factor * last.move, factor * last.image
@@ -235,7 +237,7 @@ class MiniBatchSearch:
         return 1 - state.mean_leverage
 
     def _measure_unmodelled_loss(self, tape: Tape | None) -> None:
-        """Is given a trial's graph before its loss is read, so that both come in one transfer."""
+        """Queue a trial's unmodelled loss before its loss is read, so one transfer brings both."""
         if self._matrix.merged_outputs > 1:
             self._unmodelled_loss = self._matrix.unmodelled_loss(tape)
 
@@ -247,8 +249,8 @@ class MiniBatchSearch:
             factor: float = _GROWTH_AFTER_REJECTION
         else:
             factor = self._factor_towards_target(predicted_decrease, accepted.gain_ratio)
-        # λ does not grow past the trace of G. Trials that fail there do so because of rounding or
-        # of kinks, which more damping cannot cure.
+        # λ does not grow past the trace. Trials that fail there do so because of rounding or of
+        # kinks, which more damping cannot cure.
         trace = self._state.batch_trace if self._trace is None else self._trace.value
         return min(factor * damping, max(damping, trace))
 
