@@ -26,6 +26,10 @@ class Quadratic(NamedTuple):
     matrix: Tensor
     """G, as (fits, P, P)."""
 
+    @property
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal(0, 1, 2)
+
     def times(self, move: Tensor) -> Tensor:
         return torch.linalg.vecdot(self.matrix, move[:, None])
 

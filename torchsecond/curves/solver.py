@@ -14,13 +14,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.records import where_rows
 from torchsecond.curves.damped import DampedSystem, Quadratic, loss_from_rounding
 from torchsecond.curves.inputs import Curves, by_blocks
 from torchsecond.curves.misfit import Misfit
 from torchsecond.curves.verdict import Endpoint, Fits, judged
 from torchsecond.search.levenberg.rule import FIRST_DAMPING, damping_factor
-from torchsecond.search.levenberg.scale import UnitFreeScale, unit_free_scale
+from torchsecond.search.levenberg.scale import (
+    RunningMaxima,
+    running_maxima,
+    size_prices,
+    unit_free_scale,
+)
 from torchsecond.search.step import LEAST_GAIN
 
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
@@ -62,7 +68,7 @@ class _Proposal(NamedTuple):
 
 class _State(NamedTuple):
     here: Quadratic
-    scale: UnitFreeScale
+    largest: RunningMaxima
     history: _History
     proposal: _Proposal
     is_finished: Tensor
@@ -104,7 +110,7 @@ class CurveSolver:
         is_accepted = gain_ratio > LEAST_GAIN
         here = where_rows(is_accepted, trial, state.here)
         history = _after_trial(state.history, state.proposal, gain_ratio, is_accepted)
-        return self._with_proposal(curves, here, state.scale, history)
+        return self._with_proposal(curves, here, state.largest, history)
 
     def endpoint(self, state: _State) -> Endpoint:
         # The last step is too short for the loss to judge. Take it if the steps are shrinking.
@@ -140,16 +146,17 @@ class CurveSolver:
         self,
         curves: Curves,
         here: Quadratic,
-        last_scale: UnitFreeScale | None,
+        last_largest: RunningMaxima | None,
         history: _History,
     ) -> _State:
-        scale = _next_scale(here, last_scale)
-        system = DampedSystem(here, curves.bounds, scale.scale, history.damping)
+        largest = running_maxima(here.diagonal, here.params, last_largest)
+        scale = _scale(here, curves.bounds, largest)
+        system = DampedSystem(here, curves.bounds, scale, history.damping)
         target = system.target()
         move = target - here.params
         decrease = here.predicted_decrease(move)
 
-        damping_cost = history.damping * torch.linalg.vecdot(move * scale.scale, move)
+        damping_cost = history.damping * torch.linalg.vecdot(move * scale, move)
         is_at_least_damping = history.damping <= 10 * _least_damping(decrease)
         is_barely_damped = (damping_cost <= decrease) | is_at_least_damping
         # A decrease that only the damping makes small ends nothing, unless longer steps just failed.
@@ -162,7 +169,7 @@ class CurveSolver:
             corrected = self._corrected(curves, system, here.params, target)
             target = torch.where(has_arrived[:, None], target, corrected)
         proposal = _Proposal(target, decrease, is_barely_damped, has_arrived)
-        return _State(here, scale, history, proposal, is_finished=has_arrived | ~can_go_on)
+        return _State(here, largest, history, proposal, is_finished=has_arrived | ~can_go_on)
 
     def _corrected(
         self,
@@ -185,24 +192,18 @@ def _least_damping(like: Tensor) -> float:
     return _LEAST_DAMPING * torch.finfo(like.dtype).eps
 
 
-def _next_scale(here: Quadratic, last: UnitFreeScale | None) -> UnitFreeScale:
-    diagonal = here.matrix.diagonal(0, 1, 2)
-    sum_of_squares = 2 * here.loss[:, None]
-    if last is None:
-        return unit_free_scale(diagonal, here.params, sum_of_squares, None, None)
-    return unit_free_scale(
-        diagonal,
-        here.params,
-        sum_of_squares,
-        last.largest_diagonal,
-        last.largest_magnitudes,
-    )
+def _scale(here: Quadratic, bounds: Bounds | None, largest: RunningMaxima) -> Tensor:
+    gradient = here.gradient
+    if bounds is not None:
+        gradient = gradient * bounds.free(here.params, gradient)
+    prices = size_prices(here.diagonal, gradient, here.params, 2 * here.loss[:, None])
+    return unit_free_scale(largest, prices)
 
 
 def _is_negligible(decrease: Tensor, here: Quadratic, history: _History, points: int) -> Tensor:
     """Whether the decrease after this one would be rounding, or they have stopped shrinking."""
     ratio = (decrease / history.last_decrease).nan_to_num_(1).clamp_(_LEAST_DECREASE_RATIO, 1)
-    rounding = loss_from_rounding(here.params, here.matrix.diagonal(0, 1, 2))
+    rounding = loss_from_rounding(here.params, here.diagonal)
     rounding.add_(here.loss, alpha=torch.finfo(decrease.dtype).eps / points)
     has_stopped_shrinking = (decrease <= here.noise) & (decrease >= history.last_decrease)
     return (decrease * ratio <= rounding) | has_stopped_shrinking

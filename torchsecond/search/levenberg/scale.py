@@ -2,8 +2,8 @@
 
 - "identity": s = 1.
 - "diagonal": s is the largest diag(JᵀJ) seen so far (Moré 1978).
-- "auto": the weights of a net share one scale, as their own diagonal would let idle weights fly off. Any other
-  parameter takes `unit_free_scale`.
+- "auto": the weights of a net share one scale, as their own diagonal would let idle weights fly
+  off. Any other parameter takes `unit_free_scale`.
 """
 
 from typing import NamedTuple
@@ -16,43 +16,55 @@ from torchsecond.graph.layers import parameters_in_nets
 from torchsecond.search.levenberg.rule import FIRST_DAMPING
 from torchsecond.search.levenberg.state import DampingState
 
-
-class UnitFreeScale(NamedTuple):
-    """A scale, and the running maxima from which the next one is made. All have the parameters' shape."""
-
-    scale: Tensor
-    largest_diagonal: Tensor
-    largest_magnitudes: Tensor
+# What it costs to change a parameter by its own size, in sums of squares. With 1, the shape of a
+# curve that starts far too low drifts before its height has grown. More slows curved valleys.
+_PRICE_OF_OWN_SIZE = 8.0
 
 
-def unit_free_scale(
-    diagonal: Tensor,
-    x: Tensor,
-    sum_of_squares: Tensor,
-    largest_diagonal: Tensor | None,
-    largest_magnitudes: Tensor | None,
-) -> UnitFreeScale:
+class RunningMaxima(NamedTuple):
+    """What `unit_free_scale` remembers of earlier iterations. Both have the parameters' shape."""
+
+    diagonal: Tensor
+    magnitudes: Tensor
+    """Of |x|, but zero for a parameter that began at zero."""
+
+
+def running_maxima(diagonal: Tensor, x: Tensor, last: RunningMaxima | None) -> RunningMaxima:
+    if last is None:
+        return RunningMaxima(diagonal, x.abs())
+    # The old diagonal is halved at each iteration, so that a poor start is forgotten.
+    return RunningMaxima(
+        diagonal=torch.maximum(diagonal, last.diagonal / 2),
+        magnitudes=torch.maximum(x.abs() * last.magnitudes.sign(), last.magnitudes),
+    )
+
+
+def size_prices(diagonal: Tensor, gradient: Tensor, x: Tensor, sum_of_squares: Tensor) -> Tensor:
+    """What each parameter pays for changing by its own size. The last dimension counts them.
+
+    The one that alone would lower the loss most pays nothing if it is growing. It is typically a
+    height that started too low. Were it held back, the others would distort the curve instead.
+    """
+    gain_alone = (gradient * diagonal.rsqrt()).abs_().nan_to_num_(0, 0)
+    is_leading = gain_alone == gain_alone.amax(-1, keepdim=True)
+    is_growing = gradient * x < 0
+    return torch.where(is_leading & is_growing, 0, _PRICE_OF_OWN_SIZE * sum_of_squares)
+
+
+def unit_free_scale(largest: RunningMaxima, prices: Tensor) -> Tensor:
     """Marquardt's scale diag(JᵀJ), raised for a parameter whose column of J is fading.
 
-    Such a parameter would be free to fly off for good. So the scale is at least ‖r‖²/x², at which changing the
-    parameter by its own size costs the whole sum of squares. One that began at zero has no size, and no such floor.
-
-    Args:
-        largest_diagonal, largest_magnitudes: from the last iteration's result, or None at the first.
+    Such a parameter would be free to fly off for good. So the scale is at least price/x², at which
+    changing the parameter by its own size costs that price. One that began at zero has no size,
+    and no such floor.
     """
-    magnitudes = x.abs()
-    if largest_magnitudes is not None:
-        magnitudes = torch.maximum(magnitudes * largest_magnitudes.sign(), largest_magnitudes)
-    if largest_diagonal is not None:
-        # The old maximum is halved at each iteration, so that a poor start is forgotten.
-        diagonal = torch.maximum(diagonal, largest_diagonal / 2)
-    floor = (sum_of_squares.sqrt() / magnitudes).square_().nan_to_num_(0, 0)
-    scale = torch.maximum(diagonal, floor)
-    return UnitFreeScale(scale.masked_fill_(scale == 0, 1), diagonal, magnitudes)
+    floor = (prices.sqrt() / largest.magnitudes).square_().nan_to_num_(0, 0)
+    scale = torch.maximum(largest.diagonal, floor)
+    return scale.masked_fill_(scale == 0, 1)
 
 
 def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> Tensor:
-    """The scale for this iteration, with an entry per parameter. At the first, it also sets λ in `state`."""
+    """The scale for this iteration, by parameter. At the first, it also sets λ in `state`."""
     if kind != "identity" and state.in_net is None:
         state.in_net = _tensors_in_nets(matrix)
     in_net = state.in_net or []
@@ -64,7 +76,7 @@ def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> 
     state.damping = state.damping or FIRST_DAMPING
     if kind == "diagonal":
         return _largest_diagonal(matrix, state)
-    scale = _unit_free(matrix, state)
+    scale = _unit_free(matrix, state, has_net=any(in_net))
     if any(in_net):
         scale = _with_one_scale_for_the_net(scale, in_net, matrix, state)
     return scale
@@ -85,21 +97,35 @@ def _largest_diagonal(matrix: GaussNewtonMatrix, state: DampingState) -> Tensor:
     return torch.where(largest > 0, largest, matrix.typical_curvature)
 
 
-def _unit_free(matrix: GaussNewtonMatrix, state: DampingState) -> Tensor:
+def _unit_free(matrix: GaussNewtonMatrix, state: DampingState, has_net: bool) -> Tensor:
+    point = matrix.point
     diagonal = matrix.diagonal()
+    last = None
+    if state.largest_diagonal is not None and state.largest_magnitudes is not None:
+        last = RunningMaxima(state.largest_diagonal, state.largest_magnitudes)
+    largest = running_maxima(diagonal, point.x, last)
+    state.largest_diagonal = largest.diagonal
+    state.largest_magnitudes = largest.magnitudes
+
     sum_of_squares = matrix.objective.ranks.mean(matrix.model.residual.square().sum())
-    result = unit_free_scale(diagonal, matrix.point.x, sum_of_squares, state.largest_diagonal, state.largest_magnitudes)
-    state.largest_diagonal = result.largest_diagonal
-    state.largest_magnitudes = result.largest_magnitudes
-    return result.scale
+    if has_net:
+        # Beside a net no single parameter leads, as the net can take up most of any residual.
+        return unit_free_scale(largest, prices=sum_of_squares)
+    prices = size_prices(diagonal, point.subgradient, point.x, sum_of_squares)
+    return unit_free_scale(largest, prices)
 
 
 def _with_one_scale_for_the_net(
-    scale: Tensor, in_net: list[bool], matrix: GaussNewtonMatrix, state: DampingState
+    scale: Tensor,
+    in_net: list[bool],
+    matrix: GaussNewtonMatrix,
+    state: DampingState,
 ) -> Tensor:
     """The net's entries become the curvature along the net's part of the first gradient."""
     sizes = matrix.objective.parameters.sizes
-    mask = torch.cat([scale.new_full((size,), flag, dtype=torch.bool) for size, flag in zip(sizes, in_net)])
+    mask = torch.cat(
+        [scale.new_full((size,), flag, dtype=torch.bool) for size, flag in zip(sizes, in_net)],
+    )
     if not state.net_curvature:
         direction = matrix.point.subgradient * mask
         squared_length = float(direction @ direction) or 1
