@@ -141,7 +141,7 @@ def test_chunks_change_nothing(monkeypatch, capsys):
     y = noisy(decay, 50)
     whole = ts.curve_fit(decay, T, y)
     monkeypatch.setattr("torchsecond.batch.loop._CHUNK_ENTRIES", 700)
-    monkeypatch.setattr("torchsecond.curves.inputs._BLOCK_POINTS", 200)
+    monkeypatch.setattr("torchsecond.curves.data._BLOCK_POINTS", 200)
     assert_allclose(
         pickle.loads(pickle.dumps(ts.curve_fit(decay, T, y, progress=True))).params, whole.params, rtol=1e-10
     )

@@ -17,13 +17,13 @@ Rows = Tensor | slice
 
 
 def select_rows(record: RecordT, rows: Rows) -> RecordT:
-    return _map_tensors(lambda tensor: tensor[rows], record)
+    return map_tensors(lambda tensor: tensor[rows], record)
 
 
 def concatenate(records: Sequence[RecordT]) -> RecordT:
     if len(records) == 1:
         return records[0]
-    return _map_tensors(lambda *tensors: torch.cat(tensors), *records)
+    return map_tensors(lambda *tensors: torch.cat(tensors), *records)
 
 
 def where_rows(condition: Tensor, if_true: RecordT, if_false: RecordT) -> RecordT:
@@ -33,18 +33,18 @@ def where_rows(condition: Tensor, if_true: RecordT, if_false: RecordT) -> Record
         trailing_ones = (1,) * (first.ndim - 1)
         return torch.where(condition.view(-1, *trailing_ones), first, second)
 
-    return _map_tensors(choose, if_true, if_false)
+    return map_tensors(choose, if_true, if_false)
 
 
 def detached(record: RecordT) -> RecordT:
-    return _map_tensors(Tensor.detach, record)
+    return map_tensors(Tensor.detach, record)
 
 
-def _map_tensors(function: Callable[..., Tensor], *records: Any) -> Any:
+def map_tensors(function: Callable[..., Tensor], *records: Any) -> Any:
     """The record whose every tensor is `function` of the corresponding tensors of `records`."""
     first = records[0]
     if isinstance(first, Tensor):
         return function(*records)
     if isinstance(first, tuple) and hasattr(first, "_fields"):
-        return type(first)(*[_map_tensors(function, *fields) for fields in zip(*records)])
+        return type(first)(*[map_tensors(function, *fields) for fields in zip(*records)])
     return first

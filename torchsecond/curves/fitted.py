@@ -1,30 +1,50 @@
 """What `curve_fit` returns."""
 
-from collections.abc import Callable, Iterator
+import copy
+import math
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.batch.statuses import decoded, describe_failures
+from torchsecond.batch.statuses import CODES, decoded, describe_failures
 from torchsecond.core.result import Status, Text
-from torchsecond.curves.inputs import Curves, as_tensor
-from torchsecond.curves.model import map_over_fits
+from torchsecond.curves.arrays import converted
+from torchsecond.curves.batched import map_over_fits
+from torchsecond.curves.calling import Convention, Function, Library, call
+from torchsecond.curves.inputs import Inputs
+from torchsecond.curves.portable import Portable
 from torchsecond.curves.verdict import Fits
+from torchsecond.curves.xdata import Form, X, by_fit, map_x, read_x, select_x
 
 _REMEDIES = {
-    Status.UNIDENTIFIED: "the data do not identify every parameter, so the covariance is infinite. Remove a "
-    "parameter, fix one with equal bounds, or start nearer",
-    Status.STALLED: "no step lowers the loss, though this is no minimum. Start nearer, give bounds, or use float64",
+    Status.UNIDENTIFIED: (
+        "the data do not identify every parameter, so the covariance is infinite. Remove a "
+        "parameter, fix one with equal bounds, or start nearer"
+    ),
+    Status.STALLED: ("no step lowers the loss, though this is no minimum. Start nearer, give bounds, or use float64"),
     Status.MAX_ITER: "max_iter is spent. Start nearer, give bounds, or raise max_iter",
-    Status.INVALID_DATA: 'the data, or f or its derivatives at p0, are not finite. For gaps, pass nan_policy="omit"',
+    Status.INVALID_DATA: 'the data, or f at p0, are not finite. For gaps, pass nan_policy="omit"',
 }
+_ARRAYS = ("params", "covariance", "std_errors", "loss", "converged", "iterations")
+
+
+class _Source(NamedTuple):
+    """What `predict` needs."""
+
+    f: Function
+    convention: Convention
+    x: X
+    has_own_x: bool
 
 
 class CurveFit:
     """One fit or a batch of them. It unpacks as SciPy's `popt, pcov`.
+
+    Its arrays are tensors, or NumPy's for a model that works only in NumPy.
 
     Attributes:
         params, std_errors: (..., P). NaN for a fit whose data are invalid.
@@ -34,65 +54,126 @@ class CurveFit:
         names: of the parameters, from the signature of f.
     """
 
-    def __init__(
-        self, f: Callable[..., Any], curves: Curves, fits: Fits, batch: tuple[int, ...], names: list[str]
-    ) -> None:
-        self._f, self._x, self._has_own_x, self.names = f, curves.x.detach(), curves.has_own_x, names
-        self.params, self.covariance, self.loss, self.iterations, self._status = (
-            part.reshape(batch + part.shape[1:]) for part in fits
-        )
+    def __init__(self, f: Function, inputs: Inputs, fits: Fits) -> None:
+        def shaped(rows: Tensor) -> Any:
+            return rows.reshape(inputs.batch + rows.shape[1:])
+
+        first_call = inputs.first_call
+        x = map_x(Tensor.detach, first_call.x)
+        self._source = Portable(_Source(f, first_call.convention, x, inputs.curves.has_own_x))
+        self._status = shaped(fits.status)
+        self.names = inputs.names
+        self.params = shaped(fits.params)
+        self.covariance = shaped(fits.covariance)
         self.std_errors = self.covariance.diagonal(0, -2, -1).sqrt()
-        self.converged = self._status == 0
+        self.loss = shaped(fits.loss)
+        self.iterations = shaped(fits.iterations)
+        self.converged = self._status == CODES[Status.CONVERGED]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_f" in state:  # From a release in which every model was in torch.
+            convention = Convention(Library.TORCH, Form.ARRAY)
+            source = _Source(state.pop("_f"), convention, state.pop("_x"), state.pop("_has_own_x"))
+            state["_source"] = Portable(source)
+        self.__dict__.update(state)
 
     @cached_property
     def status(self) -> Any:
         """A `Status`, or for a batch a NumPy array of them."""
         return decoded(self._status)
 
-    def __iter__(self) -> Iterator[Tensor]:
+    def __iter__(self) -> Iterator[Any]:
         return iter((self.params, self.covariance))
 
     def __getitem__(self, index: Any) -> Any:
         return (self.params, self.covariance)[index]
 
-    def predict(self, x: Any = None, *, batched_x: bool = False) -> Tensor:
-        """Each fitted curve at `x`, which with `batched_x` is its own; by default at the xdata that was fitted."""
-        params, batch = self.params.reshape(-1, len(self.names)), self.params.shape[:-1]
-        if x is None:
-            x, batched_x = self._x, self._has_own_x
-        elif batched_x:
-            if (x := as_tensor(x, "x", params)).shape[: len(batch)] != batch:
-                raise ValueError(
-                    f"With batched_x=True, x must begin with the shape {tuple(batch)}, but is {tuple(x.shape)}."
-                )
-            x = x.reshape(len(params), *x.shape[len(batch) :])
-        values = map_over_fits(self._f, as_tensor(x, "x", params), batched_x, params)
-        return values.reshape(batch + values.shape[1:])
+    def numpy(self) -> "CurveFit":
+        """The same fit with NumPy arrays, which `predict` then returns too."""
+        fit = copy.copy(self)
+        if isinstance(self.params, Tensor):
+            for name in _ARRAYS:
+                # Indexing makes a NumPy scalar of an array without dimensions.
+                setattr(fit, name, getattr(self, name).numpy(force=True)[()])
+        return fit
 
-    def _problems(self) -> str:
-        """What went wrong, with a count of the fits for each cause. Empty if nothing did."""
-        return describe_failures(self._status, _REMEDIES, "fit")
+    def predict(self, x: Any = None, *, batched_x: bool = False) -> Any:
+        """Each fitted curve at `x`, or at the fitted xdata. With `batched_x`, each has its own."""
+        if self._source.is_lost:
+            raise ValueError(
+                "This fit was pickled without f or xdata, which pickle could not store. "
+                "Call f(x, *fit.params), or define f at the top level of a module.",
+            )
+        source: _Source = self._source.value
+        batch = tuple(self.params.shape[:-1])
+        params = self.params
+        if not isinstance(params, Tensor):
+            params = torch.tensor(params, device=self._status.device)
+        params = params.reshape(-1, len(self.names))
+        if x is not None:
+            x = read_x(x, source.convention.form, params, "x")
+            source = source._replace(
+                x=by_fit(x, batch, "x") if batched_x else x,
+                has_own_x=batched_x,
+            )
+        values = _curves(source, params)
+        values = values.reshape(batch + values.shape[1:])
+        return values if isinstance(self.params, Tensor) else values.numpy(force=True)
 
     def summary(self) -> str:
-        """The estimates and their standard errors; for a batch, how these spread over the fits that converged."""
-        params, errors = self.params.detach(), self.std_errors
-        if params.ndim == 1:
-            headings, table = ["estimate", "std error"], torch.stack([params, errors], 1).tolist()
-            last = f"Loss {self.loss:.8g} after {self.iterations} iterations. {self._problems() or 'Converged.'}"
+        """The estimates and their errors; for a batch, their spread over the fits that converged."""
+        fit = self.numpy()
+        if fit.params.ndim == 1:
+            headings = ["estimate", "std error"]
+            columns = [fit.params, fit.std_errors]
+            verdict = self._failures() or "Converged."
+            last_line = f"Loss {fit.loss:.8g} after {fit.iterations} iterations. {verdict}"
         else:
-            good = [part[self.converged].cpu().numpy() for part in (params, errors)]
             headings = ["5%", "median", "95%", "median error"]
-            table = (
-                np.vstack([np.percentile(good[0], [5, 50, 95], 0), np.median(good[1], 0)]).T.tolist()
-                if len(good[0])
-                else []
-            )
-            last = self._problems() or f"All {self.converged.numel():,} fits converged."
+            columns = []
+            if fit.converged.any():
+                percentiles = np.percentile(fit.params[fit.converged], [5, 50, 95], axis=0)
+                columns = [*percentiles, np.median(fit.std_errors[fit.converged], axis=0)]
+            last_line = self._failures() or f"All {fit.converged.size:,} fits converged."
+
         width = max(map(len, self.names))
-        rows = [f"{name:<{width}}" + "".join(f"{value:14.6g}" for value in row) for name, row in zip(self.names, table)]
-        return Text("\n".join([" " * width + "".join(f"{heading:>14}" for heading in headings), *rows, last]))
+        lines = [" " * width + "".join(f"{heading:>14}" for heading in headings)]
+        for name, row in zip(self.names, zip(*columns)):
+            lines.append(name.ljust(width) + "".join(f"{value:14.6g}" for value in row))
+        return Text("\n".join([*lines, last_line]))
 
     def __repr__(self) -> str:
-        return (
-            f"CurveFit({', '.join(self.names)}; {int(self.converged.sum()):,} of {self.converged.numel():,} converged)"
-        )
+        counts = f"{int(self.converged.sum()):,} of {self._status.numel():,} converged"
+        return f"CurveFit({', '.join(self.names)}; {counts})"
+
+    def _failures(self) -> str:
+        return describe_failures(self._status, _REMEDIES, "fit")
+
+
+def _curves(source: _Source, params: Tensor) -> Tensor:
+    """f for each row of `params`, in whatever shape it returns. Its errors reach the caller."""
+    library = source.convention.library
+    if library is Library.TORCH and len(params) > 1:
+        try:
+            values = map_over_fits(
+                lambda x, row: call(source.f, library, x, row),
+                source.x,
+                source.has_own_x,
+                params,
+            )
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, ValueError):
+            pass  # A fault in f itself is raised again below.
+        else:
+            return converted(values, params)
+
+    # f may refuse the NaN of an invalid fit, whose curve is NaN in any case.
+    is_valid = params.isfinite().all(-1)
+    rows = is_valid.nonzero()[:, 0].tolist() or [0]
+    curves = [call(source.f, library, select_x(source.x, source.has_own_x, row), params[row]) for row in rows]
+    valid_values = converted(torch.stack(torch.broadcast_tensors(*curves)), params)
+    values = valid_values.new_full((len(params), *valid_values.shape[1:]), math.nan)
+    values[rows] = valid_values
+    return values

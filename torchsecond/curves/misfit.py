@@ -7,118 +7,169 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsecond.batch.implicit import Derivatives, autograd_derivatives
-from torchsecond.curves.inputs import Curves
+from torchsecond.curves.data import Curves
+from torchsecond.curves.differences import Differences, differentiate
 from torchsecond.curves.model import Model
+from torchsecond.curves.xdata import select_x
+
+# The rounding in a loss, in units of the rounding of its terms.
+_ROUNDINGS = 16
 
 
 class Robust(NamedTuple):
-    """ρ(q) of a squared residual q, with ρ′, and the curvature ρ′ + 2qρ″ in the residual."""
+    """Functions of a squared residual q."""
 
     rho: Callable[[Tensor], Tensor]
     weight: Callable[[Tensor], Tensor]
+    """ρ′."""
     curvature: Callable[[Tensor], Tensor]
+    """ρ′ + 2qρ″, the second derivative of ρ/2 in the residual."""
 
 
 ROBUST = {
-    "soft_l1": Robust(lambda q: 2 * q / ((1 + q).sqrt() + 1), lambda q: (1 + q).rsqrt(), lambda q: (1 + q) ** -1.5),
-    "huber": Robust(
-        lambda q: torch.where(q <= 1, q, 2 * q.clamp_min(1).sqrt() - 1),
-        lambda q: q.clamp_min(1).rsqrt(),
-        lambda q: (q <= 1).to(q.dtype),
+    "soft_l1": Robust(
+        rho=lambda q: 2 * q / ((1 + q).sqrt() + 1),
+        weight=lambda q: (1 + q).rsqrt(),
+        curvature=lambda q: (1 + q) ** -1.5,
     ),
-    "cauchy": Robust(torch.log1p, lambda q: 1 / (1 + q), lambda q: (1 - q) / (1 + q) ** 2),
-    "arctan": Robust(torch.atan, lambda q: 1 / (1 + q * q), lambda q: (1 - 3 * q * q) / (1 + q * q) ** 2),
+    "huber": Robust(
+        rho=lambda q: torch.where(q <= 1, q, 2 * q.clamp_min(1).sqrt() - 1),
+        weight=lambda q: q.clamp_min(1).rsqrt(),
+        curvature=lambda q: (q <= 1).to(q.dtype),
+    ),
+    "cauchy": Robust(
+        rho=torch.log1p,
+        weight=lambda q: 1 / (1 + q),
+        curvature=lambda q: (1 - q) / (1 + q) ** 2,
+    ),
+    "arctan": Robust(
+        rho=torch.atan,
+        weight=lambda q: 1 / (1 + q * q),
+        curvature=lambda q: (1 - 3 * q * q) / (1 + q * q) ** 2,
+    ),
 }
 LOSSES = ("linear", *ROBUST, "poisson")
 
 
 class Linearised(NamedTuple):
-    """Near the parameters, each loss is about loss + slopeᵀ·Js + ‖root·Js‖²/2."""
+    """After a step v, each loss is about loss + slopeᵀ·Jv + ‖root·Jv‖²/2."""
 
     loss: Tensor
-    jacobian: Tensor
-    slope: Tensor
-    root: Tensor | None
+    """(fits,)."""
     noise: Tensor
-    """The rounding in the loss."""
+    """(fits,): the rounding in the loss."""
+    jacobian: Tensor
+    """(fits, P, M): of the curve in units of the errors."""
+    slope: Tensor
+    """(fits, M): the loss's derivative in those values. For squares it is the residuals."""
+    root: Tensor | None
+    """(fits, M): the square root of its second derivative. None stands for ones."""
 
     @property
     def gradient(self) -> Tensor:
         return torch.linalg.vecdot(self.jacobian, self.slope[:, None])
 
     @property
-    def whitened(self) -> Tensor:
+    def weighted_jacobian(self) -> Tensor:
         return self.jacobian if self.root is None else self.jacobian * self.root[:, None]
 
 
 class Misfit(NamedTuple):
-    """With `omits`, a point that is NaN anywhere in the data counts for nothing."""
-
     model: Model
     loss: str
     f_scale: float
-    omits: bool
-
-    def missing(self, curves: Curves) -> Tensor:
-        missing = curves.y.isnan() if curves.sigma is None else curves.y.isnan() | curves.sigma.isnan()
-        x = curves.x if curves.has_own_x else curves.x[None]
-        if x.shape[-1] != missing.shape[-1]:
-            return missing
-        return missing | x.isnan().reshape(len(x), -1, x.shape[-1]).any(1)
-
-    def _present(self, curves: Curves) -> tuple[Curves, Tensor | None]:
-        """The data with harmless numbers in their gaps, and where those are."""
-        if not self.omits:
-            return curves, None
-        gaps, x = self.missing(curves), curves.x
-        x = torch.where(x.isnan(), x.detach().nan_to_num(-math.inf).amax(-1, keepdim=True), x) if x.ndim else x
-        sigma = None if curves.sigma is None else curves.sigma.masked_fill(gaps, 1)
-        return curves._replace(x=x, y=curves.y.masked_fill(gaps, 1), sigma=sigma), gaps
-
-    def _losses(self, values: Tensor, curves: Curves) -> tuple[Tensor, Tensor]:
-        """Each fit's loss, and its residuals."""
-        residual = _whitened(values - curves.y, curves)
-        if self.loss == "poisson":
-            counted = curves.y > 0
-            excess = torch.where(counted, residual / torch.where(counted, curves.y, 1), 0)
-            deviance = torch.where((values >= 0) & (curves.y >= 0), residual - curves.y * excess.log1p(), math.inf)
-            return deviance.sum(-1), residual
-        if self.loss == "linear":
-            return torch.linalg.vecdot(residual, residual) / 2, residual
-        return ROBUST[self.loss].rho((residual / self.f_scale).square()).sum(-1) * (self.f_scale**2 / 2), residual
+    by_differences: bool
+    """Whether Jacobians come from differences, rather than from the model."""
 
     def losses(self, curves: Curves, params: Tensor) -> Tensor:
-        """Differentiable in everything."""
-        curves, gaps = self._present(curves)
-        values = self.model.values(curves.x, curves.has_own_x, params)
-        return self._losses(values if gaps is None else torch.where(gaps, curves.y, values), curves)[0]
+        """(fits,), differentiable in everything."""
+        return self._losses(curves, self.residuals(curves, params))
 
-    def derivatives(self, curves: Curves, params: Tensor) -> Derivatives:
-        return autograd_derivatives(lambda params: self.losses(curves, params), params)
+    def residuals(self, curves: Curves, params: Tensor) -> Tensor:
+        """(fits, M): the curve less the data, in units of the errors."""
+        return curves.whitened(self.model.values(curves.x, params) - curves.y)
 
-    def linearised(self, curves: Curves, params: Tensor, caution: Tensor | float) -> Linearised:
-        """A robust loss gets its own curvature, but no less than `caution` times that of reweighted least squares."""
-        curves, gaps = self._present(curves)
-        values, jacobian = self.model.linearised(curves.x, curves.has_own_x, params)
-        if gaps is not None:
-            values, jacobian = torch.where(gaps, curves.y, values), jacobian.masked_fill_(gaps[:, None], 0)
-        (loss, slope), root, epsilon = self._losses(values, curves), None, torch.finfo(params.dtype).eps
+    def slopes(self, curves: Curves, params: Tensor) -> Tensor:
+        """`Linearised.slope`, without the cost of a Jacobian."""
+        values = self.model.values(curves.x, params)
+        residuals = curves.whitened(values - curves.y)
+        return self._slope_and_root(curves, values, residuals, 1.0)[0]
+
+    def linearised(
+        self,
+        curves: Curves,
+        params: Tensor,
+        least_curvature: Tensor | float,
+    ) -> Linearised:
+        """`least_curvature` bounds a robust loss's own, as a share of that of reweighted squares."""
+        if self.by_differences:
+            values = self.model.values(curves.x, params)
+            jacobian = self.differences(curves, params, values).slopes
+        else:
+            values, jacobian = self.model_jacobian(curves, params)
+        residuals = curves.whitened(values - curves.y)
+        loss = self._losses(curves, residuals)
+        slope, root = self._slope_and_root(curves, values, residuals, least_curvature)
+        # Rounding the curve's values changes the loss too, and matters most in a close fit.
+        sensitivity = torch.linalg.vector_norm(slope * curves.whitened(values), dim=-1)
+        noise = torch.add(loss.abs(), sensitivity, alpha=0.5)
+        noise *= _ROUNDINGS * torch.finfo(params.dtype).eps
+        return Linearised(loss, noise, jacobian, slope, root)
+
+    def model_jacobian(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and the model's own Jacobian of them in units of the errors."""
+        values, jacobian = self.model.linearised(curves, params)
+        if curves.gaps is not None or curves.sigma is not None or curves.whitener is not None:
+            jacobian = curves.whitened(jacobian.transpose(0, 1)).transpose(0, 1)
+        return values, jacobian
+
+    def differences(self, curves: Curves, params: Tensor, values: Tensor) -> Differences:
+        """The same Jacobian by differences, given the values at `params`."""
+        is_plain = curves.gaps is None and curves.sigma is None
+
+        def evaluate(fits: Tensor, moved: Tensor) -> Tensor:
+            moved_values = self.model.values(select_x(curves.x, curves.has_own_x, fits), moved)
+            return (curves if is_plain else curves.rows(fits)).whitened(moved_values)
+
+        return differentiate(evaluate, params, curves.whitened(values), curves.bounds)
+
+    def _losses(self, curves: Curves, residuals: Tensor) -> Tensor:
+        if self.loss == "linear":
+            return torch.linalg.vecdot(residuals, residuals) / 2
         if self.loss == "poisson":
-            # A mean of zero, as far out in a tail, has no information that the dtype could hold.
-            mean = values.clamp_min(epsilon * values.amax(-1, keepdim=True))
-            slope, root = torch.where(curves.y > 0, slope / values, 1), mean.rsqrt()
-        elif self.loss != "linear":
-            robust, square = ROBUST[self.loss], (slope / self.f_scale).square()
-            weight = robust.weight(square)
-            slope, root = weight * slope, torch.maximum(robust.curvature(square), caution * weight).sqrt()
-        if curves.whitener is not None or curves.sigma is not None:
-            jacobian, values = _whitened(jacobian.transpose(0, 1), curves).transpose(0, 1), _whitened(values, curves)
-        noise = torch.add(loss.abs(), torch.linalg.vector_norm(slope * values, dim=-1), alpha=0.5).mul_(16 * epsilon)
-        return Linearised(loss, jacobian, slope, root, noise)
+            return _half_deviances(_counts(curves), residuals).sum(-1)
+        squares = (residuals / self.f_scale).square()
+        return ROBUST[self.loss].rho(squares).sum(-1) * (self.f_scale**2 / 2)
+
+    def _slope_and_root(
+        self,
+        curves: Curves,
+        values: Tensor,
+        residuals: Tensor,
+        least_curvature: Tensor | float,
+    ) -> tuple[Tensor, Tensor | None]:
+        if self.loss == "linear":
+            return residuals, None
+        if self.loss == "poisson":
+            means = curves.whitened(values)
+            slope = torch.where(_counts(curves) > 0, residuals / means, 1)
+            # A mean of zero, as far out in a tail, has more information than the dtype could hold.
+            least_mean = torch.finfo(means.dtype).eps * means.amax(-1, keepdim=True)
+            return slope, means.clamp_min(least_mean).rsqrt()
+        robust = ROBUST[self.loss]
+        squares = (residuals / self.f_scale).square()
+        weights = robust.weight(squares)
+        curvature = torch.maximum(robust.curvature(squares), least_curvature * weights)
+        return weights * residuals, curvature.sqrt()
 
 
-def _whitened(values: Tensor, curves: Curves) -> Tensor:
-    if curves.whitener is not None:
-        return values @ curves.whitener.mT
-    return values if curves.sigma is None else values / curves.sigma
+def _counts(curves: Curves) -> Tensor:
+    return curves.y if curves.gaps is None else curves.y.masked_fill(curves.gaps, 0)
+
+
+def _half_deviances(counts: Tensor, residuals: Tensor) -> Tensor:
+    """μ − y − y·log(μ/y) for the mean μ and the count y, in a form that is exact near μ = y."""
+    is_counted = counts > 0
+    relative = torch.where(is_counted, residuals / torch.where(is_counted, counts, 1), 0)
+    is_possible = (counts >= 0) & (residuals >= -counts)
+    return torch.where(is_possible, residuals - counts * relative.log1p(), math.inf)

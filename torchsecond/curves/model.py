@@ -1,125 +1,171 @@
-"""The user's function of one curve, evaluated and differentiated for a batch of fits."""
+"""The curves of a batch of fits, and their Jacobians by autograd or by the user's `jac`.
 
+A torch model that works point by point is given a copy of each parameter for each point. Then the
+gradient of the sum of all values is every fit's Jacobian, in one backward pass. Any other takes a
+pass for each parameter.
+"""
+
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from torchsecond.curves.inputs import Curves
+from torchsecond.curves.arrays import end_to_end
+from torchsecond.curves.batched import ArrayFunction, BatchedFunction, TensorFunction
+from torchsecond.curves.calling import Function, Library, ShapeError, call, find_convention
+from torchsecond.curves.data import Curves
+from torchsecond.curves.first_call import FirstCall
+from torchsecond.curves.xdata import X, map_x, select_x
 from torchsecond.linalg.vectors import random_like
 
-_LEAVES_TORCH = {"__array__", "numpy", "__float__", "item", "tolist"}
-_ADVICE = (
-    "Write f in torch operations, so that it can be differentiated: torch.exp for np.exp or math.exp, "
-    "torch.special for scipy.special, and torch.as_tensor around constant arrays."
-)
+# The parameters with which f is tried out differ from the start by up to a few times this share.
+_PROBE_SPREAD = 0.02
+# Two ways of computing a curve agree if they differ by at most this many roundings of its size.
+_ROUNDINGS = 100
 
 
-class _StaysInTorch(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _LEAVES_TORCH and args[0].requires_grad:
-            raise TypeError(f"f takes a parameter out of torch, as NumPy and math do. {_ADVICE}")
-        return func(*args, **(kwargs or {}))
+class Model(NamedTuple):
+    function: BatchedFunction
+    jac: BatchedFunction | None
+    is_pointwise: bool
+    holds_graph: bool
+    """Whether f uses a tensor of its own that requires grad."""
 
+    @property
+    def has_derivatives(self) -> bool:
+        return self.jac is not None or self.function.library is Library.TORCH
 
-def map_over_fits(f: Callable[..., Any], x: Tensor, has_own_x: bool, params: Tensor) -> Tensor:
-    """f for each row of parameters."""
+    def values(self, x: X, params: Tensor) -> Tensor:
+        """(fits, M), for parameters (fits, P)."""
+        values = self.function(x, params)
+        return end_to_end(values) if self.function.is_complex else values
 
-    def one(x: Tensor, row: Tensor) -> Tensor:
-        return f(x, *row.unbind()).to(row.dtype)
+    def linearised(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and their Jacobians as (fits, P, M), which may be wrong or not finite."""
+        if self.jac is None:
+            return self._by_autograd(curves, params)
+        jacobian = self.jac(curves.x, params).mT
+        if self.function.is_complex:
+            jacobian = end_to_end(jacobian)
+        return self.values(curves.x, params), jacobian
 
-    if len(params) > 1:
-        try:
-            return torch.vmap(one, (0 if has_own_x else None, 0))(x, params)
-        except RuntimeError as error:
-            if isinstance(error, torch.OutOfMemoryError):
+    def _by_autograd(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
+        shape = (*params.shape, curves.y.shape[-1])
+        # Leaving inference mode also turns gradients on.
+        with torch.inference_mode(False):
+            x = map_x(_for_autograd, curves.x)
+            inputs = params.clone()
+            if self.is_pointwise:
+                inputs = inputs[..., None].expand(shape)
+            values = self.values(x, inputs.requires_grad_())
+            try:
+                jacobian = self._backward(values, inputs)
+            except torch.OutOfMemoryError:
                 raise
-            warnings.warn(  # Python shows it once, and a fault in f itself is raised again below.
-                "torch.vmap cannot map f over the fits, so it is called for each in turn, which is slow. "
-                "Use torch.where in place of if, and no operation in place.",
-                stacklevel=1,
-            )
-    return torch.stack([one(x[index] if has_own_x else x, row) for index, row in enumerate(params)])
+            except RuntimeError:  # There is no graph, or one of its operations has no derivative.
+                jacobian = params.new_full(shape, math.nan)
+        return values.detach(), jacobian
+
+    def _backward(self, values: Tensor, inputs: Tensor) -> Tensor:
+        if self.is_pointwise:
+            return torch.autograd.grad(values, inputs, torch.ones_like(values))[0]
+        # Jᵀu is linear in u, and the gradient of its entry j in u is the column j of J.
+        seeds = torch.zeros_like(values, requires_grad=True)
+        (pulled_back,) = torch.autograd.grad(values, inputs, seeds, create_graph=True)
+        columns = []
+        for total in pulled_back.sum(0):
+            columns.append(torch.autograd.grad(total, seeds, retain_graph=True)[0])
+        return torch.stack(columns, 1)
 
 
-class Model:
-    """A model that works point by point is given a copy of each parameter for each point, so that one backward
-    pass yields every Jacobian. Any other is mapped over the fits, and takes a pass for each parameter.
+def build_model(f: Function, jac: Function | None, curves: Curves, first_call: FirstCall) -> Model:
+    """`curves` must be without a graph."""
+    library = first_call.convention.library
+    is_complex = first_call.values.is_complex()
+    points = curves.y.shape[-1] // (2 if is_complex else 1)
+    sample = curves.rows(slice(first_call.row, first_call.row + 1))
+    x = select_x(sample.x, sample.has_own_x, 0)
+    start = sample.start[0]
 
-    Attributes:
-        uses_gradients: whether f holds a tensor of its own that requires grad.
-    """
+    def batched(function: Function, library: Library, shape: tuple[int, ...]) -> BatchedFunction:
+        kind = ArrayFunction if library is Library.NUMPY else TensorFunction
+        result = kind(function, library, curves.has_own_x, shape, is_complex)
+        if len(curves.y) > 1 and library is not Library.MIXED:
+            grids = map_x(_three_grids, sample.x) if sample.has_own_x else sample.x
+            result.try_batches(grids, _near_start(sample, 3))
+        return result
 
-    def __init__(self, f: Callable[..., Any], sample: Curves) -> None:
-        """`sample` is one fit, on which f is tried out."""
-        self._f, self._points = f, sample.y.shape[-1]
-        x, start = sample.x.detach()[0] if sample.has_own_x else sample.x.detach(), sample.start[0]
-        with torch.enable_grad():
-            with _StaysInTorch():
-                self._check_output(self._call_first(x, start.clone().requires_grad_()), x)
-            self.uses_gradients = f(x, *start).requires_grad
-        self._is_pointwise = self._works_point_by_point(x, sample.has_own_x, start)
+    function = batched(f, library, (points,))
+    if library is Library.TORCH and len(curves.y) > 1 and not function.takes_batches:
+        warnings.warn(
+            "torch.vmap cannot map f over the fits, so it is called for each in turn, which is "
+            "slow. Use torch.where in place of if, and no operation in place.",
+            stacklevel=3,
+        )
+    batched_jac = None
+    if jac is not None:
+        shape = (points, len(start))
+        check = partial(_check_jacobian, shape=shape)
+        convention, _ = find_convention(jac, {first_call.convention.form: x}, start, check)
+        batched_jac = batched(jac, convention.library, shape)
+    uses_autograd = library is Library.TORCH and jac is None
+    is_pointwise = uses_autograd and not is_complex and _works_point_by_point(f, x, sample)
+    with torch.enable_grad():
+        holds_graph = library is not Library.NUMPY and call(f, library, x, start).requires_grad
+    return Model(function, batched_jac, is_pointwise, holds_graph)
 
-    def _call_first(self, x: Tensor, params: Tensor) -> Any:
-        try:
-            return self._f(x, *params)
-        except TypeError as error:
-            if "numpy" not in str(error):
-                raise
-            raise TypeError(f"f mixes NumPy arrays with tensors. {_ADVICE}") from error
 
-    def _check_output(self, values: Any, x: Tensor) -> None:
-        if not (isinstance(values, Tensor) and values.requires_grad):
-            raise TypeError(
-                f"f must return a tensor computed from its parameters, not this {type(values).__name__}. {_ADVICE}"
-            )
-        if values.is_complex():
-            raise ValueError("f must return real values. Put the real and imaginary parts end to end, as in ydata.")
-        if values.shape not in ((self._points,), (), (1,)):
-            raise ValueError(
-                f"f returns shape {tuple(values.shape)} for xdata of shape {tuple(x.shape)}, but ydata has "
-                f"{self._points} points for each curve. Put the points on the last axis of both, and pass "
-                "batched_x=True if each fit has its own xdata."
-            )
+def _check_jacobian(jacobian: Tensor, shape: tuple[int, int]) -> None:
+    if jacobian.shape != shape:
+        raise ShapeError(
+            f"jac returns shape {tuple(jacobian.shape)}, but must return {shape}: "
+            "a row for each point, and a column for each parameter.",
+        )
 
-    def _works_point_by_point(self, x: Tensor, has_own_x: bool, start: Tensor) -> bool:
-        """Whether two sets of parameters, dealt out among the points of three curves, give each point its own value."""
-        two = start + random_like(start.expand(2, -1), 0).abs() * torch.where(start == 0, 1, start) / 50
-        deal = random_like(start.new_empty(3, self._points), 1) > 0
-        xs = torch.stack([x, x.roll(1, -1), x * 1.01]) if has_own_x else x
-        try:
-            pairs = [[self._f(each, *params) for params in two] for each in (xs if has_own_x else [x])]
-            first, second = (torch.stack([values.expand(self._points) for values in side]) for side in zip(*pairs))
-            expected = torch.where(deal, first, second)
-            copies = torch.where(deal, two[0, :, None, None], two[1, :, None, None])
-            found = self._f(xs.movedim(0, -2) if has_own_x else x, *copies)
-            finite = expected.isfinite()
-            gap, size = (torch.where(finite, part, 0).abs().max() for part in (found - expected, expected))
-            return found.shape == deal.shape and bool((gap <= 100 * torch.finfo(start.dtype).eps * size) & (size > 0))
-        except Exception:  # It was written for numbers, and may do anything with arrays.
-            return False
 
-    def values(self, x: Tensor, has_own_x: bool, params: Tensor) -> Tensor:
-        """The curves, as (fits, points), for parameters (fits, P)."""
-        return map_over_fits(self._f, x, has_own_x, params).reshape(len(params), -1).expand(-1, self._points)
+def _works_point_by_point(f: Function, x: X, sample: Curves) -> bool:
+    """Whether two sets of parameters, dealt out among the points, give each point its own value."""
+    first, second = _near_start(sample, 2)
+    takes_first = random_like(sample.y[0], seed=1) > 0
+    takes_first[0] = True
+    takes_first[-1] = False
+    try:
+        expected = torch.where(
+            takes_first,
+            call(f, Library.TORCH, x, first),
+            call(f, Library.TORCH, x, second),
+        )
+        found = call(f, Library.TORCH, x, torch.where(takes_first, first[:, None], second[:, None]))
+    except Exception:  # It was written for numbers, and may do anything with arrays.
+        return False
+    if found.shape != expected.shape:
+        return False
+    is_finite = expected.isfinite()
+    gap = torch.where(is_finite, found - expected, 0).abs().max()
+    size = torch.where(is_finite, expected, 0).abs().max()
+    return bool((gap <= _ROUNDINGS * torch.finfo(first.dtype).eps * size) & (size > 0))
 
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def linearised(self, x: Tensor, has_own_x: bool, params: Tensor) -> tuple[Tensor, Tensor]:
-        """The curves, and their Jacobians as (fits, P, points)."""
-        shape = len(params), self._points
-        x, params = (tensor.clone() if tensor.is_inference() else tensor for tensor in (x, params))
-        if self._is_pointwise:
-            inputs = [column.expand(shape).requires_grad_() for column in params.mT[..., None].unbind()]
-            values = self._f(x.movedim(0, -2) if has_own_x else x, *inputs)
-            slopes = torch.autograd.grad(values, inputs, torch.ones_like(values), materialize_grads=True)
-        else:
-            params = params.detach().requires_grad_()
-            values = self.values(x, has_own_x, params)
-            seeds = torch.zeros_like(values, requires_grad=True)
-            (pulled,) = torch.autograd.grad(values, params, seeds, create_graph=True)
-            slopes = tuple(torch.autograd.grad(total, seeds, retain_graph=True)[0] for total in pulled.sum(0))
-        return values.detach().to(params.dtype), torch.stack(slopes, 1)
+
+def _for_autograd(tensor: Tensor) -> Tensor:
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def _near_start(sample: Curves, count: int) -> Tensor:
+    """(count, P): parameters within the bounds, which differ from each other and from zero."""
+    start = sample.start.expand(count, -1)
+    moves = _PROBE_SPREAD * random_like(start, seed=0).abs() * torch.where(start == 0, 1, start)
+    if sample.bounds is None:
+        return start + moves
+    is_inside = sample.bounds.clamp(start + moves) == start + moves
+    return sample.bounds.clamp(torch.where(is_inside, start + moves, start - moves))
+
+
+def _three_grids(x: Tensor) -> Tensor:
+    """One fit's x and two more within its range, with other ends, spacings and means."""
+    if not x.is_floating_point():
+        return torch.cat([x, x, x])
+    fixed_point = (x.amin(-1, keepdim=True) + 2 * x.amax(-1, keepdim=True)) / 3
+    return torch.cat([x, torch.lerp(x, fixed_point, 0.1), torch.lerp(x, fixed_point, 0.2)])

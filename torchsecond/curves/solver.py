@@ -16,11 +16,14 @@ from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.records import where_rows
-from torchsecond.curves.damped import DampedSystem, Quadratic, loss_from_rounding
-from torchsecond.curves.inputs import Curves, by_blocks
+from torchsecond.curves import stopping
+from torchsecond.curves.damped import DampedSystem, Quadratic
+from torchsecond.curves.data import Curves, by_blocks
+from torchsecond.curves.kinks import has_settled, learn_from_trial
 from torchsecond.curves.misfit import Misfit
+from torchsecond.curves.options import Tolerances
 from torchsecond.curves.verdict import Endpoint, Fits, judged
-from torchsecond.search.levenberg.rule import FIRST_DAMPING, damping_factor
+from torchsecond.search.levenberg.rule import FASTEST_DECAY, FIRST_DAMPING, damping_factor
 from torchsecond.search.levenberg.scale import (
     RunningMaxima,
     running_maxima,
@@ -29,11 +32,11 @@ from torchsecond.search.levenberg.scale import (
 )
 from torchsecond.search.step import LEAST_GAIN
 
+# A smooth fit from a fair start is over by then, and is spared the cost of looking for kinks.
+_TRIALS_BEFORE_KINKS = 8
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
 _TRIALS_BEFORE_CORRECTING = 15
 _CORRECTIONS = 2
-# Lower bound on the estimated ratio of successive loss decreases.
-_LEAST_DECREASE_RATIO = 1e-4
 # After each rejection λ grows by 2, 4, 8, ..., so by this factor it has grown by sixty orders.
 _FIRST_GROWTH = 2.0
 _LAST_GROWTH = 2.0**20
@@ -52,6 +55,8 @@ class _History(NamedTuple):
     """The factor on λ at the next rejection."""
     last_decrease: Tensor
     """The decrease predicted for the last trial, if it was accepted and barely damped; else NaN."""
+    kink_curvature: Tensor
+    """(fits, P, P): S of `kinks.py`."""
     steps: Tensor
     trials: int
 
@@ -61,9 +66,12 @@ class _Proposal(NamedTuple):
     """(fits, P)."""
     decrease: Tensor
     """As the quadratic model predicts it."""
+    squared_length: Tensor
+    """Of the move, in the damping's scale."""
     is_barely_damped: Tensor
     has_arrived: Tensor
     """Whether this is the last step worth taking."""
+    meets_tolerance: Tensor
 
 
 class _State(NamedTuple):
@@ -82,6 +90,7 @@ class CurveSolver:
     """
 
     misfit: Misfit
+    tolerances: Tolerances
     absolute_sigma: bool
     # Evaluating a curve costs far more than copying its state.
     share_to_drop: float = 0.0
@@ -93,31 +102,60 @@ class CurveSolver:
     @torch.inference_mode()
     def begin(self, curves: Curves) -> _State:
         ones = curves.start.new_ones(len(curves.start))
+        damping = FIRST_DAMPING * ones
+        here = self._quadratic(curves, curves.start, damping)
         history = _History(
-            damping=FIRST_DAMPING * ones,
+            damping=damping,
             growth=_FIRST_GROWTH * ones,
             last_decrease=torch.nan * ones,
+            kink_curvature=torch.zeros_like(here.matrix),
             steps=torch.zeros_like(ones, dtype=torch.long),
             trials=0,
         )
-        here = self._quadratic(curves, curves.start, history.damping)
         return self._with_proposal(curves, here, None, history)
 
     @torch.inference_mode()
     def advance(self, curves: Curves, state: _State) -> _State:
-        trial = self._quadratic(curves, state.proposal.target, state.history.damping)
-        gain_ratio = _gain_ratio(state.here, trial, state.proposal.decrease)
+        here, _, history, proposal, _ = state
+        trial = self._quadratic(curves, proposal.target, history.damping)
+        gain_ratio = self._gain_ratio(here, trial, proposal.decrease)
         is_accepted = gain_ratio > LEAST_GAIN
-        here = where_rows(is_accepted, trial, state.here)
-        history = _after_trial(state.history, state.proposal, gain_ratio, is_accepted)
+
+        factor = torch.where(is_accepted, damping_factor(gain_ratio), history.growth)
+        growth = (history.growth + history.growth).masked_fill_(is_accepted, _FIRST_GROWTH)
+        kink_curvature = history.kink_curvature
+        if history.trials >= _TRIALS_BEFORE_KINKS:
+            lesson = learn_from_trial(kink_curvature, here, trial, gain_ratio, proposal.squared_length, curves.y.shape[-1])
+            kink_curvature = lesson.curvature
+            factor.masked_fill_(lesson.explains_trial, FASTEST_DECAY)
+            growth.masked_fill_(lesson.explains_trial, _FIRST_GROWTH)
+        history = _History(
+            damping=(history.damping * factor).clamp_min_(_least_damping(factor)),
+            growth=growth,
+            last_decrease=torch.where(
+                is_accepted & proposal.is_barely_damped,
+                proposal.decrease,
+                torch.nan,
+            ),
+            kink_curvature=kink_curvature,
+            steps=history.steps + is_accepted,
+            trials=history.trials + 1,
+        )
+        here = where_rows(is_accepted, trial, here)
         return self._with_proposal(curves, here, state.largest, history)
 
     def endpoint(self, state: _State) -> Endpoint:
         # The last step is too short for the loss to judge. Take it if the steps are shrinking.
         proposal = state.proposal
-        is_taken = proposal.has_arrived & (proposal.decrease < state.history.last_decrease)
-        params = torch.where(is_taken[:, None], proposal.target, state.here.params)
-        return Endpoint(params, state.history.steps + is_taken)
+        history = state.history
+        is_taken = proposal.has_arrived & (proposal.decrease < history.last_decrease)
+        return Endpoint(
+            params=torch.where(is_taken[:, None], proposal.target, state.here.params),
+            iterations=history.steps + is_taken,
+            trials=torch.full_like(history.steps, history.trials),
+            meets_tolerance=proposal.meets_tolerance,
+            kink_curvature=history.kink_curvature,
+        )
 
     def judge(self, curves: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
         def judge_block(block: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
@@ -127,20 +165,27 @@ class CurveSolver:
 
     def _quadratic(self, curves: Curves, params: Tensor, damping: Tensor) -> Quadratic:
         def of_block(block: Curves, params: Tensor, damping: Tensor) -> Quadratic:
-            curvature_share: Tensor | float = 1.0
+            least_curvature: Tensor | float = 1.0
             if self.misfit.loss != "linear":
                 # Reweighted least squares is the safer far from the minimum, where λ is large.
                 relative_damping = damping[:, None] / FIRST_DAMPING
-                curvature_share = relative_damping.clamp(
-                    _LEAST_CURVATURE_SHARE,
-                    1,
-                )
-            linear = self.misfit.linearised(block, params, curvature_share)
-            weighted = linear.whitened
-            matrix = weighted @ weighted.mT
+                least_curvature = relative_damping.clamp(_LEAST_CURVATURE_SHARE, 1)
+            linear = self.misfit.linearised(block, params, least_curvature)
+            weighted = linear.weighted_jacobian
+            matrix = torch.bmm(weighted, weighted.mT)
             return Quadratic(params, linear.loss, linear.noise, linear.gradient, matrix)
 
         return by_blocks(of_block, curves, params, damping)
+
+    def _gain_ratio(self, here: Quadratic, trial: Quadratic, predicted: Tensor) -> Tensor:
+        """It is 1 where the step is too short for the loss to judge, and −1 for an unsound trial."""
+        measured = here.loss - trial.loss
+        is_within_noise = torch.maximum(predicted, -measured) <= here.noise
+        is_sound = (trial.noise < torch.inf) & (predicted >= 0)
+        # Where the model's own Jacobian fails, the fit ends, and is repeated with differences.
+        if self.misfit.by_differences:
+            is_sound &= trial.diagonal.sum(-1) < torch.inf
+        return torch.where(is_sound, (measured / predicted).masked_fill_(is_within_noise, 1), -1)
 
     def _with_proposal(
         self,
@@ -151,25 +196,35 @@ class CurveSolver:
     ) -> _State:
         largest = running_maxima(here.diagonal, here.params, last_largest)
         scale = _scale(here, curves.bounds, largest)
-        system = DampedSystem(here, curves.bounds, scale, history.damping)
+        model = here
+        if history.trials > _TRIALS_BEFORE_KINKS:
+            model = here._replace(matrix=here.matrix + history.kink_curvature)
+        system = DampedSystem(model, curves.bounds, scale, history.damping)
         target = system.target()
         move = target - here.params
-        decrease = here.predicted_decrease(move)
+        decrease = model.predicted_decrease(move)
 
-        damping_cost = history.damping * torch.linalg.vecdot(move * scale, move)
+        squared_length = torch.linalg.vecdot(move * scale, move)
         is_at_least_damping = history.damping <= 10 * _least_damping(decrease)
-        is_barely_damped = (damping_cost <= decrease) | is_at_least_damping
-        # A decrease that only the damping makes small ends nothing, unless longer steps just failed.
+        is_barely_damped = (history.damping * squared_length <= decrease) | is_at_least_damping
+        # A decrease that only the damping makes small ends nothing, unless longer steps failed.
         was_rejected = history.growth > _FIRST_GROWTH
-        is_negligible = _is_negligible(decrease.abs(), here, history, curves.y.shape[-1])
+        points = curves.y.shape[-1]
+        is_negligible = stopping.is_negligible(here, decrease.abs(), history.last_decrease, points)
+        if history.trials > _TRIALS_BEFORE_KINKS:
+            is_negligible |= has_settled(history.kink_curvature, here, move, decrease, points)
         has_arrived = is_negligible & (is_barely_damped | was_rejected)
-        can_go_on = (history.growth < _LAST_GROWTH) & (here.loss < torch.inf)
+        meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease.abs())
+        meets_tolerance &= is_barely_damped
+        is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
+        can_go_on = is_finite & (history.growth < _LAST_GROWTH)
 
         if history.trials >= _TRIALS_BEFORE_CORRECTING:
             corrected = self._corrected(curves, system, here.params, target)
             target = torch.where(has_arrived[:, None], target, corrected)
-        proposal = _Proposal(target, decrease, is_barely_damped, has_arrived)
-        return _State(here, largest, history, proposal, is_finished=has_arrived | ~can_go_on)
+        proposal = _Proposal(target, decrease, squared_length, is_barely_damped, has_arrived, meets_tolerance)
+        is_finished = has_arrived | meets_tolerance | ~can_go_on
+        return _State(here, largest, history, proposal, is_finished)
 
     def _corrected(
         self,
@@ -178,13 +233,13 @@ class CurveSolver:
         params: Tensor,
         target: Tensor,
     ) -> Tensor:
-        def gradient_of_block(block: Curves, params: Tensor, target: Tensor) -> Tensor:
-            at_params = self.misfit.linearised(block, params, 1.0)
-            at_target = self.misfit.linearised(block, target, 1.0)
-            return at_params._replace(slope=at_target.slope).gradient
+        def jacobian_of_block(block: Curves, params: Tensor) -> Tensor:
+            return self.misfit.linearised(block, params, 1.0).jacobian
 
+        jacobian = by_blocks(jacobian_of_block, curves, params)
         for _ in range(_CORRECTIONS):
-            target = system.corrected(target, by_blocks(gradient_of_block, curves, params, target))
+            slopes = by_blocks(self.misfit.slopes, curves, target)
+            target = system.corrected(target, torch.bmm(jacobian, slopes[..., None])[..., 0])
         return target
 
 
@@ -198,37 +253,3 @@ def _scale(here: Quadratic, bounds: Bounds | None, largest: RunningMaxima) -> Te
         gradient = gradient * bounds.free(here.params, gradient)
     prices = size_prices(here.diagonal, gradient, here.params, 2 * here.loss[:, None])
     return unit_free_scale(largest, prices)
-
-
-def _is_negligible(decrease: Tensor, here: Quadratic, history: _History, points: int) -> Tensor:
-    """Whether the decrease after this one would be rounding, or they have stopped shrinking."""
-    ratio = (decrease / history.last_decrease).nan_to_num_(1).clamp_(_LEAST_DECREASE_RATIO, 1)
-    rounding = loss_from_rounding(here.params, here.diagonal)
-    rounding.add_(here.loss, alpha=torch.finfo(decrease.dtype).eps / points)
-    has_stopped_shrinking = (decrease <= here.noise) & (decrease >= history.last_decrease)
-    return (decrease * ratio <= rounding) | has_stopped_shrinking
-
-
-def _gain_ratio(here: Quadratic, trial: Quadratic, predicted: Tensor) -> Tensor:
-    """It is 1 where the step is too short for the loss to judge, and −1 for an unsound trial."""
-    measured = here.loss - trial.loss
-    is_within_noise = torch.maximum(predicted, -measured) <= here.noise
-    is_sound = (trial.matrix.sum((1, 2)) + trial.noise < torch.inf) & (predicted >= 0)
-    return (measured / predicted).masked_fill_(is_within_noise, 1).masked_fill_(~is_sound, -1)
-
-
-def _after_trial(
-    history: _History,
-    proposal: _Proposal,
-    gain_ratio: Tensor,
-    is_accepted: Tensor,
-) -> _History:
-    factor = torch.where(is_accepted, damping_factor(gain_ratio), history.growth)
-    is_informative = is_accepted & proposal.is_barely_damped
-    return _History(
-        damping=(history.damping * factor).clamp_min_(_least_damping(factor)),
-        growth=(2 * history.growth).masked_fill_(is_accepted, _FIRST_GROWTH),
-        last_decrease=torch.where(is_informative, proposal.decrease, torch.nan),
-        steps=history.steps + is_accepted,
-        trials=history.trials + 1,
-    )

@@ -1,4 +1,11 @@
-"""Each fit's status and covariance. As for the optimizers, converged means that only rounding is left to gain."""
+"""Each fit's status and covariance.
+
+As for the optimizers, a fit has converged if an undamped step promises no more than rounding. With
+the gradient g and WWᵀ = (JᵀJ)⁻¹, that step lowers the loss by ‖Wᵀg‖²/2.
+
+On a kink g is not zero, and differences of f are not exact. There the search must have ended, and
+what is left to gain must be far below the estimates' own uncertainty.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,14 +13,27 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.batch.statuses import CODES
+from torchsecond.core.result import Status
 from torchsecond.curves.damped import loss_from_rounding
-from torchsecond.curves.inputs import Curves
-from torchsecond.curves.misfit import Misfit
+from torchsecond.curves.data import Curves
+from torchsecond.curves.misfit import Linearised, Misfit
+
+# Where rounding cannot be the measure, a step of this many standard errors is negligible.
+_NEGLIGIBLE_STANDARD_ERRORS = 0.01
+# J is singular if its condition number, with unit columns, times this many roundings is above 1.
+_ROUNDINGS = 10
 
 
 class Endpoint(NamedTuple):
     params: Tensor
+    """(fits, P)."""
     iterations: Tensor
+    trials: Tensor
+    meets_tolerance: Tensor
+    """Whether it stopped at a tolerance that the user gave."""
+    kink_curvature: Tensor
+    """(fits, P, P): what `kinks.py` measured beyond JᵀJ."""
 
 
 class Fits(NamedTuple):
@@ -21,45 +41,120 @@ class Fits(NamedTuple):
     covariance: Tensor
     loss: Tensor
     iterations: Tensor
+    trials: Tensor
     status: Tensor
     """The codes of `batch/statuses.py`."""
+    lacks_derivative: Tensor
+    """Whether the curve is finite, but its Jacobian is not or has left a parameter at its start."""
 
 
-def judged(misfit: Misfit, curves: Curves, solution: Endpoint, is_finished: Tensor, absolute_sigma: bool) -> Fits:
-    params, epsilon = solution.params, torch.finfo(curves.y.dtype).eps
-    model = misfit.linearised(curves, params, epsilon)  # With SciPy's least curvature for a robust loss.
-    jacobian, gradient = model.whitened, model.gradient
+class _InverseRoot(NamedTuple):
+    matrix: Tensor
+    """(fits, P, P): W, with WWᵀ = (JᵀJ)⁻¹ in some chosen parameters and zero in the rest."""
+    is_singular: Tensor
+
+
+def judged(
+    misfit: Misfit,
+    curves: Curves,
+    end: Endpoint,
+    is_finished: Tensor,
+    absolute_sigma: bool,
+) -> Fits:
+    epsilon = torch.finfo(end.params.dtype).eps
+    linear = misfit.linearised(curves, end.params, least_curvature=epsilon)  # As in SciPy.
+    jacobian = linear.weighted_jacobian
+    gradient = linear.gradient
     norms = torch.linalg.vector_norm(jacobian, dim=-1)
-    is_valid = (model.loss + norms.sum(-1) + gradient.sum(-1)).isfinite()
-    bounds = curves.bounds
-    varies = torch.ones_like(params, dtype=torch.bool) if bounds is None else bounds.lower < bounds.upper
-    root, is_singular = _inverse_root(jacobian, norms, varies)
-    free = None if bounds is None else bounds.free(params, gradient)
-    free_root, is_flat = (root, is_singular) if free is None else _inverse_root(jacobian, norms, free)
-    # Where J is singular, each parameter is judged alone.
-    alone = (gradient / norms).nan_to_num(0, 0, 0) * (1 if free is None else free)
-    gain = torch.where(is_flat[:, None], alone, (gradient[:, None] @ free_root)[:, 0]).square().sum(-1) / 2
-    is_minimum = gain <= model.noise + 4 * loss_from_rounding(params, norms.square())
+    # The relative error of J, below which no direction can be told from a flat one.
+    accuracy = epsilon ** (2 / 3) if misfit.by_differences else epsilon
 
-    present = ~misfit.missing(curves) if misfit.omits else torch.ones_like(curves.y, dtype=torch.bool)
-    freedom = (present if curves.sigma is None else present & (curves.sigma < math.inf)).sum(-1) - varies.sum(-1)
-    is_known = absolute_sigma or misfit.loss == "poisson"
-    variance = torch.ones_like(model.loss) if is_known else 2 * model.loss / freedom
-    is_singular = is_singular | (freedom < (0 if is_known else 1))
-    covariance = (root @ root.mT * variance[:, None, None]).masked_fill(is_singular[:, None, None], math.inf)
-    is_valid &= present.any(-1)
-    status = torch.where(is_minimum, is_singular.long(), torch.where(is_finished, 2, 3)).masked_fill(~is_valid, 4)
-    blank = torch.zeros_like(model.loss).masked_fill(~is_valid, math.nan)
+    varies = torch.ones_like(end.params, dtype=torch.bool)
+    if curves.bounds is not None:
+        varies = curves.bounds.lower < curves.bounds.upper
+    root = _inverse_root(jacobian, norms, varies, accuracy)
+    free_root = root
+    if curves.bounds is not None:
+        free = curves.bounds.free(end.params, gradient)
+        free_root = _inverse_root(jacobian, norms, free, accuracy)
+
+    points = _counted_points(curves)
+    is_minimum = _is_minimum(misfit, linear, end, is_finished, free_root, norms, points)
+    is_variance_known = absolute_sigma or misfit.loss == "poisson"
+    freedom = points - varies.sum(-1)
+    is_unidentified = root.is_singular | (freedom < (0 if is_variance_known else 1))
+    covariance = root.matrix @ root.matrix.mT
+    if not is_variance_known:
+        covariance *= (2 * linear.loss / freedom)[:, None, None]
+    covariance.masked_fill_(is_unidentified[:, None, None], math.inf)
+
+    is_finite = linear.loss.isfinite() & (points > 0)
+    is_invalid = ~(is_finite & (norms + gradient).isfinite().all(-1))
+    is_stuck = (varies & (norms == 0) & (end.params == curves.start)).any(-1)
+    status = torch.where(is_finished, CODES[Status.STALLED], CODES[Status.MAX_ITER])
+    status.masked_fill_(is_minimum, CODES[Status.CONVERGED])
+    status.masked_fill_(is_minimum & is_unidentified, CODES[Status.UNIDENTIFIED])
+    status.masked_fill_(is_invalid, CODES[Status.INVALID_DATA])
     return Fits(
-        params + blank[:, None], covariance + blank[:, None, None], model.loss + blank, solution.iterations, status
+        params=end.params.masked_fill(is_invalid[:, None], math.nan),
+        covariance=covariance.masked_fill_(is_invalid[:, None, None], math.nan),
+        loss=linear.loss.masked_fill(is_invalid, math.nan),
+        iterations=end.iterations.clone(),
+        trials=end.trials.clone(),
+        status=status,
+        lacks_derivative=is_finite & (is_invalid | is_stuck),
     )
 
 
-def _inverse_root(jacobian: Tensor, norms: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """W with WWᵀ = (JᵀJ)⁻¹ in the chosen parameters and zero in the rest, by QR; and whether J is singular."""
+def _counted_points(curves: Curves) -> Tensor:
+    """(fits,): those that are neither left out nor of infinite sigma."""
+    counts = torch.ones_like(curves.y, dtype=torch.bool)
+    if curves.gaps is not None:
+        counts &= ~curves.gaps
+    if curves.sigma is not None:
+        counts &= curves.sigma < math.inf
+    return counts.sum(-1)
+
+
+def _is_minimum(
+    misfit: Misfit,
+    linear: Linearised,
+    end: Endpoint,
+    is_finished: Tensor,
+    root: _InverseRoot,
+    norms: Tensor,
+    points: Tensor,
+) -> Tensor:
+    """`root` is for the parameters that no bound holds."""
+    whitened_gradient = (linear.gradient[:, None] @ root.matrix)[:, 0]
+    gain = whitened_gradient.square().sum(-1) / 2
+    rounding = linear.noise + 4 * loss_from_rounding(end.params, norms.square())
+    is_minimum = (gain <= rounding) | end.meets_tolerance
+    if is_minimum.all():
+        return is_minimum
+
+    # A step of one standard error changes the loss by half the errors' variance.
+    negligible = rounding + _NEGLIGIBLE_STANDARD_ERRORS**2 * linear.loss / points
+    if misfit.by_differences:
+        is_minimum |= is_finished & (gain <= negligible)
+    curvature = root.matrix.mT @ end.kink_curvature @ root.matrix
+    is_on_kink = curvature.diagonal(0, 1, 2).sum(-1) > 1
+    curvature.diagonal(0, 1, 2).add_(1)
+    step = torch.linalg.solve_ex(curvature, whitened_gradient[..., None]).result[..., 0]
+    gain_along_kink = torch.linalg.vecdot(whitened_gradient, step).abs() / 2
+    return is_minimum | (is_finished & is_on_kink & (gain_along_kink <= negligible))
+
+
+def _inverse_root(jacobian: Tensor, norms: Tensor, chosen: Tensor, accuracy: float) -> _InverseRoot:
+    """By QR of J with unit columns. Where J is singular, W treats each parameter alone."""
     units = torch.where(chosen & (norms > 0), 1 / norms, 0)
-    stacked = torch.cat([(jacobian * units[..., None]).nan_to_num_(0, 0, 0), (~chosen).to(norms).diag_embed()], -1)
+    unit_columns = (jacobian * units[..., None]).nan_to_num_(0, 0, 0)
+    # A parameter that is not chosen gets a row of its own, which keeps the triangle invertible.
+    stacked = torch.cat([unit_columns, (~chosen).to(norms.dtype).diag_embed()], -1)
     triangle = torch.linalg.qr(stacked.mT, mode="r").R
-    inverse = torch.linalg.solve_triangular(triangle, torch.ones_like(norms).diag_embed(), upper=True)
-    is_singular = ~(inverse.norm(dim=(1, 2)) * (10 * norms.shape[1] * torch.finfo(norms.dtype).eps) < 1)
-    return inverse * units[..., None], is_singular
+    identity = torch.ones_like(norms).diag_embed()
+    inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    condition = torch.linalg.matrix_norm(inverse)
+    is_singular = ~(condition * (_ROUNDINGS * norms.shape[1] * accuracy) < 1)
+    inverse = torch.where(is_singular[:, None, None], identity, inverse)
+    return _InverseRoot(inverse * units[..., None], is_singular)

@@ -1,0 +1,82 @@
+"""Arrays in any of their spellings, as tensors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsecond.linalg.arrays import shared
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor as it is. Anything else in double precision, with NaN for what is missing."""
+    if isinstance(values, list | tuple) and any(isinstance(entry, Tensor) for entry in values):
+        return _stacked(values, name)
+    if not isinstance(values, Tensor):
+        return shared(_as_array(values, name))
+    return values.clone() if values.is_inference() else values
+
+
+def as_real_tensor(values: Any, name: str, like: Tensor) -> Tensor:
+    """In the dtype and on the device of `like`."""
+    tensor = as_tensor(values, name)
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, but is complex. Give each part a parameter.")
+    return converted(tensor, like)
+
+
+def converted(tensor: Tensor, like: Tensor) -> Tensor:
+    """In the precision and on the device of `like`. A complex tensor stays complex."""
+    dtype = like.dtype.to_complex() if tensor.is_complex() else like.dtype
+    return tensor.to(dtype).to(like.device)  # In this order, as a device may lack float64.
+
+
+def broadcast(values: Tensor, name: str, shape: Sequence[int]) -> Tensor:
+    if not broadcasts(values.shape, shape):
+        problem = f"which does not broadcast to {tuple(shape)}"
+        raise ValueError(f"{name} has shape {tuple(values.shape)}, {problem}.")
+    return values.expand(tuple(shape))
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    sizes = zip(reversed(shape), reversed(target))
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in sizes)
+
+
+def end_to_end(values: Tensor) -> Tensor:
+    """The real parts and then the imaginary ones, along the last dimension."""
+    return torch.cat([values.real, values.imag], -1)
+
+
+def is_masked(values: Any) -> bool:
+    """Whether it is a masked array, or a list of them."""
+    if isinstance(values, list | tuple):
+        return any(isinstance(entry, np.ma.MaskedArray) for entry in values)
+    return isinstance(values, np.ma.MaskedArray)
+
+
+def _stacked(entries: Sequence[Any], name: str) -> Tensor:
+    device = next(entry.device for entry in entries if isinstance(entry, Tensor))
+    parts = [as_tensor(entry, name).to(device) for entry in entries]
+    if len({part.shape for part in parts}) > 1:
+        raise ValueError(f"The entries of {name} differ in shape. Give them all the same one.")
+    return torch.stack(parts)
+
+
+def _as_array(values: Any, name: str) -> np.ndarray:
+    try:
+        if values is None:
+            raise TypeError("it is None")
+        if hasattr(values, "isna") and np.asarray(values.isna()).any():  # pandas has its own NA.
+            values = values.astype("Float64").to_numpy(np.float64, na_value=math.nan)
+        array = np.ma.asarray(values) if is_masked(values) else np.asarray(values)
+        if array.dtype.kind in "Mm":
+            raise TypeError("they are dates or durations")
+        dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+        return np.ma.filled(array.astype(dtype, copy=False), math.nan)
+    except (TypeError, ValueError) as error:
+        message = f"{name} must be an array of numbers, but {error}. Convert it first."
+        raise ValueError(message) from None
