@@ -20,6 +20,11 @@ def select_rows(record: RecordT, rows: Rows) -> RecordT:
     return map_tensors(lambda tensor: tensor[rows], record)
 
 
+def with_rows(record: RecordT, rows: Tensor, replacements: RecordT) -> RecordT:
+    """A copy of the record, in which these positions hold the rows of `replacements`."""
+    return map_tensors(lambda old, new: old.index_copy(0, rows, new), record, replacements)
+
+
 def concatenate(records: Sequence[RecordT]) -> RecordT:
     if len(records) == 1:
         return records[0]

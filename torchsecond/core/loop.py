@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchsecond.core.result import History, Record, Result, Status, Stop
@@ -19,6 +20,9 @@ from torchsecond.search.saddle import leave_saddle
 from torchsecond.search.step import Memory, Step, kept_in
 
 Callback = Callable[[Record], Any]
+
+# In the optimizer's memory, once the closure runs without TF32.
+_NEEDS_DIGITS = "closure_needs_digits"
 
 
 @dataclass
@@ -81,6 +85,9 @@ class Loop:
     def iterate(self, max_iter: int, callback: Callback | None, is_step: bool) -> Result:
         """With `is_step`, the call ends early if long searches show a fault in the closure."""
         self.run.is_single_iteration = max_iter == 1
+        self.objective.callers_precision.closure_needs_digits = (
+            _NEEDS_DIGITS in self.run.memory.of_optimizer
+        )
         self.point = self.objective.start()
         try:
             self._record(0.0)
@@ -122,7 +129,9 @@ class Loop:
 
     def _descend(self, max_iter: int, callback: Callback | None, is_step: bool) -> Stop:
         while True:
-            stop = self.progress.verdict or plain_verdict(self.objective, self.progress, self.point, self.run.options)
+            stop = self.progress.verdict or plain_verdict(
+                self.objective, self.progress, self.point, self.run.options
+            )
             way_down = None if stop is None else self._way_down(stop)
             if stop is not None and way_down is None:
                 return stop
@@ -133,7 +142,7 @@ class Loop:
             # A kink can pass for a fault. So a step first gets a closure call for each of its iterations.
             if is_step and not self.progress.has_ended and self.objective.evaluations >= max_iter:
                 fault = cause_of_long_searches(self.objective, self.progress, self.point)
-                if fault is not None:
+                if fault is not None and not self._was_held_back_by_tf32():
                     return fault
             spent = self._trials
             if way_down is not None:
@@ -175,7 +184,9 @@ class Loop:
 
     def _next_step(self) -> Outcome:
         try:
-            with self.objective.patient_for(self.progress.patience(self.objective, self.run.options), self.point.loss):
+            with self.objective.patient_for(
+                self.progress.patience(self.objective, self.run.options), self.point.loss
+            ):
                 step = self.method._advance(self.run, self.point)
         except PatienceSpent:
             self.progress.has_ended = True
@@ -185,15 +196,47 @@ class Loop:
             self._forget()
         return step
 
+    def _was_held_back_by_tf32(self) -> bool:
+        """Before a verdict, run the closure without TF32 from now on. If that changes it, start afresh from here."""
+        objective = self.objective
+        if (
+            objective.traits.coarsest is not torch.float32
+            or not objective.callers_precision.may_round_closure
+        ):
+            return False
+        objective.callers_precision.closure_needs_digits = True
+        self.run.memory.of_optimizer[_NEEDS_DIGITS] = True
+        point = objective.evaluate(self.point.x)
+        if not point.finite:
+            return False
+        self.point = point
+        if self.progress.take_up(objective, point, self.run.options) is not Change.NEW:
+            return False
+        self._forget()
+        objective.traits.excess_trials = 0
+        objective.traits.warn_once("tf32", messages.HELD_BACK_BY_TF32)
+        return True
+
     def _judge(self) -> Outcome:
+        if self._was_held_back_by_tf32():
+            return None
         if self.objective.ranks.any(self.objective.traits.is_outdated):
             epsilon = self.objective.epsilon
             self.objective.renew_traits(self.point)
-            if self.objective.epsilon < epsilon:  # Progress ended at the rounding of an earlier closure.
+            if (
+                self.objective.epsilon < epsilon
+            ):  # Progress ended at the rounding of an earlier closure.
                 self.progress.has_ended = False
                 return None
         model_gain = partial(self.method._gain_in_model, self.run, self.point)
-        judge = Judge(self.objective, self.progress, self.point, self.run.options, model_gain, self.method._never_rises)
+        judge = Judge(
+            self.objective,
+            self.progress,
+            self.point,
+            self.run.options,
+            model_gain,
+            self.method._never_rises,
+        )
         products = self.objective.products
         try:
             step, stop = judge.decide()
@@ -234,10 +277,13 @@ class Loop:
     def _asks_to_stop(self, callback: Callback) -> bool:
         self.objective.rest_on(self.point)
         try:
-            wish = bool(callback(self.history[-1]))
+            with self.objective.callers_precision.callers_tf32():
+                wish = bool(callback(self.history[-1]))
         except StopIteration:
             wish = True
         return self.objective.ranks.any(wish)
 
     def _out_of_budget(self, status: Status, budget: int | None) -> Stop:
-        return messages.out_of_budget(status, budget, self.point, self.run.options["tolerance_grad"])
+        return messages.out_of_budget(
+            status, budget, self.point, self.run.options["tolerance_grad"]
+        )

@@ -12,6 +12,7 @@ from torchsecond.graph.nodes import Node, Role
 from torchsecond.graph.sameness import are_same_function
 from torchsecond.graph.terms import Term, listed
 from torchsecond.objective.parameters import as_real
+from torchsecond.objective.readings import Assumptions
 
 
 class Square(NamedTuple):
@@ -46,7 +47,7 @@ def _multiplies_by_itself(node: Node) -> bool:
     second = nodes.saved_factor(node, 1)
     if first is None or second is None:
         return False
-    conjugate = nodes.operation(node) != "vdot"  # That one conjugates by itself.
+    conjugate = not nodes.conjugates_first_factor(node)
     transpose = nodes.role(node) is Role.MATMUL
     if transpose and second.ndim < 2:
         return False
@@ -63,7 +64,9 @@ def _multiplies_by_itself(node: Node) -> bool:
 def is_reweighted_square(node: Node) -> bool:
     """Huber's loss and the 2-norm: each lies below a square that touches it, as in reweighted least squares."""
     role = nodes.role(node)
-    return role is Role.HUBER or (role in (Role.NORM, Role.DISTANCE) and nodes.saved(node, "ord", "p") in (2, None))
+    return role is Role.HUBER or (
+        role in (Role.NORM, Role.DISTANCE) and nodes.saved(node, "ord", "p") in (2, None)
+    )
 
 
 @torch.enable_grad()
@@ -75,20 +78,26 @@ def read_square(node: Node, weight: Tensor) -> Square:
         weight = weight / z.numel() if nodes.takes_mean(node) else weight
         if role is Role.MSE:
             return _through_norms(z, 2 * weight)
-        delta = nodes.saved(node, "delta")
-        knee = nodes.saved(node, "beta") if delta is None else delta
-        return _through_norms(z, weight * (delta or 1) / z.detach().abs().clamp_min(knee))
+        knee = nodes.saved(node, "delta", "beta")
+        tail_slope = (
+            knee if nodes.saves(node, "delta") else 1
+        )  # Huber's loss is the smooth L1 loss times its knee.
+        return _through_norms(z, weight * tail_slope / z.detach().abs().clamp_min(knee))
     if role in (Role.NORM, Role.DISTANCE):
         return _inside_norm(node, (weight / nodes.saved(node, "result").detach()).nan_to_num(0, 0))
     weight = weight.diagonal(0, -2, -1)[..., None] if role is Role.MATMUL else weight
     return _through_norms(nodes.saved_factor(node, 0), 2 * weight.real)
 
 
-def is_fit_weight(node: Node, weight: Tensor) -> bool:
+def is_fit_weight(node: Node, weight: Tensor, assumptions: Assumptions) -> bool:
     """Whether the square counts upwards; and for a matrix AAᵀ, only by its diagonal."""
-    if nodes.role(node) is Role.MATMUL and weight.count_nonzero() > weight.diagonal(0, -2, -1).count_nonzero():
+    if (
+        nodes.role(node) is Role.MATMUL
+        and weight.count_nonzero() > weight.diagonal(0, -2, -1).count_nonzero()
+    ):
         return False
-    return not weight.real.min() < 0
+    lowest = weight.real.min() if weight.ndim else weight.real
+    return assumptions.holds(~(lowest < 0))
 
 
 def _through_norms(z: Tensor, curvature: Tensor) -> Square:
@@ -110,13 +119,16 @@ def _inside_norm(node: Node, curvature: Tensor) -> Square:
 def unreduced(node: Node, reduced: Tensor, original: Tensor) -> Tensor:
     """`reduced` with the dimensions that the node took from `original` put back at size one."""
     dims = nodes.saved_dims(node, original.ndim)
-    return reduced.reshape([1 if dim in dims else original.shape[dim] for dim in range(-original.ndim, 0)])
+    return reduced.reshape(
+        [1 if dim in dims else original.shape[dim] for dim in range(-original.ndim, 0)]
+    )
 
 
 def observed_rows(graph: Graph, term: Term) -> Tensor:
     """How many rows are data: all but those with no weight, and those that a mask has set to zero."""
     reached = (
-        (p.root > 0) & ((p.residual != 0) | _passes_masks(graph, p.edges[0], p.root)) for p in term.pieces(graph)
+        (p.root > 0) & ((p.residual != 0) | _passes_masks(graph, p.edges[0], p.root))
+        for p in term.pieces(graph)
     )
     return torch.stack([rows.sum() for rows in reached]).sum()
 
@@ -125,7 +137,10 @@ def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
     """Which entries at the edge the model still reaches through the linear, entrywise operations just below."""
     node: Node = edge.node
     inputs, ones = graph.inputs[node], like.new_ones(nodes.shape(edge), dtype=nodes.dtype(edge))
-    role, shapes = nodes.role(node), {tuple(nodes.shape(below)) for below in graph.live_inputs(node)}
+    role, shapes = (
+        nodes.role(node),
+        {tuple(nodes.shape(below)) for below in graph.live_inputs(node)},
+    )
     if role is Role.RESHAPE:
         return _passes_masks(graph, graph.live_inputs(node)[0], like).reshape(ones.shape)
     # A parameter that is broadcast against a zero, as in a·x at x = 0, is the model and no mask.
@@ -138,4 +153,6 @@ def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
         return ones != 0
     with torch.no_grad():
         slopes = zip(inputs, listed(node(ones)))
-    return torch.stack([(slope != 0) & _passes_masks(graph, below, like) for below, slope in slopes if below]).any(0)
+    return torch.stack(
+        [(slope != 0) & _passes_masks(graph, below, like) for below, slope in slopes if below]
+    ).any(0)

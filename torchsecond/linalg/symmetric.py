@@ -18,11 +18,17 @@ def cholesky(matrix: Tensor) -> Tensor | None:
 
 
 def shifted_cholesky(upper: Tensor, shift: Tensor | float) -> Tensor | None:
-    """As `cholesky`, of A + diag(shift), given the upper triangle of A.
+    """As `cholesky`, of A + diag(shift), given the upper triangle of A."""
+    factor, failed = unchecked_shifted_cholesky(upper, shift)
+    return None if failed else factor
+
+
+def unchecked_shifted_cholesky(upper: Tensor, shift: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The factor, and a scalar on the device that is not zero if the factorisation failed.
 
     It makes one copy, in LAPACK's layout. The factor may come bordered by an identity, which `cholesky_solve` takes.
     """
-    size, padded = len(upper), padded_size(len(upper))
+    size, padded = len(upper), padded_size(len(upper), upper)
     work = upper.new_empty(padded, padded)
     for rows in panels(size) if size > 4 * PANEL_WIDTH else [slice(0, size)]:
         work[rows, rows.start : size] = upper[rows, rows.start :]
@@ -32,7 +38,7 @@ def shifted_cholesky(upper: Tensor, shift: Tensor | float) -> Tensor | None:
         work.diagonal()[size:] = 1
     failed = upper.new_empty((), dtype=torch.int32)
     torch.linalg.cholesky_ex(work.mT, out=(work.mT, failed))
-    return None if failed else work.mT
+    return work.mT, failed
 
 
 def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
@@ -48,8 +54,12 @@ def inflation(matrix: Tensor, factor: Tensor) -> Tensor:
     squares, size = matrix.new_empty(len(matrix)), len(matrix)
     # The factor's inverse is triangular, so each panel of its columns needs only the trailing block.
     for span in panels(size):
-        units = torch.eye(size - span.start, span.stop - span.start, dtype=factor.dtype, device=factor.device)
-        columns = torch.linalg.solve_triangular(factor[span.start :, span.start :], units, upper=False)
+        units = torch.eye(
+            size - span.start, span.stop - span.start, dtype=factor.dtype, device=factor.device
+        )
+        columns = torch.linalg.solve_triangular(
+            factor[span.start :, span.start :], units, upper=False
+        )
         squares[span] = columns.square_().sum(0)
     return squares * matrix.diagonal()
 
@@ -98,7 +108,9 @@ def semidefinite_root(blocks: Tensor) -> Tensor:
     for k in range(blocks.shape[-1]):
         row = blocks[..., k, k:] - (root[..., :k, k, None] * root[..., :k, k:]).sum(-2)
         room = left[..., k:].sqrt()
-        row = torch.where(left[..., k, None] > least[..., k, None], row / room[..., :1], 0).clamp(-room, room)
+        row = torch.where(left[..., k, None] > least[..., k, None], row / room[..., :1], 0).clamp(
+            -room, room
+        )
         row[..., 0] = room[..., 0]
         root[..., k, k:] = row
         left[..., k:] = (left[..., k:] - row.square()).clamp_min(0)
@@ -153,7 +165,9 @@ class DenseQuadratic:
             shift *= 1 + (length - 1) * length * length / rate
         if length < 0.999 and lowest < -math.sqrt(limits.eps) * highest:
             # The hard case: the gradient has no part along the most negative curvature.
-            reduced[0] = torch.copysign((reduced[0].square() + 1 - length * length).sqrt(), reduced[0])
+            reduced[0] = torch.copysign(
+                (reduced[0].square() + 1 - length * length).sqrt(), reduced[0]
+            )
             length = 1.0
         reduced *= radius
         decrease = -float(reduced @ (pull + values * reduced / 2))

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-import torch
-
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
 from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, NON_NEGATIVE, Params, SearchOptions
@@ -58,7 +56,11 @@ class GaussNewton(LineSearchOptimizer):
         line_search_fn: str | None = "strong_wolfe",
         **options: Unpack[SearchOptions],
     ) -> None:
-        super().__init__(params, {"lr": lr, "memory_limit": memory_limit, "line_search_fn": line_search_fn}, options)
+        super().__init__(
+            params,
+            {"lr": lr, "memory_limit": memory_limit, "line_search_fn": line_search_fn},
+            options,
+        )
 
     def _recording(self, options: Mapping[str, Any], memory: Memory) -> Recording:
         return GAUSS_NEWTON_RECORDING
@@ -75,11 +77,13 @@ class GaussNewton(LineSearchOptimizer):
 def gauss_newton_step(run: Run, point: Point, search: LineSearch, expected: bool) -> Step | None:
     """Search along the Gauss-Newton step. With `expected`, the matrix is the Fisher information."""
     with kept_in(run.memory.curvature, _GaussNewtonState) as state:
-        matrix = GaussNewtonMatrix(run.objective, point, run.options["memory_limit"], expected, state)
+        matrix = GaussNewtonMatrix(
+            run.objective, point, run.options["memory_limit"], expected, state
+        )
         damping = state.damping
         while True:
             shift = damping * matrix.typical_curvature if damping else 0.0
-            solver = matrix.solver(torch.full_like(point.x, shift))
+            solver = matrix.solver(shift)
             run.curvature = matrix.path
             if solver is not None:
                 break

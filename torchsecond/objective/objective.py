@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
-from torchsecond.linalg.vectors import read
 from torchsecond.objective.closure import Closure, ClosureCaller, ClosureRules, Recording
 from torchsecond.objective.edits import EditWatch
 from torchsecond.objective.errors import is_numerical
+from torchsecond.objective.modes import CallersPrecision
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.point import Glance, Point, describe_bad_start
 from torchsecond.objective.ranks import Ranks
+from torchsecond.objective.readings import ScalarReader
 from torchsecond.objective.returned import as_float
 from torchsecond.objective.tape import GraphNotRetainable, Tape, run_as_written
 from torchsecond.objective.traits import ClosureTraits
@@ -65,7 +65,8 @@ class Objective:
         self._level, self._patience = math.nan, math.inf
         self.first_loss: Tensor | float = math.nan
         self.measured_noise = 0.0
-        self._autocast = torch.is_autocast_enabled(parameters.device.type)
+        self.reader = ScalarReader(parameters.device)
+        self.callers_precision = CallersPrecision(parameters.device)
         self._call = ClosureCaller(closure, parameters, traits, rules, is_shard=ranks.count > 1)
         self._edits = EditWatch(parameters, traits, max_eval)
         self._written: Tensor | None = None
@@ -99,7 +100,11 @@ class Objective:
     @property
     def agreement(self) -> float:
         """How far two ways to the same derivative may differ. float32 products may be made in TF32's ten bits."""
-        return math.sqrt(self.epsilon) if self.traits.coarsest is torch.float64 else max(4 * self.epsilon, 0.01) * 2
+        return (
+            math.sqrt(self.epsilon)
+            if self.traits.coarsest is torch.float64
+            else max(4 * self.epsilon, 0.01) * 2
+        )
 
     def gives_gradient(self, point: Point, gradients: Sequence[Tensor | None]) -> bool:
         """Whether these, from the loss's graph, are what the closure left in `.grad`."""
@@ -107,10 +112,6 @@ class Objective:
         pull = torch.zeros_like(mine) if decay is None else decay * point.x
         size = mine.abs() + pull.abs() + math.sqrt(self.epsilon) * mine.abs().max()
         return bool(((mine + pull - point.gradient).abs() <= self.agreement * size).all())
-
-    def outside_autocast(self) -> AbstractContextManager[Any]:
-        """An enclosing autocast block is meant for the closure, not for the optimizer's own algebra."""
-        return torch.autocast(self.parameters.device.type, enabled=False) if self._autocast else nullcontext()
 
     def start(self) -> Point:
         """Evaluate where the parameters are, once they are inside the bounds and equal on all ranks."""
@@ -158,7 +159,9 @@ class Objective:
         if loss < self._level - (noise := self.noise(self._level)):
             self._patience = math.inf
         # Cancellation in the closure may blur the loss by far more than its own rounding.
-        self._patience -= loss <= self._level + max(noise, self.precision ** (2 / 3) * abs(self._level))
+        self._patience -= loss <= self._level + max(
+            noise, self.precision ** (2 / 3) * abs(self._level)
+        )
 
     def release(self) -> None:
         """Let the parameters be moved, provided that the budget allows them to be evaluated then."""
@@ -179,7 +182,9 @@ class Objective:
         self._written = x = self.parameters.write(x)
         self.evaluations += 1
         try:
-            loss, gradient = self._loss_and_gradient(keep_graph=record and self.recording is not None)
+            loss, gradient = self._loss_and_gradient(
+                keep_graph=record and self.recording is not None
+            )
         except GraphNotRetainable:
             self.recording = None
             return self.evaluate(x, measure)
@@ -187,16 +192,29 @@ class Objective:
         self._spend_patience(point.loss)
         return point
 
-    def glance(self, x: Tensor) -> Glance:
-        """As `evaluate`, but with the backward pass left to `complete`, if that is ever wanted."""
+    def glance(
+        self, x: Tensor, lazy: bool = True, inspect: Callable[[Tape | None], None] | None = None
+    ) -> Glance:
+        """As `evaluate`, but with the backward pass left to `complete`, if that is ever wanted.
+
+        Args:
+            lazy: False runs the backward pass at once, which saves a wait if the trial is accepted.
+            inspect: is shown the graph before the loss is read, so that it can ask for readings of its own.
+        """
         self.release()
         self._written = x = self.parameters.write(x)
         self.evaluations += 1
-        loss, tape = self._run(keep_graph=True, lazy=self.ranks.group is None)
+        loss, tape = self._run(keep_graph=True, lazy=lazy and self.ranks.group is None)
+        if inspect is not None:
+            inspect(tape)
         point = None
         if tape is None or not tape.put_off:
             self._tape, point = tape, self._point(x, *self._with_gradient(loss))
-        value = float(self.penalties.add_to(x, loss, None)) if point is None else point.loss
+        value = (
+            self.reader.read(self.penalties.add_to(x, loss, None))[0]
+            if point is None
+            else point.loss
+        )
         self._spend_patience(value)
         return Glance(x, value if math.isfinite(value) else math.nan, tape, loss, point)
 
@@ -204,31 +222,40 @@ class Objective:
         """The point of any glance since the last `evaluate`. As a rule it costs no closure call."""
         if glance.point is not None:
             return glance.point
-        self._written = self._latest = None
-        self._written = self.parameters.write(glance.x)
+        self._latest = None
+        self._write_unless_there(glance.x)
         for tensor in self.parameters.tensors:
             tensor.grad = None
         assert glance.tape is not None
         try:
-            glance.tape.catch_up()
+            with self.callers_precision.closures_tf32():
+                glance.tape.catch_up()
         except Exception as error:
-            if "modified by an inplace operation" in str(error):  # A later call has reused one of its buffers.
+            if "modified by an inplace operation" in str(
+                error
+            ):  # A later call has reused one of its buffers.
                 return self.evaluate(glance.x)
             if not is_numerical(error):
                 raise
-            self.trial_error, glance = error, glance._replace(closure_loss=glance.closure_loss * math.nan)
+            self.trial_error, glance = (
+                error,
+                glance._replace(closure_loss=glance.closure_loss * math.nan),
+            )
         self._tape = glance.tape
-        return self._point(self._written, *self._with_gradient(glance.closure_loss))
+        return self._point(glance.x, *self._with_gradient(glance.closure_loss))
 
-    def _point(self, x: Tensor, loss: Tensor, gradient: Tensor, measure: Measure | None = None) -> Point:
+    def _point(
+        self, x: Tensor, loss: Tensor, gradient: Tensor, measure: Measure | None = None
+    ) -> Point:
         loss = self.penalties.add_to(x, loss, gradient)
         subgradient = self.penalties.subgradient(x, gradient)
         if not self.penalties.smooth:
-            loss = loss + (gradient * 0).sum()  # A bound must not hide a gradient that is not finite.
+            loss = (
+                loss + (gradient * 0).sum()
+            )  # A bound must not hide a gradient that is not finite.
         extras = () if measure is None else measure(x, gradient)
-        value, *extremes = read(loss, *subgradient.aminmax(), *x.aminmax(), *extras, *self._edits.pending)
-        measured = extremes[4 : 4 + len(extras)]
-        self._edits.judge(extremes[4 + len(extras) :])
+        value, *extremes = self.reader.read(loss, *subgradient.aminmax(), *x.aminmax(), *extras)
+        measured = extremes[4:]
         grad_norm, x_norm = max(-extremes[0], extremes[1]), max(-extremes[2], extremes[3])
         finite = math.isfinite(value) and math.isfinite(grad_norm) and math.isfinite(x_norm)
         self._latest = Point(x, value, gradient, subgradient, grad_norm, x_norm, measured, finite)
@@ -241,8 +268,10 @@ class Objective:
     def _run(self, keep_graph: bool, lazy: bool = False) -> tuple[Tensor, Tape | None]:
         device, self.trial_error = self.parameters.device, None
         try:
-            with torch.autocast(device.type) if self._autocast else nullcontext():
-                call = self._call(self.recording.runner if self.recording else None, keep_graph, lazy)
+            with self.callers_precision.closures_autocast(), self.callers_precision.closures_tf32():
+                call = self._call(
+                    self.recording.runner if self.recording else None, keep_graph, lazy
+                )
         except Exception as error:
             if self.evaluations == 1 or not is_numerical(error):
                 raise
@@ -251,11 +280,15 @@ class Objective:
         if self.evaluations == 1:
             self.first_loss = call.returned
         assert self._written is not None
-        self._edits.look(self._written, self.evaluations)
+        self._edits.look(self._written, self.evaluations, self.reader)
         if not isinstance(call.loss, Tensor):
-            return torch.full((), as_float(call.loss), dtype=self.parameters.dtype, device=device), call.tape
+            return torch.full(
+                (), as_float(call.loss), dtype=self.parameters.dtype, device=device
+            ), call.tape
         loss = call.loss if type(call.loss) is Tensor else Tensor.as_subclass(call.loss, Tensor)
-        return loss if loss.ndim == 0 and loss.device == device else loss.to(device).reshape(()), call.tape
+        return loss if loss.ndim == 0 and loss.device == device else loss.to(device).reshape(
+            ()
+        ), call.tape
 
     def _with_gradient(self, loss: Tensor) -> tuple[Tensor, Tensor]:
         gradient = self.parameters.flatten([tensor.grad for tensor in self.parameters.tensors])
@@ -292,10 +325,13 @@ class Objective:
 
     def move_to(self, point: Point) -> None:
         """Put the parameters at `point`, as its graph needs them."""
-        if self._written is not point.x:
+        self._write_unless_there(point.x)
+
+    def _write_unless_there(self, x: Tensor) -> None:
+        if self._written is not x:
             self._written = None
-            self.parameters.write(point.x)
-            self._written = point.x
+            self.parameters.write(x)
+            self._written = x
 
     def rest_on(self, point: Point) -> None:
         """Leave the parameters and their `.grad` as the closure saw and made them at `point`."""
