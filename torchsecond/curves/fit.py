@@ -179,7 +179,9 @@ def _with_graph(inputs: Inputs, misfit: Misfit, outcome: Outcome) -> Tensor:
 
 def _warn_of_failures(fit: CurveFit, misfit: Misfit, outcome: Outcome) -> None:
     if outcome.jacobian_is_wrong and misfit.model.jac is not None:
-        message = "jac is not the derivative of f, so finite differences were used. Correct or remove it."
+        message = (
+            "jac is not the derivative of f, so finite differences were used. Correct or remove it."
+        )
         warnings.warn(message, stacklevel=3)
     message = fit._failures()
     if not message:

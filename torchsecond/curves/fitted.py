@@ -25,7 +25,9 @@ _REMEDIES = {
         "the data do not identify every parameter, so the covariance is infinite. Remove a "
         "parameter, fix one with equal bounds, or start nearer"
     ),
-    Status.STALLED: ("no step lowers the loss, though this is no minimum. Start nearer, give bounds, or use float64"),
+    Status.STALLED: (
+        "no step lowers the loss, though this is no minimum. Start nearer, give bounds, or use float64"
+    ),
     Status.MAX_ITER: "max_iter is spent. Start nearer, give bounds, or raise max_iter",
     Status.INVALID_DATA: 'the data, or f at p0, are not finite. For gaps, pass nan_policy="omit"',
 }
@@ -172,7 +174,10 @@ def _curves(source: _Source, params: Tensor) -> Tensor:
     # f may refuse the NaN of an invalid fit, whose curve is NaN in any case.
     is_valid = params.isfinite().all(-1)
     rows = is_valid.nonzero()[:, 0].tolist() or [0]
-    curves = [call(source.f, library, select_x(source.x, source.has_own_x, row), params[row]) for row in rows]
+    curves = [
+        call(source.f, library, select_x(source.x, source.has_own_x, row), params[row])
+        for row in rows
+    ]
     valid_values = converted(torch.stack(torch.broadcast_tensors(*curves)), params)
     values = valid_values.new_full((len(params), *valid_values.shape[1:]), math.nan)
     values[rows] = valid_values

@@ -97,7 +97,9 @@ def _working_precision(arguments: Arguments, y: Tensor) -> Tensor:
     x_tensors = [part for part in x_parts if isinstance(part, Tensor)]
 
     tensors = [y, *x_tensors]
-    dtypes = [part.dtype.to_real() for part in tensors if part.is_floating_point() or part.is_complex()]
+    dtypes = [
+        part.dtype.to_real() for part in tensors if part.is_floating_point() or part.is_complex()
+    ]
     if not dtypes or (xdata is not None and not x_tensors):
         dtypes.append(torch.float64)  # Whatever is not a tensor is read in float64.
     device = y.device

@@ -44,7 +44,12 @@ class Lesson(NamedTuple):
 
 
 def learn_from_trial(
-    curvature: Tensor, here: Quadratic, trial: Quadratic, gain_ratio: Tensor, squared_length: Tensor, points: int
+    curvature: Tensor,
+    here: Quadratic,
+    trial: Quadratic,
+    gain_ratio: Tensor,
+    squared_length: Tensor,
+    points: int,
 ) -> Lesson:
     """Update S, with which the trial was proposed from `here`.
 
@@ -69,7 +74,9 @@ def learn_from_trial(
     return Lesson(curvature + factor[:, None] * factor[..., None], teaches)
 
 
-def has_settled(curvature: Tensor, here: Quadratic, move: Tensor, decrease: Tensor, points: int) -> Tensor:
+def has_settled(
+    curvature: Tensor, here: Quadratic, move: Tensor, decrease: Tensor, points: int
+) -> Tensor:
     """Whether the fit is on a kink, and its next move, which promises `decrease`, is negligible."""
     by_kinks = torch.linalg.vecdot(torch.linalg.vecdot(curvature, move[:, None]), move)
     by_model = torch.linalg.vecdot(here.times(move), move)

@@ -125,7 +125,9 @@ class CurveSolver:
         growth = (history.growth + history.growth).masked_fill_(is_accepted, _FIRST_GROWTH)
         kink_curvature = history.kink_curvature
         if history.trials >= _TRIALS_BEFORE_KINKS:
-            lesson = learn_from_trial(kink_curvature, here, trial, gain_ratio, proposal.squared_length, curves.y.shape[-1])
+            lesson = learn_from_trial(
+                kink_curvature, here, trial, gain_ratio, proposal.squared_length, curves.y.shape[-1]
+            )
             kink_curvature = lesson.curvature
             factor.masked_fill_(lesson.explains_trial, FASTEST_DECAY)
             growth.masked_fill_(lesson.explains_trial, _FIRST_GROWTH)
@@ -222,7 +224,9 @@ class CurveSolver:
         if history.trials >= _TRIALS_BEFORE_CORRECTING:
             corrected = self._corrected(curves, system, here.params, target)
             target = torch.where(has_arrived[:, None], target, corrected)
-        proposal = _Proposal(target, decrease, squared_length, is_barely_damped, has_arrived, meets_tolerance)
+        proposal = _Proposal(
+            target, decrease, squared_length, is_barely_damped, has_arrived, meets_tolerance
+        )
         is_finished = has_arrived | meets_tolerance | ~can_go_on
         return _State(here, largest, history, proposal, is_finished)
 
