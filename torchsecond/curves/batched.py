@@ -26,7 +26,7 @@ _FATAL_ERRORS = (
     MemoryError,
     torch.OutOfMemoryError,
 )
-# NumPy's loops for arrays and for scalars round differently, by far less than this share of a curve.
+# NumPy rounds arrays and scalars differently, but by far less than this share of a curve.
 _BROADCAST_TOLERANCE = 1e-12
 
 
@@ -156,9 +156,9 @@ class ArrayFunction(BatchedFunction):
         self._check_real(values.dtype.kind == "c")
         if values.shape != (len(params), *self._shape):
             raise ShapeError("f does not broadcast")
-        ends = torch.tensor([0, len(params) - 1], device=params.device)
+        ends = slice(None, None, len(params) - 1)
         expected = self._rows(select_x(x, self._has_own_x, ends), params[ends])
-        if not _agree(values[[0, -1]], expected):
+        if not _agree(values[ends], expected):
             raise ShapeError("f mixes the rows")
         return self._as_tensor(values.astype(expected.dtype, copy=False), params)
 
@@ -192,6 +192,8 @@ class ArrayFunction(BatchedFunction):
 
 
 def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
+    if (found == expected).all():
+        return True
     is_finite = np.isfinite(expected)
     if (np.isfinite(found) != is_finite).any():
         return False

@@ -31,7 +31,7 @@ class Quadratic(NamedTuple):
         return self.matrix.diagonal(0, 1, 2)
 
     def times(self, move: Tensor) -> Tensor:
-        return torch.linalg.vecdot(self.matrix, move[:, None])
+        return torch.linalg.vecdot(self.matrix, move.unsqueeze(1))
 
     def predicted_decrease(self, move: Tensor) -> Tensor:
         mean_gradient = torch.add(self.gradient, self.times(move), alpha=0.5)
@@ -50,7 +50,7 @@ class DampedSystem:
     ) -> None:
         self._here = here
         self._bounds = bounds
-        self._damping = damping[:, None]
+        self._damping = damping.unsqueeze(1)
         self._units = scale.rsqrt()
         if bounds is None:
             self._factor(self._units)
@@ -59,15 +59,15 @@ class DampedSystem:
 
     def _factor(self, free_units: Tensor) -> None:
         """`free_units` is zero for a parameter that must not move."""
-        matrix = self._here.matrix * free_units[:, None] * free_units[..., None]
+        matrix = self._here.matrix * free_units.unsqueeze(1) * free_units.unsqueeze(2)
         matrix.diagonal(0, 1, 2).add_(self._damping)
         self._free_units = free_units
         self._factors, self._pivots, _ = torch.linalg.lu_factor_ex(matrix)
 
     def _step(self, gradient: Tensor) -> Tensor:
-        right_side = (gradient * self._free_units)[..., None]
+        right_side = (gradient * self._free_units).unsqueeze(2)
         solution = torch.linalg.lu_solve(self._factors, self._pivots, right_side)
-        return solution[..., 0].mul_(self._free_units).neg_()
+        return solution.squeeze(2).mul_(self._free_units).neg_()
 
     def target(self) -> Tensor:
         """The step's end. A parameter that would cross a bound stops there, and the rest adapt."""

@@ -2,7 +2,8 @@
 
 The fits first run on the model's Jacobian, from autograd or from `jac`. One at which it is not
 finite ends there. A Jacobian that is finite but wrong, as after an operation that autograd treats
-as a constant, shows only against differences, so a few fits are compared at their starts and ends.
+as a constant, shows only against differences. The verdict screens every fit for that, and a few
+of the doubtful ones are compared with differences at their starts and ends.
 The fits that the Jacobian failed, or all if it is wrong, are then repeated with differences.
 """
 
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.implicit import Derivatives, autograd_derivatives
-from torchsecond.batch.records import map_tensors
+from torchsecond.batch.records import with_rows
 from torchsecond.curves.calling import Library
 from torchsecond.curves.data import Curves
 from torchsecond.curves.differences import offsets, slope_of_parabola
@@ -23,7 +24,7 @@ from torchsecond.curves.verdict import Fits
 
 # How many fits are compared with differences. A wrong derivative shows in nearly any.
 _CHECKED_FITS = 8
-# A gradient from differences has lost a third of its digits, so its own differences need longer steps.
+# A gradient from differences has lost a third of its digits, so its differences need longer steps.
 _HESSIAN_STEP_FACTOR = 30
 
 
@@ -48,21 +49,21 @@ def fit_with_sound_derivatives(
     rows = fits.lacks_derivative.nonzero()[:, 0]
     if len(rows):
         repeated = solve(differenced, curves.rows(rows))
-        fits = map_tensors(lambda whole, part: whole.index_copy(0, rows, part), fits, repeated)
+        fits = with_rows(fits, rows, repeated)
     return Outcome(fits, used_differences=len(rows) > 0, jacobian_is_wrong=False)
 
 
 def _jacobian_is_wrong(misfit: Misfit, curves: Curves, fits: Fits) -> bool:
-    # Half are those with the worst statuses, as a wrong Jacobian seldom lets a fit converge.
-    valid = fits.loss.isfinite().nonzero()[:, 0]
-    if len(valid) > _CHECKED_FITS:
-        half = _CHECKED_FITS // 2
-        worst = fits.status[valid].topk(half).indices
-        valid = torch.cat([valid[worst], valid[:: len(valid) // half][:half]])
-    if not len(valid):
+    rows = fits.doubts_derivative.nonzero()[:, 0]
+    if not len(rows):
         return False
-    sample = curves.rows(torch.cat([valid, valid]))
-    params = torch.cat([curves.start[valid], fits.params[valid]])
+    if len(rows) > _CHECKED_FITS:
+        # Half are those with the worst statuses, as a wrong Jacobian seldom lets a fit converge.
+        half = _CHECKED_FITS // 2
+        worst = fits.status[rows].topk(half).indices
+        rows = torch.cat([rows[worst], rows[:: len(rows) // half][:half]])
+    sample = curves.rows(torch.cat([rows, rows]))
+    params = torch.cat([curves.start[rows], fits.params[rows]])
     with torch.inference_mode():
         values, jacobian = misfit.model_jacobian(sample, params)
         differences = misfit.differences(sample, params, values)

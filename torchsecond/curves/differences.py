@@ -148,9 +148,7 @@ class _Estimator:
         if self._bounds is not None:
             bounds = Bounds(self._bounds.lower[fits, places], self._bounds.upper[fits, places])
         first, second = offsets(self._params[fits, places], steps, bounds)
-        values = self._values.index_select(0, fits)
-        first_slope = self._slopes(fits, places, first, values)
-        second_slope = self._slopes(fits, places, second, values)
+        first_slope, second_slope = self._slopes(fits, places, torch.stack([first, second]))
         slopes = slope_of_parabola(first, second, first_slope, second_slope)
 
         norm = torch.linalg.vector_norm(slopes, dim=-1)
@@ -186,9 +184,13 @@ class _Estimator:
             better_steps,
         )
 
-    def _slopes(self, fits: Tensor, places: Tensor, offset: Tensor, values: Tensor) -> Tensor:
-        moved = self._params[fits].scatter_add_(1, places[:, None], offset[:, None])
+    def _slopes(self, fits: Tensor, places: Tensor, both_offsets: Tensor) -> Tensor:
+        """(2, columns, M), over offsets (2, columns)."""
+        fits_twice = fits.repeat(2)
+        moved = self._params.index_select(0, fits_twice)
+        moved.scatter_add_(1, places.repeat(2)[:, None], both_offsets.view(-1, 1))
         if self._bounds is not None:
-            moved = select_rows(self._bounds, fits).clamp(moved)  # Against rounding.
-        reciprocal = offset.reciprocal().nan_to_num_(0, 0, 0)
-        return (self._evaluate(fits, moved) - values).mul_(reciprocal[:, None])
+            moved = select_rows(self._bounds, fits_twice).clamp(moved)  # Against rounding.
+        moved_values = self._evaluate(fits_twice, moved).unflatten(0, both_offsets.shape)
+        changes = moved_values - self._values.index_select(0, fits)
+        return changes.mul_(both_offsets.reciprocal().nan_to_num_(0, 0, 0)[..., None])

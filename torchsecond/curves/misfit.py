@@ -58,8 +58,10 @@ class Linearised(NamedTuple):
     """(fits,)."""
     noise: Tensor
     """(fits,): the rounding in the loss."""
+    values: Tensor
+    """(fits, M): the curve in units of the errors."""
     jacobian: Tensor
-    """(fits, P, M): of the curve in units of the errors."""
+    """(fits, P, M): of those values."""
     slope: Tensor
     """(fits, M): the loss's derivative in those values. For squares it is the residuals."""
     root: Tensor | None
@@ -67,7 +69,7 @@ class Linearised(NamedTuple):
 
     @property
     def gradient(self) -> Tensor:
-        return torch.linalg.vecdot(self.jacobian, self.slope[:, None])
+        return torch.linalg.vecdot(self.jacobian, self.slope.unsqueeze(1))
 
     @property
     def weighted_jacobian(self) -> Tensor:
@@ -101,7 +103,7 @@ class Misfit(NamedTuple):
         params: Tensor,
         least_curvature: Tensor | float,
     ) -> Linearised:
-        """`least_curvature` bounds a robust loss's own, as a share of that of reweighted squares."""
+        """`least_curvature` bounds a robust loss's own, as a share of its weights."""
         if self.by_differences:
             values = self.model.values(curves.x, params)
             jacobian = self.differences(curves, params, values).slopes
@@ -111,10 +113,11 @@ class Misfit(NamedTuple):
         loss = self._losses(curves, residuals)
         slope, root = self._slope_and_root(curves, values, residuals, least_curvature)
         # Rounding the curve's values changes the loss too, and matters most in a close fit.
-        sensitivity = torch.linalg.vector_norm(slope * curves.whitened(values), dim=-1)
-        noise = torch.add(loss.abs(), sensitivity, alpha=0.5)
+        values = curves.whitened(values)
+        sensitivity = torch.linalg.vector_norm(slope * values, dim=-1)
+        noise = torch.add(loss, sensitivity, alpha=0.5)
         noise *= _ROUNDINGS * torch.finfo(params.dtype).eps
-        return Linearised(loss, noise, jacobian, slope, root)
+        return Linearised(loss, noise, values, jacobian, slope, root)
 
     def model_jacobian(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and the model's own Jacobian of them in units of the errors."""
@@ -135,7 +138,7 @@ class Misfit(NamedTuple):
 
     def _losses(self, curves: Curves, residuals: Tensor) -> Tensor:
         if self.loss == "linear":
-            return torch.linalg.vecdot(residuals, residuals) / 2
+            return torch.linalg.vecdot(residuals, residuals) * 0.5
         if self.loss == "poisson":
             return _half_deviances(_counts(curves), residuals).sum(-1)
         squares = (residuals / self.f_scale).square()

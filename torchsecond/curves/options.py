@@ -20,6 +20,10 @@ class Tolerances(NamedTuple):
     gtol: float | None
     """On the cosine of the angle between the residuals and each column of the Jacobian."""
 
+    @property
+    def are_given(self) -> bool:
+        return any(tolerance is not None for tolerance in self)
+
 
 def read_tolerances(ftol: Any, xtol: Any, gtol: Any) -> Tolerances:
     tolerances = Tolerances(plain(ftol), plain(xtol), plain(gtol))

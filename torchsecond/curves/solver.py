@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
-from torchsecond.batch.records import where_rows
+from torchsecond.batch.records import map_tensors, where_rows
 from torchsecond.curves import stopping
 from torchsecond.curves.damped import DampedSystem, Quadratic
 from torchsecond.curves.data import Curves, by_blocks
@@ -69,9 +69,14 @@ class _Proposal(NamedTuple):
     squared_length: Tensor
     """Of the move, in the damping's scale."""
     is_barely_damped: Tensor
+
+
+class _Ending(NamedTuple):
     has_arrived: Tensor
-    """Whether this is the last step worth taking."""
+    """Whether the proposed step is the last one worth taking."""
     meets_tolerance: Tensor
+    is_finished: Tensor
+    """For either reason, or because no step can succeed."""
 
 
 class _State(NamedTuple):
@@ -79,7 +84,11 @@ class _State(NamedTuple):
     largest: RunningMaxima
     history: _History
     proposal: _Proposal
-    is_finished: Tensor
+    ending: _Ending
+
+    @property
+    def is_finished(self) -> Tensor:
+        return self.ending.is_finished
 
 
 @dataclass(frozen=True)
@@ -121,41 +130,23 @@ class CurveSolver:
         gain_ratio = self._gain_ratio(here, trial, proposal.decrease)
         is_accepted = gain_ratio > LEAST_GAIN
 
-        factor = torch.where(is_accepted, damping_factor(gain_ratio), history.growth)
-        growth = (history.growth + history.growth).masked_fill_(is_accepted, _FIRST_GROWTH)
-        kink_curvature = history.kink_curvature
-        if history.trials >= _TRIALS_BEFORE_KINKS:
-            lesson = learn_from_trial(
-                kink_curvature, here, trial, gain_ratio, proposal.squared_length, curves.y.shape[-1]
-            )
-            kink_curvature = lesson.curvature
-            factor.masked_fill_(lesson.explains_trial, FASTEST_DECAY)
-            growth.masked_fill_(lesson.explains_trial, _FIRST_GROWTH)
-        history = _History(
-            damping=(history.damping * factor).clamp_min_(_least_damping(factor)),
-            growth=growth,
-            last_decrease=torch.where(
-                is_accepted & proposal.is_barely_damped,
-                proposal.decrease,
-                torch.nan,
-            ),
-            kink_curvature=kink_curvature,
-            steps=history.steps + is_accepted,
-            trials=history.trials + 1,
-        )
-        here = where_rows(is_accepted, trial, here)
+        history = _after_trial(history, proposal, gain_ratio, is_accepted)
+        if history.trials > _TRIALS_BEFORE_KINKS:
+            history = _with_kinks(history, state, trial, gain_ratio, curves.y.shape[-1])
+        here = trial if _is_known_for_all(is_accepted) else where_rows(is_accepted, trial, here)
         return self._with_proposal(curves, here, state.largest, history)
 
+    @torch.inference_mode()
     def endpoint(self, state: _State) -> Endpoint:
         # The last step is too short for the loss to judge. Take it if the steps are shrinking.
         proposal = state.proposal
         history = state.history
-        is_taken = proposal.has_arrived & (proposal.decrease < history.last_decrease)
+        is_taken = state.ending.has_arrived & (proposal.decrease < history.last_decrease)
         return Endpoint(
             params=torch.where(is_taken[:, None], proposal.target, state.here.params),
             iterations=history.steps + is_taken,
             trials=torch.full_like(history.steps, history.trials),
-            meets_tolerance=proposal.meets_tolerance,
+            meets_tolerance=state.ending.meets_tolerance,
             kink_curvature=history.kink_curvature,
         )
 
@@ -163,7 +154,8 @@ class CurveSolver:
         def judge_block(block: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
             return judged(self.misfit, block, end, is_finished, self.absolute_sigma)
 
-        return by_blocks(judge_block, curves, end, is_finished)
+        # The copies are made outside inference mode, so the user may do anything with them.
+        return map_tensors(Tensor.clone, by_blocks(judge_block, curves, end, is_finished))
 
     def _quadratic(self, curves: Curves, params: Tensor, damping: Tensor) -> Quadratic:
         def of_block(block: Curves, params: Tensor, damping: Tensor) -> Quadratic:
@@ -180,14 +172,15 @@ class CurveSolver:
         return by_blocks(of_block, curves, params, damping)
 
     def _gain_ratio(self, here: Quadratic, trial: Quadratic, predicted: Tensor) -> Tensor:
-        """It is 1 where the step is too short for the loss to judge, and −1 for an unsound trial."""
+        """It is 1 for a step too short for the loss to judge, and −1 for an unsound trial."""
         measured = here.loss - trial.loss
         is_within_noise = torch.maximum(predicted, -measured) <= here.noise
-        is_sound = (trial.noise < torch.inf) & (predicted >= 0)
+        is_sound = (trial.noise < torch.inf) & (predicted >= 0.0)
         # Where the model's own Jacobian fails, the fit ends, and is repeated with differences.
         if self.misfit.by_differences:
             is_sound &= trial.diagonal.sum(-1) < torch.inf
-        return torch.where(is_sound, (measured / predicted).masked_fill_(is_within_noise, 1), -1)
+        gain_ratio = (measured / predicted).masked_fill_(is_within_noise, 1)
+        return gain_ratio.masked_fill_(~is_sound, -1)
 
     def _with_proposal(
         self,
@@ -196,39 +189,57 @@ class CurveSolver:
         last_largest: RunningMaxima | None,
         history: _History,
     ) -> _State:
-        largest = running_maxima(here.diagonal, here.params, last_largest)
-        scale = _scale(here, curves.bounds, largest)
+        diagonal = here.diagonal
+        largest = running_maxima(diagonal, here.params, last_largest)
+        scale = _scale(here, diagonal, curves.bounds, largest)
         model = here
         if history.trials > _TRIALS_BEFORE_KINKS:
             model = here._replace(matrix=here.matrix + history.kink_curvature)
         system = DampedSystem(model, curves.bounds, scale, history.damping)
         target = system.target()
+
         move = target - here.params
         decrease = model.predicted_decrease(move)
-
         squared_length = torch.linalg.vecdot(move * scale, move)
-        is_at_least_damping = history.damping <= 10 * _least_damping(decrease)
-        is_barely_damped = (history.damping * squared_length <= decrease) | is_at_least_damping
-        # A decrease that only the damping makes small ends nothing, unless longer steps failed.
-        was_rejected = history.growth > _FIRST_GROWTH
-        points = curves.y.shape[-1]
-        is_negligible = stopping.is_negligible(here, decrease.abs(), history.last_decrease, points)
-        if history.trials > _TRIALS_BEFORE_KINKS:
-            is_negligible |= has_settled(history.kink_curvature, here, move, decrease, points)
-        has_arrived = is_negligible & (is_barely_damped | was_rejected)
-        meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease.abs())
-        meets_tolerance &= is_barely_damped
-        is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
-        can_go_on = is_finite & (history.growth < _LAST_GROWTH)
+        is_barely_damped = history.damping * squared_length <= decrease
+        is_barely_damped |= history.damping <= 10 * _least_damping(decrease)
+        proposal = _Proposal(target, decrease, squared_length, is_barely_damped)
+        ending = self._ending(here, history, proposal, curves.y.shape[-1])
 
         if history.trials >= _TRIALS_BEFORE_CORRECTING:
             corrected = self._corrected(curves, system, here.params, target)
-            target = torch.where(has_arrived[:, None], target, corrected)
-        proposal = _Proposal(
-            target, decrease, squared_length, is_barely_damped, has_arrived, meets_tolerance
-        )
-        is_finished = has_arrived | meets_tolerance | ~can_go_on
-        return _State(here, largest, history, proposal, is_finished)
+            target = torch.where(ending.has_arrived[:, None], target, corrected)
+            proposal = proposal._replace(target=target)
+        return _State(here, largest, history, proposal, ending)
+
+    def _ending(
+        self,
+        here: Quadratic,
+        history: _History,
+        proposal: _Proposal,
+        points: int,
+    ) -> _Ending:
+        decrease = proposal.decrease.abs()
+        may_be_on_kink = history.trials > _TRIALS_BEFORE_KINKS
+        is_far = stopping.is_far_above_rounding(here, decrease)
+        if not may_be_on_kink and not self.tolerances.are_given and _is_known_for_all(is_far):
+            never = ~is_far
+            return _Ending(has_arrived=never, meets_tolerance=never, is_finished=never)
+
+        move = proposal.target - here.params
+        is_negligible = stopping.is_negligible(here, decrease, history.last_decrease, points)
+        if may_be_on_kink:
+            is_negligible |= has_settled(history.kink_curvature, here, move, decrease, points)
+        else:
+            is_negligible &= ~is_far
+        # A decrease that only the damping makes small ends nothing, unless longer steps failed.
+        was_rejected = history.growth > _FIRST_GROWTH
+        has_arrived = is_negligible & (proposal.is_barely_damped | was_rejected)
+        meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease)
+        meets_tolerance &= proposal.is_barely_damped
+        is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
+        can_go_on = is_finite & (history.growth < _LAST_GROWTH)
+        return _Ending(has_arrived, meets_tolerance, has_arrived | meets_tolerance | ~can_go_on)
 
     def _corrected(
         self,
@@ -247,13 +258,65 @@ class CurveSolver:
         return target
 
 
+def _is_known_for_all(condition: Tensor) -> bool:
+    """Whether work can be skipped. Only the host is asked, as a GPU would have to be waited for."""
+    return condition.is_cpu and bool(condition.all())
+
+
+def _after_trial(
+    history: _History,
+    proposal: _Proposal,
+    gain_ratio: Tensor,
+    is_accepted: Tensor,
+) -> _History:
+    factor = torch.where(is_accepted, damping_factor(gain_ratio), history.growth)
+    says_nothing_of_rate = ~(is_accepted & proposal.is_barely_damped)
+    return _History(
+        damping=(history.damping * factor).clamp_min_(_least_damping(factor)),
+        growth=(history.growth + history.growth).masked_fill_(is_accepted, _FIRST_GROWTH),
+        last_decrease=proposal.decrease.masked_fill(says_nothing_of_rate, torch.nan),
+        kink_curvature=history.kink_curvature,
+        steps=history.steps + is_accepted,
+        trials=history.trials + 1,
+    )
+
+
+def _with_kinks(
+    history: _History,
+    before: _State,
+    trial: Quadratic,
+    gain_ratio: Tensor,
+    points: int,
+) -> _History:
+    """Where a kink explains a poor trial, its curvature takes the place of more damping."""
+    lesson = learn_from_trial(
+        history.kink_curvature,
+        before.here,
+        trial,
+        gain_ratio,
+        before.proposal.squared_length,
+        points,
+    )
+    lowered = (before.history.damping * FASTEST_DECAY).clamp_min_(_least_damping(gain_ratio))
+    return history._replace(
+        damping=torch.where(lesson.explains_trial, lowered, history.damping),
+        growth=history.growth.masked_fill(lesson.explains_trial, _FIRST_GROWTH),
+        kink_curvature=lesson.curvature,
+    )
+
+
 def _least_damping(like: Tensor) -> float:
     return _LEAST_DAMPING * torch.finfo(like.dtype).eps
 
 
-def _scale(here: Quadratic, bounds: Bounds | None, largest: RunningMaxima) -> Tensor:
+def _scale(
+    here: Quadratic,
+    diagonal: Tensor,
+    bounds: Bounds | None,
+    largest: RunningMaxima,
+) -> Tensor:
     gradient = here.gradient
     if bounds is not None:
         gradient = gradient * bounds.free(here.params, gradient)
-    prices = size_prices(here.diagonal, gradient, here.params, 2 * here.loss[:, None])
-    return unit_free_scale(largest, prices)
+    sum_of_squares = (here.loss + here.loss).unsqueeze(1)
+    return unit_free_scale(largest, size_prices(diagonal, gradient, here.params, sum_of_squares))

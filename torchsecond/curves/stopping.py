@@ -10,6 +10,11 @@ from torchsecond.curves.options import Tolerances
 _LEAST_DECREASE_RATIO = 1e-4
 
 
+def is_far_above_rounding(here: Quadratic, decrease: Tensor) -> Tensor:
+    """A quick sign that `is_negligible` need not be asked yet."""
+    return decrease * _LEAST_DECREASE_RATIO > here.noise
+
+
 def is_negligible(here: Quadratic, decrease: Tensor, last_decrease: Tensor, points: int) -> Tensor:
     """Whether the decrease after this one would be rounding, or they have stopped shrinking.
 
@@ -36,9 +41,9 @@ def meets_tolerance(
         is_met |= decrease <= tolerances.ftol * here.loss
     if tolerances.xtol is not None:
         weights = here.diagonal.sqrt()
-        is_met |= (weights * move).norm(dim=-1) <= tolerances.xtol * (weights * here.params).norm(
-            dim=-1,
-        )
+        move_length = torch.linalg.vector_norm(weights * move, dim=-1)
+        params_length = torch.linalg.vector_norm(weights * here.params, dim=-1)
+        is_met |= move_length <= tolerances.xtol * params_length
     if tolerances.gtol is not None:
         largest_gradient = tolerances.gtol * (2 * here.loss[:, None] * here.diagonal).sqrt()
         is_held = move == 0

@@ -46,6 +46,8 @@ class Fits(NamedTuple):
     """The codes of `batch/statuses.py`."""
     lacks_derivative: Tensor
     """Whether the curve is finite, but its Jacobian is not or has left a parameter at its start."""
+    doubts_derivative: Tensor
+    """Whether the model's own Jacobian should be compared with differences."""
 
 
 class _InverseRoot(NamedTuple):
@@ -54,6 +56,7 @@ class _InverseRoot(NamedTuple):
     is_singular: Tensor
 
 
+@torch.inference_mode()
 def judged(
     misfit: Misfit,
     curves: Curves,
@@ -69,9 +72,7 @@ def judged(
     # The relative error of J, below which no direction can be told from a flat one.
     accuracy = epsilon ** (2 / 3) if misfit.by_differences else epsilon
 
-    varies = torch.ones_like(end.params, dtype=torch.bool)
-    if curves.bounds is not None:
-        varies = curves.bounds.lower < curves.bounds.upper
+    varies = _varies(curves)
     root = _inverse_root(jacobian, norms, varies, accuracy)
     free_root = root
     if curves.bounds is not None:
@@ -95,15 +96,56 @@ def judged(
     status.masked_fill_(is_minimum, CODES[Status.CONVERGED])
     status.masked_fill_(is_minimum & is_unidentified, CODES[Status.UNIDENTIFIED])
     status.masked_fill_(is_invalid, CODES[Status.INVALID_DATA])
+    doubts_derivative = torch.zeros_like(is_invalid)
+    if not misfit.by_differences:
+        is_sound = is_minimum & _predicts_short_move(misfit, curves, end.params, linear, varies)
+        doubts_derivative = ~(is_sound | is_invalid)
     return Fits(
         params=end.params.masked_fill(is_invalid[:, None], math.nan),
         covariance=covariance.masked_fill_(is_invalid[:, None, None], math.nan),
         loss=linear.loss.masked_fill(is_invalid, math.nan),
-        iterations=end.iterations.clone(),
-        trials=end.trials.clone(),
+        iterations=end.iterations,
+        trials=end.trials,
         status=status,
         lacks_derivative=is_finite & (is_invalid | is_stuck),
+        doubts_derivative=doubts_derivative,
     )
+
+
+def _varies(curves: Curves) -> Tensor:
+    """(fits, P): the parameters that equal bounds do not fix."""
+    if curves.bounds is None:
+        return torch.ones_like(curves.start, dtype=torch.bool)
+    return curves.bounds.lower < curves.bounds.upper
+
+
+def _predicts_short_move(
+    misfit: Misfit,
+    curves: Curves,
+    params: Tensor,
+    linear: Linearised,
+    varies: Tensor,
+) -> Tensor:
+    """Whether J predicts the curve after a move of all parameters, which costs one call of f.
+
+    It is a screen: a right J also fails it on a kink or a bound, and is then checked at leisure.
+    """
+    epsilon = torch.finfo(params.dtype).eps
+    curve_size = torch.linalg.vector_norm(linear.values, dim=-1)
+    # Each parameter changes the curve by a slightly different amount, lest two errors cancel.
+    shares = torch.linspace(1, 2, params.shape[1], dtype=params.dtype, device=params.device)
+    changes = torch.outer(curve_size * epsilon**0.5, shares)
+    steps = changes / torch.linalg.vector_norm(linear.jacobian, dim=-1)
+    # A parameter with all but no effect stays, as f must not be tried at absurd values.
+    moved = torch.where(steps <= params.abs() + 1.0, params + steps, params)
+    if curves.bounds is not None:
+        moved = curves.bounds.clamp(moved)
+    move = moved - params
+
+    predicted = linear.values + torch.bmm(move.unsqueeze(1), linear.jacobian).squeeze(1)
+    found = curves.whitened(misfit.model.values(curves.x, moved))
+    is_near = torch.linalg.vector_norm(found - predicted, dim=-1) <= curve_size * epsilon**0.75
+    return is_near & (move.bool() == varies).all(-1)
 
 
 def _counted_points(curves: Curves) -> Tensor:

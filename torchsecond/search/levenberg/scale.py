@@ -34,7 +34,7 @@ def running_maxima(diagonal: Tensor, x: Tensor, last: RunningMaxima | None) -> R
         return RunningMaxima(diagonal, x.abs())
     # The old diagonal is halved at each iteration, so that a poor start is forgotten.
     return RunningMaxima(
-        diagonal=torch.maximum(diagonal, last.diagonal / 2),
+        diagonal=torch.maximum(diagonal, last.diagonal * 0.5),
         magnitudes=torch.maximum(x.abs() * last.magnitudes.sign(), last.magnitudes),
     )
 
@@ -47,8 +47,8 @@ def size_prices(diagonal: Tensor, gradient: Tensor, x: Tensor, sum_of_squares: T
     """
     gain_alone = (gradient * diagonal.rsqrt()).abs_().nan_to_num_(0, 0)
     is_leading = gain_alone == gain_alone.amax(-1, keepdim=True)
-    is_growing = gradient * x < 0
-    return torch.where(is_leading & is_growing, 0, _PRICE_OF_OWN_SIZE * sum_of_squares)
+    is_growing = gradient * x < 0.0
+    return (sum_of_squares * _PRICE_OF_OWN_SIZE).masked_fill(is_leading & is_growing, 0)
 
 
 def unit_free_scale(largest: RunningMaxima, prices: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def unit_free_scale(largest: RunningMaxima, prices: Tensor) -> Tensor:
     """
     floor = (prices.sqrt() / largest.magnitudes).square_().nan_to_num_(0, 0)
     scale = torch.maximum(largest.diagonal, floor)
-    return scale.masked_fill_(scale == 0, 1)
+    return scale.masked_fill_(scale.logical_not(), 1)
 
 
 def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> Tensor:
