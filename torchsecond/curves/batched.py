@@ -61,7 +61,7 @@ class BatchedFunction(ABC):
         shape: tuple[int, ...],
         is_complex: bool,
     ) -> None:
-        self._f = f
+        self.f = f
         self._has_own_x = has_own_x
         self._shape = shape
         self.library = library
@@ -136,7 +136,7 @@ class TensorFunction(BatchedFunction):
         return params.new_full(self._shape, math.nan, dtype=self._dtype(params))
 
     def _one(self, library: Library, x: X, params: Tensor) -> Tensor:
-        values = call(self._f, library, x, params)
+        values = call(self.f, library, x, params)
         self._check_real(values.is_complex())
         if values.dtype is not self._dtype(params):
             values = values.to(self._dtype(params))
@@ -152,7 +152,7 @@ class ArrayFunction(BatchedFunction):
     def _together(self, x: X, params: Tensor) -> Tensor:
         arrays = map_x(self._points_last, x)
         columns = to_numpy(params).T[..., None].copy()
-        values = numeric_array(self._f(arrays, *columns)).copy()  # f may reuse its own array.
+        values = numeric_array(self.f(arrays, *columns)).copy()  # f may reuse its own array.
         self._check_real(values.dtype.kind == "c")
         if values.shape != (len(params), *self._shape):
             raise ShapeError("f does not broadcast")
@@ -179,7 +179,7 @@ class ArrayFunction(BatchedFunction):
             if self._has_own_x:
                 arrays = map_x(to_numpy, select_x(x, True, index))
             try:
-                output = numeric_array(self._f(arrays, *row))
+                output = numeric_array(self.f(arrays, *row))
                 self._check_real(output.dtype.kind == "c")
                 values[index] = output
             except Exception as error:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsecond.batch.implicit import differentiable_minima
 from torchsecond.batch.loop import solve_batch
+from torchsecond.batch.records import map_tensors
 from torchsecond.batch.statuses import CODES
 from torchsecond.core.result import Status
 from torchsecond.curves import options
@@ -101,7 +102,10 @@ def curve_fit(
 
     def solve(misfit: Misfit, curves: Curves) -> Fits:
         solver = CurveSolver(misfit, tolerances, absolute_sigma)
-        return solve_batch(solver, curves, max_rounds=max_trials, progress=progress, unit="fit")
+        # Autograd's bookkeeping would be a good part of each small operation.
+        with torch.inference_mode():
+            fits = solve_batch(solver, curves, max_rounds=max_trials, progress=progress, unit="fit")
+        return map_tensors(Tensor.clone, fits)  # As ordinary tensors.
 
     wants_graph = torch.is_grad_enabled()
     with own_modes(), _quiet_numpy():

@@ -7,6 +7,7 @@ pass for each parameter.
 
 import math
 import warnings
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -19,10 +20,9 @@ from torchsecond.curves.calling import Function, Library, ShapeError, call, find
 from torchsecond.curves.data import Curves
 from torchsecond.curves.first_call import FirstCall
 from torchsecond.curves.xdata import X, map_x, select_x
-from torchsecond.linalg.vectors import random_like
 
-# The parameters with which f is tried out differ from the start by up to a few times this share.
-_PROBE_SPREAD = 0.02
+# The parameters with which f is tried out differ from the start by up to this share.
+_PROBE_SPREAD = 0.04
 # Two ways of computing a curve agree if they differ by at most this many roundings of its size.
 _ROUNDINGS = 100
 
@@ -45,12 +45,27 @@ class Model(NamedTuple):
 
     def linearised(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and their Jacobians as (fits, P, M), which may be wrong or not finite."""
+        if self.is_pointwise and len(params) == 1:
+            # After an error the general way decides what it means.
+            with suppress(Exception):
+                return self._one_pointwise(curves, params)
         if self.jac is None:
             return self._by_autograd(curves, params)
         jacobian = self.jac(curves.x, params).mT
         if self.function.is_complex:
             jacobian = end_to_end(jacobian)
         return self.values(curves.x, params), jacobian
+
+    def _one_pointwise(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
+        """The graph holds f alone, as every node in it costs a small fit time."""
+        with torch.inference_mode(False):
+            x = map_x(_for_autograd, select_x(curves.x, curves.has_own_x, 0))
+            copies = torch.unbind_copy(params.expand(curves.y.shape[1], -1), 1)
+            values = self.function.f(x, *(copy.requires_grad_() for copy in copies))
+            if values.shape != copies[0].shape or values.dtype is not params.dtype:
+                raise ShapeError("f's values must be converted")
+            columns = torch.autograd.grad(values, copies, torch.ones_like(values))
+        return values.detach().unsqueeze(0), torch.stack(columns).unsqueeze(0)
 
     def _by_autograd(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
         shape = (*params.shape, curves.y.shape[-1])
@@ -129,9 +144,7 @@ def _check_jacobian(jacobian: Tensor, shape: tuple[int, int]) -> None:
 def _works_point_by_point(f: Function, x: X, sample: Curves) -> bool:
     """Whether two sets of parameters, dealt out among the points, give each point its own value."""
     first, second = _near_start(sample, 2)
-    takes_first = random_like(sample.y[0], seed=1) > 0
-    takes_first[0] = True
-    takes_first[-1] = False
+    takes_first = _irregular(sample.y.shape[1], first) > 0.0
     try:
         expected = torch.where(
             takes_first,
@@ -143,20 +156,26 @@ def _works_point_by_point(f: Function, x: X, sample: Curves) -> bool:
         return False
     if found.shape != expected.shape:
         return False
-    is_finite = expected.isfinite()
-    gap = torch.where(is_finite, found - expected, 0).abs().max()
-    size = torch.where(is_finite, expected, 0).abs().max()
-    return bool((gap <= _ROUNDINGS * torch.finfo(first.dtype).eps * size) & (size > 0))
+    # A point at which the curve is not finite says nothing.
+    gap = torch.where(expected.isfinite(), found - expected, 0.0).abs_().max()
+    size = expected.nan_to_num(0, 0, 0).abs_().max()
+    return bool(gap < size * (_ROUNDINGS * torch.finfo(first.dtype).eps))
 
 
 def _for_autograd(tensor: Tensor) -> Tensor:
     return tensor.clone() if tensor.is_inference() else tensor
 
 
+def _irregular(count: int, like: Tensor) -> Tensor:
+    """Numbers within ±1 that have no period, and of which the first two differ in sign."""
+    return torch.arange(1, count + 1, dtype=like.dtype, device=like.device).square_().sin_()
+
+
 def _near_start(sample: Curves, count: int) -> Tensor:
     """(count, P): parameters within the bounds, which differ from each other and from zero."""
     start = sample.start.expand(count, -1)
-    moves = _PROBE_SPREAD * random_like(start, seed=0).abs() * torch.where(start == 0, 1, start)
+    shares = _irregular(start.numel(), start).view_as(start).abs_() * _PROBE_SPREAD
+    moves = shares * start.masked_fill(start == 0.0, 1)
     if sample.bounds is None:
         return start + moves
     is_inside = sample.bounds.clamp(start + moves) == start + moves

@@ -22,7 +22,7 @@ class Tolerances(NamedTuple):
 
     @property
     def are_given(self) -> bool:
-        return any(tolerance is not None for tolerance in self)
+        return self != (None, None, None)
 
 
 def read_tolerances(ftol: Any, xtol: Any, gtol: Any) -> Tolerances:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
-from torchsecond.batch.records import map_tensors, where_rows
+from torchsecond.batch.records import where_rows
 from torchsecond.curves import stopping
 from torchsecond.curves.damped import DampedSystem, Quadratic
 from torchsecond.curves.data import Curves, by_blocks
@@ -44,6 +44,8 @@ _LAST_GROWTH = 2.0**20
 _LEAST_DAMPING = 10
 # A robust loss's curvature is at least this share of that of reweighted least squares.
 _LEAST_CURVATURE_SHARE = 0.01
+# A barely damped step that gains less than this share of the loss hardly changes the scale.
+_DECREASE_WHILE_POLISHING = 1e-2
 
 
 class _History(NamedTuple):
@@ -59,6 +61,12 @@ class _History(NamedTuple):
     """(fits, P, P): S of `kinks.py`."""
     steps: Tensor
     trials: int
+
+
+class _Scale(NamedTuple):
+    values: Tensor
+    """(fits, P): the damping is λ times these."""
+    largest: RunningMaxima
 
 
 class _Proposal(NamedTuple):
@@ -81,7 +89,7 @@ class _Ending(NamedTuple):
 
 class _State(NamedTuple):
     here: Quadratic
-    largest: RunningMaxima
+    scale: _Scale
     history: _History
     proposal: _Proposal
     ending: _Ending
@@ -93,10 +101,7 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class CurveSolver:
-    """The method that `curve_fit` gives to the loop over a batch.
-
-    It iterates in inference mode, as autograd's bookkeeping is a good part of a small operation.
-    """
+    """The method that `curve_fit` gives to the loop over a batch."""
 
     misfit: Misfit
     tolerances: Tolerances
@@ -108,7 +113,6 @@ class CurveSolver:
         matrix_entries = curves.start.shape[-1] ** 2
         return max(curves.y.shape[-1], 4 * matrix_entries)
 
-    @torch.inference_mode()
     def begin(self, curves: Curves) -> _State:
         ones = curves.start.new_ones(len(curves.start))
         damping = FIRST_DAMPING * ones
@@ -121,22 +125,31 @@ class CurveSolver:
             steps=torch.zeros_like(ones, dtype=torch.long),
             trials=0,
         )
-        return self._with_proposal(curves, here, None, history)
+        return self._with_proposal(curves, here, _scale(here, curves.bounds, None), history)
 
-    @torch.inference_mode()
     def advance(self, curves: Curves, state: _State) -> _State:
         here, _, history, proposal, _ = state
         trial = self._quadratic(curves, proposal.target, history.damping)
         gain_ratio = self._gain_ratio(here, trial, proposal.decrease)
         is_accepted = gain_ratio > LEAST_GAIN
 
-        history = _after_trial(history, proposal, gain_ratio, is_accepted)
+        history = _after_success(history, proposal, gain_ratio)
+        if _is_known_for_all(is_accepted):
+            here = trial
+        else:
+            here = where_rows(is_accepted, trial, here)
+            history = _where_accepted(is_accepted, history, state.history)
         if history.trials > _TRIALS_BEFORE_KINKS:
             history = _with_kinks(history, state, trial, gain_ratio, curves.y.shape[-1])
-        here = trial if _is_known_for_all(is_accepted) else where_rows(is_accepted, trial, here)
-        return self._with_proposal(curves, here, state.largest, history)
+        return self._with_proposal(curves, here, self._next_scale(curves, here, state), history)
 
-    @torch.inference_mode()
+    def _next_scale(self, curves: Curves, here: Quadratic, before: _State) -> _Scale:
+        if before.history.trials < _TRIALS_BEFORE_KINKS:
+            is_polishing = before.proposal.decrease < here.loss * _DECREASE_WHILE_POLISHING
+            if _is_known_for_all(is_polishing) and _is_known_for_all(before.proposal.is_barely_damped):
+                return before.scale
+        return _scale(here, curves.bounds, before.scale.largest)
+
     def endpoint(self, state: _State) -> Endpoint:
         # The last step is too short for the loss to judge. Take it if the steps are shrinking.
         proposal = state.proposal
@@ -154,8 +167,7 @@ class CurveSolver:
         def judge_block(block: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
             return judged(self.misfit, block, end, is_finished, self.absolute_sigma)
 
-        # The copies are made outside inference mode, so the user may do anything with them.
-        return map_tensors(Tensor.clone, by_blocks(judge_block, curves, end, is_finished))
+        return by_blocks(judge_block, curves, end, is_finished)
 
     def _quadratic(self, curves: Curves, params: Tensor, damping: Tensor) -> Quadratic:
         def of_block(block: Curves, params: Tensor, damping: Tensor) -> Quadratic:
@@ -186,21 +198,18 @@ class CurveSolver:
         self,
         curves: Curves,
         here: Quadratic,
-        last_largest: RunningMaxima | None,
+        scale: _Scale,
         history: _History,
     ) -> _State:
-        diagonal = here.diagonal
-        largest = running_maxima(diagonal, here.params, last_largest)
-        scale = _scale(here, diagonal, curves.bounds, largest)
         model = here
         if history.trials > _TRIALS_BEFORE_KINKS:
             model = here._replace(matrix=here.matrix + history.kink_curvature)
-        system = DampedSystem(model, curves.bounds, scale, history.damping)
+        system = DampedSystem(model, curves.bounds, scale.values, history.damping)
         target = system.target()
 
         move = target - here.params
         decrease = model.predicted_decrease(move)
-        squared_length = torch.linalg.vecdot(move * scale, move)
+        squared_length = torch.linalg.vecdot(move * scale.values, move)
         is_barely_damped = history.damping * squared_length <= decrease
         is_barely_damped |= history.damping <= 10 * _least_damping(decrease)
         proposal = _Proposal(target, decrease, squared_length, is_barely_damped)
@@ -210,7 +219,7 @@ class CurveSolver:
             corrected = self._corrected(curves, system, here.params, target)
             target = torch.where(ending.has_arrived[:, None], target, corrected)
             proposal = proposal._replace(target=target)
-        return _State(here, largest, history, proposal, ending)
+        return _State(here, scale, history, proposal, ending)
 
     def _ending(
         self,
@@ -260,24 +269,30 @@ class CurveSolver:
 
 def _is_known_for_all(condition: Tensor) -> bool:
     """Whether work can be skipped. Only the host is asked, as a GPU would have to be waited for."""
-    return condition.is_cpu and bool(condition.all())
+    if not condition.is_cpu:
+        return False
+    return bool(condition if condition.numel() == 1 else condition.all())
 
 
-def _after_trial(
-    history: _History,
-    proposal: _Proposal,
-    gain_ratio: Tensor,
-    is_accepted: Tensor,
-) -> _History:
-    factor = torch.where(is_accepted, damping_factor(gain_ratio), history.growth)
-    says_nothing_of_rate = ~(is_accepted & proposal.is_barely_damped)
+def _after_success(before: _History, proposal: _Proposal, gain_ratio: Tensor) -> _History:
+    """The history if every trial was accepted."""
+    damping = before.damping * damping_factor(gain_ratio)
     return _History(
-        damping=(history.damping * factor).clamp_min_(_least_damping(factor)),
-        growth=(history.growth + history.growth).masked_fill_(is_accepted, _FIRST_GROWTH),
-        last_decrease=proposal.decrease.masked_fill(says_nothing_of_rate, torch.nan),
-        kink_curvature=history.kink_curvature,
-        steps=history.steps + is_accepted,
-        trials=history.trials + 1,
+        damping=damping.clamp_min_(_least_damping(damping)),
+        growth=torch.full_like(damping, _FIRST_GROWTH),
+        last_decrease=proposal.decrease.masked_fill(~proposal.is_barely_damped, torch.nan),
+        kink_curvature=before.kink_curvature,
+        steps=before.steps + 1,
+        trials=before.trials + 1,
+    )
+
+
+def _where_accepted(is_accepted: Tensor, after_success: _History, before: _History) -> _History:
+    return after_success._replace(
+        damping=torch.where(is_accepted, after_success.damping, before.damping * before.growth),
+        growth=torch.where(is_accepted, after_success.growth, before.growth * 2.0),
+        last_decrease=after_success.last_decrease.masked_fill(~is_accepted, torch.nan),
+        steps=before.steps + is_accepted,
     )
 
 
@@ -309,14 +324,12 @@ def _least_damping(like: Tensor) -> float:
     return _LEAST_DAMPING * torch.finfo(like.dtype).eps
 
 
-def _scale(
-    here: Quadratic,
-    diagonal: Tensor,
-    bounds: Bounds | None,
-    largest: RunningMaxima,
-) -> Tensor:
+def _scale(here: Quadratic, bounds: Bounds | None, last: RunningMaxima | None) -> _Scale:
+    diagonal = here.diagonal
+    largest = running_maxima(diagonal, here.params, last)
     gradient = here.gradient
     if bounds is not None:
         gradient = gradient * bounds.free(here.params, gradient)
     sum_of_squares = (here.loss + here.loss).unsqueeze(1)
-    return unit_free_scale(largest, size_prices(diagonal, gradient, here.params, sum_of_squares))
+    prices = size_prices(diagonal, gradient, here.params, sum_of_squares)
+    return _Scale(unit_free_scale(largest, prices), largest)

@@ -56,7 +56,6 @@ class _InverseRoot(NamedTuple):
     is_singular: Tensor
 
 
-@torch.inference_mode()
 def judged(
     misfit: Misfit,
     curves: Curves,

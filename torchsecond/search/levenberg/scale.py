@@ -46,9 +46,9 @@ def size_prices(diagonal: Tensor, gradient: Tensor, x: Tensor, sum_of_squares: T
     height that started too low. Were it held back, the others would distort the curve instead.
     """
     gain_alone = (gradient * diagonal.rsqrt()).abs_().nan_to_num_(0, 0)
-    is_leading = gain_alone == gain_alone.amax(-1, keepdim=True)
-    is_growing = gradient * x < 0.0
-    return (sum_of_squares * _PRICE_OF_OWN_SIZE).masked_fill(is_leading & is_growing, 0)
+    is_trailing = gain_alone < gain_alone.amax(-1, keepdim=True)
+    pays = is_trailing | (gradient * x >= 0.0)
+    return pays * (sum_of_squares * _PRICE_OF_OWN_SIZE)
 
 
 def unit_free_scale(largest: RunningMaxima, prices: Tensor) -> Tensor:
