@@ -94,6 +94,7 @@ def test_released_pickles_of_fits_load_whole(format):
 def test_the_public_names():
     optimizers = {method.make.func.__name__ for method in EVERY}
     assert set(ts.__all__) == optimizers | {
+        "CurveFit",
         "Result",
         "Status",
         "check_gradient",

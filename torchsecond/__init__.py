@@ -3,6 +3,7 @@
 from torchsecond import losses
 from torchsecond.core.result import Result, Status
 from torchsecond.curves.fit import curve_fit
+from torchsecond.curves.fitted import CurveFit
 from torchsecond.glm.fit import fit_glm
 from torchsecond.glm.path import glm_path
 from torchsecond.gradient_check import check_gradient
@@ -35,6 +36,7 @@ __all__ = [
     "Adagrad",
     "BarzilaiBorwein",
     "CoordinateDescent",
+    "CurveFit",
     "DiagonalNewton",
     "FisherScoring",
     "GaussNewton",

@@ -5,11 +5,15 @@ Each model takes the module that it computes with, `numpy` or `torch`, before it
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
+import torch
+
+import torchsecond as ts
 
 KINDS_OF_START = (
     "default",
@@ -159,6 +163,27 @@ def fit_by_scipy(family: Family, y: np.ndarray, starts: np.ndarray) -> np.ndarra
         except RuntimeError:
             continue
     return params
+
+
+def fit_by_curve_fit(sample: Sample) -> np.ndarray:
+    model = partial(sample.family.model, torch)
+    with warnings.catch_warnings(action="ignore"):
+        return ts.curve_fit(model, sample.family.x, sample.y, sample.starts).numpy().params
+
+
+def fit_by_optimizer(sample: Sample) -> np.ndarray:
+    """With `LevenbergMarquardt`'s defaults."""
+    x = torch.tensor(sample.family.x)
+
+    def fit(y: torch.Tensor, start: np.ndarray) -> np.ndarray:
+        params = torch.tensor(start, requires_grad=True)
+        with warnings.catch_warnings(action="ignore"), suppress(FloatingPointError):
+            ts.LevenbergMarquardt([params]).minimize(
+                lambda: (sample.family.model(torch, x, *params) - y).square().sum()
+            )
+        return params.numpy(force=True)
+
+    return np.array([fit(*pair) for pair in zip(torch.tensor(sample.y), sample.starts)])
 
 
 def _starts(family: Family, kind: str, truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -83,7 +83,7 @@ def test_the_whole_conformance_suite_has_cuda_kernels():
         "--kernels",
         "tests/conformance",
         "tests/glm",
-        "tests/test_curve_fit.py",
+        "tests/curves",
     ]
     assert subprocess.run(command, cwd=ROOT, check=False).returncode == 0
 

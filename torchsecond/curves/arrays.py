@@ -1,7 +1,7 @@
 """Arrays in any of their spellings, as tensors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,26 @@ from torchsecond.linalg.arrays import shared
 
 def as_tensor(values: Any, name: str) -> Tensor:
     """A tensor as it is. Anything else in double precision, with NaN for what is missing."""
-    if isinstance(values, list | tuple) and any(isinstance(entry, Tensor) for entry in values):
+    if isinstance(values, list | tuple) and tensors_in(values):
         return _stacked(values, name)
     if not isinstance(values, Tensor):
         return shared(_as_array(values, name))
     return values.clone() if values.is_inference() else values
+
+
+def tensors_in(values: Any) -> list[Tensor]:
+    """A tensor, or those that lists and dictionaries hold at any depth."""
+    if isinstance(values, Tensor):
+        return [values]
+    if isinstance(values, Mapping):
+        values = list(values.values())
+    if not isinstance(values, list | tuple):
+        return []
+    tensors = []
+    for entry in values:
+        if not isinstance(entry, float | int):
+            tensors += tensors_in(entry)
+    return tensors
 
 
 def as_real_tensor(values: Any, name: str, like: Tensor) -> Tensor:
@@ -59,7 +74,7 @@ def is_masked(values: Any) -> bool:
 
 
 def _stacked(entries: Sequence[Any], name: str) -> Tensor:
-    device = next(entry.device for entry in entries if isinstance(entry, Tensor))
+    device = tensors_in(entries)[0].device
     parts = [as_tensor(entry, name).to(device) for entry in entries]
     if len({part.shape for part in parts}) > 1:
         raise ValueError(f"The entries of {name} differ in shape. Give them all the same one.")

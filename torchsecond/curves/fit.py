@@ -1,4 +1,4 @@
-"""`curve_fit`: reads the arguments, gives the fits to the loop over a batch, and reports on them."""
+"""`curve_fit`: reads the arguments, gives the fits to the loop over a batch, and reports."""
 
 import math
 import warnings
@@ -124,7 +124,8 @@ def curve_fit(
         if not inputs.batch and fits.loss.isnan():
             positive = ", and positive" if loss == "poisson" else ""
             raise ValueError(
-                f"f or the data are not finite at p0, or no point is left to fit. Start where f is defined{positive}.",
+                "f or the data are not finite at p0, or no point is left to fit. "
+                f"Start where f is defined{positive}.",
             )
         if wants_graph and _requires_grad(inputs, misfit):
             fits = fits._replace(params=_with_graph(inputs, misfit, outcome))

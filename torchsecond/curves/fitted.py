@@ -26,7 +26,8 @@ _REMEDIES = {
         "parameter, fix one with equal bounds, or start nearer"
     ),
     Status.STALLED: (
-        "no step lowers the loss, though this is no minimum. Start nearer, give bounds, or use float64"
+        "no step lowers the loss, though this is no minimum. Start nearer, give bounds, or use "
+        "float64"
     ),
     Status.MAX_ITER: "max_iter is spent. Start nearer, give bounds, or raise max_iter",
     Status.INVALID_DATA: 'the data, or f at p0, are not finite. For gaps, pass nan_policy="omit"',
@@ -124,7 +125,7 @@ class CurveFit:
         return values if isinstance(self.params, Tensor) else values.numpy(force=True)
 
     def summary(self) -> str:
-        """The estimates and their errors; for a batch, their spread over the fits that converged."""
+        """The estimates and their errors; for a batch, their spread over the converged fits."""
         fit = self.numpy()
         if fit.params.ndim == 1:
             headings = ["estimate", "std error"]

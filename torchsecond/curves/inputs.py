@@ -1,13 +1,12 @@
 """Turns `curve_fit`'s arguments into a model and rows of data, or names the one at fault."""
 
-from collections.abc import Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsecond.curves.arrays import as_tensor, broadcast, converted, end_to_end
+from torchsecond.curves.arrays import as_tensor, broadcast, converted, end_to_end, tensors_in
 from torchsecond.curves.calling import Function, Library
 from torchsecond.curves.data import Curves
 from torchsecond.curves.first_call import FirstCall, call_first
@@ -89,13 +88,7 @@ def read_inputs(arguments: Arguments, policy: NanPolicy) -> Inputs:
 def _working_precision(arguments: Arguments, y: Tensor) -> Tensor:
     """An empty tensor with the fits' real dtype, on their device."""
     xdata = arguments.xdata
-    x_parts = [xdata]
-    if isinstance(xdata, Mapping):
-        x_parts = list(xdata.values())
-    elif isinstance(xdata, list | tuple):
-        x_parts = list(xdata)
-    x_tensors = [part for part in x_parts if isinstance(part, Tensor)]
-
+    x_tensors = tensors_in(xdata)
     tensors = [y, *x_tensors]
     dtypes = [
         part.dtype.to_real() for part in tensors if part.is_floating_point() or part.is_complex()
@@ -103,7 +96,7 @@ def _working_precision(arguments: Arguments, y: Tensor) -> Tensor:
     if not dtypes or (xdata is not None and not x_tensors):
         dtypes.append(torch.float64)  # Whatever is not a tensor is read in float64.
     device = y.device
-    if x_tensors and not isinstance(arguments.ydata, Tensor):
+    if x_tensors and not tensors_in(arguments.ydata):
         device = x_tensors[0].device
     return torch.empty(0, dtype=working_dtype(*dtypes), device=device)
 

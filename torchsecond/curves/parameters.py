@@ -137,8 +137,8 @@ def _read_values(
     holds_arrays = all(hasattr(entry, "ndim") for entry in values)
     if batch and holds_arrays and not torch.equal(by_fit, by_parameter):
         warnings.warn(
-            f"{name} is ambiguous: its {len(entries)} arrays are read as one for each fit, but could "
-            "be one for each parameter. Stack them into one array, with the parameters last.",
+            f"{name} is ambiguous: its {len(entries)} arrays are read as one for each fit, but "
+            "could be one for each parameter. Stack them into one array, with the parameters last.",
             stacklevel=_STACK_LEVEL,
         )
     return by_fit

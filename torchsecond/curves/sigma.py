@@ -9,8 +9,8 @@ from torchsecond.curves.arrays import as_tensor, converted
 
 _AMBIGUOUS = (
     "sigma is ambiguous: with {0} curves of {0} points, it could be the errors' covariance or each "
-    "point's standard deviation. For a covariance, pass ydata[:, None], of shape ({0}, 1, {0}). For "
-    "standard deviations, pass sigma[None]."
+    "point's standard deviation. For a covariance, pass ydata[:, None], of shape ({0}, 1, {0}). "
+    "For standard deviations, pass sigma[None]."
 )
 
 

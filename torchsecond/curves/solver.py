@@ -146,7 +146,9 @@ class CurveSolver:
     def _next_scale(self, curves: Curves, here: Quadratic, before: _State) -> _Scale:
         if before.history.trials < _TRIALS_BEFORE_KINKS:
             is_polishing = before.proposal.decrease < here.loss * _DECREASE_WHILE_POLISHING
-            if _is_known_for_all(is_polishing) and _is_known_for_all(before.proposal.is_barely_damped):
+            if _is_known_for_all(is_polishing) and _is_known_for_all(
+                before.proposal.is_barely_damped
+            ):
                 return before.scale
         return _scale(here, curves.bounds, before.scale.largest)
 

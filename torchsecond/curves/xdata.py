@@ -71,7 +71,7 @@ def select_x(x: X, has_own_x: bool, rows: Rows | int) -> X:
 
 
 def by_fit(x: X, batch: tuple[int, ...], name: str = "xdata") -> X:
-    """Each fit's own x, with the batch's dimensions made one. A table may also hold shared columns."""
+    """Each fit's own x, with the batch's dimensions made one. A table's columns may be shared."""
 
     def flattened(tensor: Tensor) -> Tensor:
         if isinstance(x, Columns) and tensor.ndim <= 1 and tensor.shape != batch:

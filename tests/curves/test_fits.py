@@ -1,4 +1,4 @@
-"""curve_fit against SciPy, NIST and finite differences."""
+"""Models in torch, singly and in batches, against SciPy and finite differences."""
 
 import math
 import pickle
@@ -12,7 +12,6 @@ import torch.nn.functional as F
 from numpy.testing import assert_allclose
 
 import torchsecond as ts
-from benchmarks.problems.reference import NIST_MODELS, correct_digits, read_nist
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("error::UserWarning")]
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
@@ -48,20 +47,37 @@ def by_scipy(f, x, y, p0, **options):
 MODELS = {
     "pointwise": (decay, T),
     "normalised": (lambda t, a, b, c: 9 * a * (g := torch.exp(-b * t)) / g.sum() + c, T),
-    "centred": (lambda t, a, b, c: a * ((g := torch.exp(-b * t)) - g.mean(-1, keepdim=True)) + c, T),
+    "centred": (
+        lambda t, a, b, c: a * ((g := torch.exp(-b * t)) - g.mean(-1, keepdim=True)) + c,
+        T,
+    ),
     "cumulative": (lambda t, a, b, c: (a * torch.exp(-b * t)).cumsum(0) / 9 + c, T),
-    "convolved": (lambda t, *p: F.conv1d(decay(t, *p)[None], torch.tensor([[[0.2, 0.5, 0.3]]]), padding=1)[0], T),
-    "two variables": (lambda x, a, b, c: a * torch.exp(-b * x[0]) + c * x[1], torch.stack([T, T.cos()])),
-    "a matrix product": (lambda t, a, b, c: torch.stack([torch.exp(-b * t), t], 1) @ torch.stack([a, c]), T),
+    "convolved": (
+        lambda t, *p: F.conv1d(decay(t, *p)[None], torch.tensor([[[0.2, 0.5, 0.3]]]), padding=1)[0],
+        T,
+    ),
+    "two variables": (
+        lambda x, a, b, c: a * torch.exp(-b * x[0]) + c * x[1],
+        torch.stack([T, T.cos()]),
+    ),
+    "a matrix product": (
+        lambda t, a, b, c: torch.stack([torch.exp(-b * t), t], 1) @ torch.stack([a, c]),
+        T,
+    ),
 }
 
 
-@pytest.mark.parametrize("count", [3, 30])  # As many fits as parameters, or as points, could hide a wrong broadcast.
+# As many fits as parameters, or as points, could hide a wrong broadcast.
+@pytest.mark.parametrize("count", [3, 30])
 @pytest.mark.parametrize("name", MODELS)
 def test_any_model_matches_scipy_whatever_its_neighbours(name, count):
     (f, x), p0 = MODELS[name], [2.0, 1.0, 0.0]
     y = noisy(f, count, x)
-    fit, alone, (popt, pcov) = ts.curve_fit(f, x, y, p0), ts.curve_fit(f, x, y[1], p0), by_scipy(f, x, y[1], p0)
+    fit, alone, (popt, pcov) = (
+        ts.curve_fit(f, x, y, p0),
+        ts.curve_fit(f, x, y[1], p0),
+        by_scipy(f, x, y[1], p0),
+    )
     assert fit.converged.all() and alone.status is ts.Status.CONVERGED
     assert_allclose(fit.params[1], popt, rtol=1e-7)
     assert_allclose(fit.covariance[1], pcov, rtol=1e-5, atol=1e-15)
@@ -104,17 +120,29 @@ def test_each_fit_has_its_own_x_start_bounds_and_gaps():
     y[1, 2, 4:9], x[1, 2, 20] = math.nan, math.nan
     floors = torch.rand(2, 3) / 9
     bounds = [0, 0, floors], [9, 9, floors]
-    fit = ts.curve_fit(decay, x, y, [y[..., 0], 1, floors], bounds=bounds, nan_policy="omit", batched_x=True)
+    fit = ts.curve_fit(
+        decay, x, y, [y[..., 0], 1, floors], bounds=bounds, nan_policy="omit", batched_x=True
+    )
     kept = ~(x + y)[1, 2].isnan()
-    popt, pcov = by_scipy(lambda t, a, b: decay(t, a, b, floors[1, 2]), x[1, 2, kept], y[1, 2, kept], [3.0, 1.0])
-    assert fit.params.shape == (2, 3, 3) and fit.status.shape == (2, 3) and not fit.std_errors[..., 2].any()
-    assert_allclose([fit.params[1, 2, :2], fit.std_errors[1, 2, :2]], [popt, pcov.diagonal() ** 0.5], rtol=1e-6)
+    popt, pcov = by_scipy(
+        lambda t, a, b: decay(t, a, b, floors[1, 2]), x[1, 2, kept], y[1, 2, kept], [3.0, 1.0]
+    )
+    assert (
+        fit.params.shape == (2, 3, 3)
+        and fit.status.shape == (2, 3)
+        and not fit.std_errors[..., 2].any()
+    )
+    assert_allclose(
+        [fit.params[1, 2, :2], fit.std_errors[1, 2, :2]], [popt, pcov.diagonal() ** 0.5], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_units_change_nothing(dtype):
     y, units = noisy(decay, 20), torch.tensor([1e-9, 1e7, 1e-9])
-    fit = ts.curve_fit(decay, (T / 1e7).to(dtype), (y / 1e9).to(dtype), units * torch.tensor([1, 1, 0]))
+    fit = ts.curve_fit(
+        decay, (T / 1e7).to(dtype), (y / 1e9).to(dtype), units * torch.tensor([1, 1, 0])
+    )
     assert fit.converged.all() and fit.params.dtype == dtype
     assert_allclose(fit.params / units, ts.curve_fit(decay, T, y, [1, 1, 0]).params, rtol=1e-4)
 
@@ -126,7 +154,11 @@ def test_bad_fits_get_their_own_status_and_one_warning():
     with pytest.warns(UserWarning, match="3 of 6 fits failed") as caught:
         fit = ts.curve_fit(decay, T, y, [1, 1, 0], max_iter=100)
     assert len(caught) == 1 and fit.converged.tolist() == [False] * 3 + [True] * 3
-    assert fit.status[0] is ts.Status.INVALID_DATA and fit.params[0].isnan().all() and "3 of 6" in fit.summary()
+    assert (
+        fit.status[0] is ts.Status.INVALID_DATA
+        and fit.params[0].isnan().all()
+        and "3 of 6" in fit.summary()
+    )
     assert_allclose(fit.params[3:], clean.params[3:], rtol=1e-12)
 
 
@@ -143,16 +175,27 @@ def test_chunks_change_nothing(monkeypatch, capsys):
     monkeypatch.setattr("torchsecond.batch.loop._CHUNK_ENTRIES", 700)
     monkeypatch.setattr("torchsecond.curves.data._BLOCK_POINTS", 200)
     assert_allclose(
-        pickle.loads(pickle.dumps(ts.curve_fit(decay, T, y, progress=True))).params, whole.params, rtol=1e-10
+        pickle.loads(pickle.dumps(ts.curve_fit(decay, T, y, progress=True))).params,
+        whole.params,
+        rtol=1e-10,
     )
     assert "50/50" in capsys.readouterr().err and whole.names == ["size", "rate", "floor"]
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": "soft_l1", "f_scale": 0.1}, {"bounded": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"loss": "soft_l1", "f_scale": 0.1}, {"bounded": True}], ids=str
+)
 def test_gradients_are_exact(options):
     def fitted(y, t, bend, sigma, cap):
         settings = {"bounds": (-9, [9, cap, 9])} if "bounded" in options else options
-        fit = ts.curve_fit(lambda t, a, b, c: decay(t, a, b, c) + bend * b * t, t, y, [3, 0.9, 0], sigma, **settings)
+        fit = ts.curve_fit(
+            lambda t, a, b, c: decay(t, a, b, c) + bend * b * t,
+            t,
+            y,
+            [3, 0.9, 0],
+            sigma,
+            **settings,
+        )
         return fit.params
 
     t = T[::4].clone()
@@ -183,20 +226,6 @@ def test_python_branches_work_with_a_warning():
 
 
 @pytest.mark.parametrize(
-    "f",
-    [
-        lambda t, a, b: a * np.exp(-b * t),
-        lambda t, a, b: a * t * math.exp(b),
-        lambda t, a, b: np.ones(30) * a + b,
-        lambda t, a, b: np.zeros(30),
-    ],
-)
-def test_a_model_in_numpy_is_told_what_to_change(f):
-    with pytest.raises(TypeError, match=r"torch\.exp for np\.exp"):
-        ts.curve_fit(f, T, T)
-
-
-@pytest.mark.parametrize(
     ("arguments", "words"),
     [
         ({"xdata": T[1:]}, "xdata of shape.*ydata has 30"),
@@ -219,15 +248,3 @@ def test_a_model_in_numpy_is_told_what_to_change(f):
 def test_errors_name_the_argument(arguments, words):
     with pytest.raises(ValueError, match=words):
         ts.curve_fit(**{"f": decay, "xdata": T, "ydata": T} | arguments)
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "MGH10")) for name in NIST_MODELS]
-)
-def test_nists_certified_values_and_deviations(data, name):
-    problem = read_nist(data / "nist" / f"{name}.dat")
-    for start in problem.starts:
-        fit = ts.curve_fit(lambda x, *b: NIST_MODELS[name](torch.stack(b), *x), problem.x, problem.y, start)
-        assert fit.converged and correct_digits(fit.params, problem.values) >= 6
-        # Lanczos1's residuals are those of rounding to 13 digits, so float64 has three digits of them.
-        assert correct_digits(fit.std_errors, problem.deviations) >= (2 if name == "Lanczos1" else 6)
