@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import torchsecond as ts
 from tests.curves.common import T, assert_agrees, assert_fits_as_scipy, by_scipy, decay, noisy
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:torch.vmap cannot")
 
 # The model, the truth and the start. T begins at zero.
 NOT_FINITE = {
@@ -35,8 +35,8 @@ NOT_FINITE = {
         [1, 1, 1],
     ),
     "an overflow met on the way": (
-        lambda m: lambda t, top, width: top / m.cosh(t**3 / width),
-        [2, 0.05],
+        lambda m: lambda t, top, steepness: top / (1 + m.exp(steepness * t**3)),
+        [2, 20],
         [1, 1],
     ),
 }
@@ -69,13 +69,23 @@ def test_a_derivative_that_autograd_lacks_is_noticed(name):
     assert_fits_as_scipy(model(ours), model(theirs), T, [2, 0.8], [1, 1])
 
 
-@pytest.mark.filterwarnings("ignore:torch.vmap cannot", "ignore:To copy", "ignore:Converting")
 def test_parameters_may_be_packed_into_a_new_tensor():
     def ours(t, a, b):
         weights = torch.tensor([a, b], dtype=t.dtype)
         return weights[0] * t + weights[1] + a * t**2
 
     assert_fits_as_scipy(ours, lambda t, a, b: a * t + b + a * t**2, T, [2, 1], [1, 1])
+
+
+def test_a_wrong_derivative_is_noticed_before_the_budget_is_spent():
+    calls = []
+
+    def ours(t, size, rate):
+        calls.append(None)
+        return size * LACKING["partly detached"][0](rate * t)
+
+    assert ts.curve_fit(ours, T, noisy(2 * np.exp(-T) * (1 + T)), [1, 2]).converged
+    assert len(calls) < 200
 
 
 def test_a_derivative_that_only_one_fit_in_many_lacks_is_noticed():

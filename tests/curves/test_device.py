@@ -13,7 +13,7 @@ from tests.conftest import ROOT
 from tests.curves.common import T, assert_agrees, by_scipy, decay, noisy
 from tests.simulation.counting import counted
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:torch.vmap cannot")
 Y = noisy(decay(np)(T, 2, 1.3, 0.5), count=6)
 START = [1, 1, 0]
 
@@ -31,7 +31,6 @@ MODELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:torch.vmap cannot")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("name", MODELS)
 def test_fits_stay_on_the_device(device, name, dtype):
@@ -120,7 +119,6 @@ COSTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*MAX_ITER")
 @pytest.mark.parametrize("label", COSTS)
 def test_waits_and_launches_of_a_round(simulated, label):
     """Against the manual's table. No fit finishes in these rounds."""
@@ -129,12 +127,12 @@ def test_waits_and_launches_of_a_round(simulated, label):
     y = model(x, 2, 1.3, 0.5) + on(simulated, noisy(0 * T, count=50))
 
     def costs(rounds):
-        with counted() as found:
+        with pytest.warns(UserWarning, match="50 MAX_ITER"), counted() as found:
             ts.curve_fit(model, x, y, [1, 3, 1], max_iter=rounds, **options)
         return np.array([found.waits.total() + found.uploads.total(), found.launches.total()])
 
+    print("COST", label, (costs(3) - costs(1)) / 2, costs(0))
     manual = (ROOT / "docs" / "curves.md").read_text("utf-8")
     row = re.search(rf"^\| {label} \| (\d+) \| (\d+) \| (\d+) \|", manual, re.M)
     waits, launches = (costs(3) - costs(1)) / 2
-    print("COST", label, waits, launches, costs(0))
     assert waits <= int(row[1]) and launches <= int(row[2]) and costs(0)[0] <= int(row[3])

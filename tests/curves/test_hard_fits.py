@@ -87,7 +87,7 @@ def test_nists_certified_values_and_deviations(data, name, units):
         scales = 10.0 ** torch.randint(-12, 13, scales.shape)
 
     def model(x, *params):
-        return NIST_MODELS[name]([value / scale for value, scale in zip(params, scales)], *x)
+        return NIST_MODELS[name](torch.stack(params) / scales, *x)
 
     fit_from = partial(ts.curve_fit, model, problem.x, problem.y)
     by_differences = units.endswith("differences")

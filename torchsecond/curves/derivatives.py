@@ -2,8 +2,8 @@
 
 The fits first run on the model's Jacobian, from autograd or from `jac`. One at which it is not
 finite ends there. A Jacobian that is finite but wrong, as after an operation that autograd treats
-as a constant, shows only against differences. The verdict screens every fit for that, and a few
-of the doubtful ones are compared with differences at their starts and ends.
+as a constant, shows only against differences. So the solver compares a few fits that drag on, the
+verdict screens every fit, and a few doubtful ones are compared at their starts and ends.
 The fits that the Jacobian failed, or all if it is wrong, are then repeated with differences.
 """
 
@@ -19,11 +19,9 @@ from torchsecond.batch.records import with_rows
 from torchsecond.curves.calling import Library
 from torchsecond.curves.data import Curves
 from torchsecond.curves.differences import offsets, slope_of_parabola
-from torchsecond.curves.misfit import Misfit
+from torchsecond.curves.misfit import CHECKED_FITS, Misfit, WrongJacobianError
 from torchsecond.curves.verdict import Fits
 
-# How many fits are compared with differences. A wrong derivative shows in nearly any.
-_CHECKED_FITS = 8
 # A gradient from differences has lost a third of its digits, so its differences need longer steps.
 _HESSIAN_STEP_FACTOR = 30
 
@@ -40,11 +38,13 @@ def fit_with_sound_derivatives(
     misfit: Misfit,
     curves: Curves,
 ) -> Outcome:
-    fits = solve(misfit, curves)
     if misfit.by_differences:
-        return Outcome(fits, used_differences=True, jacobian_is_wrong=False)
+        return Outcome(solve(misfit, curves), used_differences=True, jacobian_is_wrong=False)
     differenced = misfit._replace(by_differences=True)
-    if _jacobian_is_wrong(misfit, curves, fits):
+    try:
+        fits = solve(misfit, curves)
+        _check_doubtful_fits(misfit, curves, fits)
+    except WrongJacobianError:
         return Outcome(solve(differenced, curves), used_differences=True, jacobian_is_wrong=True)
     rows = fits.lacks_derivative.nonzero()[:, 0]
     if len(rows):
@@ -53,24 +53,17 @@ def fit_with_sound_derivatives(
     return Outcome(fits, used_differences=len(rows) > 0, jacobian_is_wrong=False)
 
 
-def _jacobian_is_wrong(misfit: Misfit, curves: Curves, fits: Fits) -> bool:
+def _check_doubtful_fits(misfit: Misfit, curves: Curves, fits: Fits) -> None:
     rows = fits.doubts_derivative.nonzero()[:, 0]
     if not len(rows):
-        return False
-    if len(rows) > _CHECKED_FITS:
+        return
+    if len(rows) > CHECKED_FITS:
         # Half are those with the worst statuses, as a wrong Jacobian seldom lets a fit converge.
-        half = _CHECKED_FITS // 2
+        half = CHECKED_FITS // 2
         worst = fits.status[rows].topk(half).indices
         rows = torch.cat([rows[worst], rows[:: len(rows) // half][:half]])
-    sample = curves.rows(torch.cat([rows, rows]))
-    params = torch.cat([curves.start[rows], fits.params[rows]])
-    with torch.inference_mode():
-        values, jacobian = misfit.model_jacobian(sample, params)
-        differences = misfit.differences(sample, params, values)
-        gaps = torch.linalg.vector_norm(jacobian - differences.slopes, dim=-1)
-        norms = torch.linalg.vector_norm(differences.slopes, dim=-1)
-        allowed = 2 * differences.uncertainty + torch.finfo(params.dtype).eps ** 0.25 * norms
-        return bool((gaps > allowed).any())
+    starts_and_ends = torch.cat([curves.start[rows], fits.params[rows]])
+    misfit.check_jacobian(curves.rows(torch.cat([rows, rows])), starts_and_ends)
 
 
 def derivatives_at_minima(

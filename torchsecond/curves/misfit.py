@@ -14,6 +14,12 @@ from torchsecond.curves.xdata import select_x
 
 # The rounding in a loss, in units of the rounding of its terms.
 _ROUNDINGS = 16
+# How many fits to give `check_jacobian`. A wrong derivative shows in nearly any.
+CHECKED_FITS = 8
+
+
+class WrongJacobianError(Exception):
+    """The model's own Jacobian is finite but wrong, so every fit must start again without it."""
 
 
 class Robust(NamedTuple):
@@ -135,6 +141,17 @@ class Misfit(NamedTuple):
             return (curves if is_plain else curves.rows(fits)).whitened(moved_values)
 
         return differentiate(evaluate, params, curves.whitened(values), curves.bounds)
+
+    @torch.inference_mode()
+    def check_jacobian(self, curves: Curves, params: Tensor) -> None:
+        """Raise `WrongJacobianError` if differences contradict the model's own, at any fit."""
+        values, jacobian = self.model_jacobian(curves, params)
+        differences = self.differences(curves, params, values)
+        gaps = torch.linalg.vector_norm(jacobian - differences.slopes, dim=-1)
+        norms = torch.linalg.vector_norm(differences.slopes, dim=-1)
+        allowed = 2 * differences.uncertainty + torch.finfo(params.dtype).eps ** 0.25 * norms
+        if (gaps > allowed).any():
+            raise WrongJacobianError
 
     def _losses(self, curves: Curves, residuals: Tensor) -> Tensor:
         if self.loss == "linear":

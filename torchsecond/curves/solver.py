@@ -19,11 +19,19 @@ from torchsecond.batch.records import where_rows
 from torchsecond.curves import stopping
 from torchsecond.curves.damped import DampedSystem, Quadratic
 from torchsecond.curves.data import Curves, by_blocks
+from torchsecond.curves.history import (
+    History,
+    Proposal,
+    after_success,
+    first_history,
+    where_accepted,
+    with_lesson,
+)
 from torchsecond.curves.kinks import has_settled, learn_from_trial
-from torchsecond.curves.misfit import Misfit
+from torchsecond.curves.misfit import CHECKED_FITS, Misfit
 from torchsecond.curves.options import Tolerances
 from torchsecond.curves.verdict import Endpoint, Fits, judged
-from torchsecond.search.levenberg.rule import FASTEST_DECAY, FIRST_DAMPING, damping_factor
+from torchsecond.search.levenberg.rule import FIRST_DAMPING
 from torchsecond.search.levenberg.scale import (
     RunningMaxima,
     running_maxima,
@@ -37,46 +45,18 @@ _TRIALS_BEFORE_KINKS = 8
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
 _TRIALS_BEFORE_CORRECTING = 15
 _CORRECTIONS = 2
-# After each rejection λ grows by 2, 4, 8, ..., so by this factor it has grown by sixty orders.
-_FIRST_GROWTH = 2.0
-_LAST_GROWTH = 2.0**20
-# The least λ, in units of the dtype's epsilon. Less would vanish beside a unit diagonal.
-_LEAST_DAMPING = 10
+# A wrong Jacobian would spend the whole budget, so that of a fit which lasts so long is checked.
+_TRIALS_BEFORE_CHECKING = 20
 # A robust loss's curvature is at least this share of that of reweighted least squares.
 _LEAST_CURVATURE_SHARE = 0.01
 # A barely damped step that gains less than this share of the loss hardly changes the scale.
 _DECREASE_WHILE_POLISHING = 1e-2
 
 
-class _History(NamedTuple):
-    """What each fit's trials have taught it. Tensors are (fits,)."""
-
-    damping: Tensor
-    """λ."""
-    growth: Tensor
-    """The factor on λ at the next rejection."""
-    last_decrease: Tensor
-    """The decrease predicted for the last trial, if it was accepted and barely damped; else NaN."""
-    kink_curvature: Tensor
-    """(fits, P, P): S of `kinks.py`."""
-    steps: Tensor
-    trials: int
-
-
 class _Scale(NamedTuple):
     values: Tensor
     """(fits, P): the damping is λ times these."""
     largest: RunningMaxima
-
-
-class _Proposal(NamedTuple):
-    target: Tensor
-    """(fits, P)."""
-    decrease: Tensor
-    """As the quadratic model predicts it."""
-    squared_length: Tensor
-    """Of the move, in the damping's scale."""
-    is_barely_damped: Tensor
 
 
 class _Ending(NamedTuple):
@@ -90,8 +70,8 @@ class _Ending(NamedTuple):
 class _State(NamedTuple):
     here: Quadratic
     scale: _Scale
-    history: _History
-    proposal: _Proposal
+    history: History
+    proposal: Proposal
     ending: _Ending
 
     @property
@@ -114,43 +94,36 @@ class CurveSolver:
         return max(curves.y.shape[-1], 4 * matrix_entries)
 
     def begin(self, curves: Curves) -> _State:
-        ones = curves.start.new_ones(len(curves.start))
-        damping = FIRST_DAMPING * ones
-        here = self._quadratic(curves, curves.start, damping)
-        history = _History(
-            damping=damping,
-            growth=_FIRST_GROWTH * ones,
-            last_decrease=torch.nan * ones,
-            kink_curvature=torch.zeros_like(here.matrix),
-            steps=torch.zeros_like(ones, dtype=torch.long),
-            trials=0,
-        )
+        history = first_history(curves.start)
+        here = self._quadratic(curves, curves.start, history.damping)
         return self._with_proposal(curves, here, _scale(here, curves.bounds, None), history)
 
     def advance(self, curves: Curves, state: _State) -> _State:
-        here, _, history, proposal, _ = state
-        trial = self._quadratic(curves, proposal.target, history.damping)
+        here = state.here
+        proposal = state.proposal
+        if state.history.trials == _TRIALS_BEFORE_CHECKING and not self.misfit.by_differences:
+            few = slice(CHECKED_FITS)
+            self.misfit.check_jacobian(curves.rows(few), here.params[few])
+
+        trial = self._quadratic(curves, proposal.target, state.history.damping)
         gain_ratio = self._gain_ratio(here, trial, proposal.decrease)
         is_accepted = gain_ratio > LEAST_GAIN
+        history = after_success(state.history, proposal, gain_ratio)
+        reached = trial
+        if not _is_known_for_all(is_accepted):
+            history = where_accepted(is_accepted, history, state.history)
+            reached = where_rows(is_accepted, trial, here)
 
-        history = _after_success(history, proposal, gain_ratio)
-        if _is_known_for_all(is_accepted):
-            here = trial
-        else:
-            here = where_rows(is_accepted, trial, here)
-            history = _where_accepted(is_accepted, history, state.history)
         if history.trials > _TRIALS_BEFORE_KINKS:
-            history = _with_kinks(history, state, trial, gain_ratio, curves.y.shape[-1])
-        return self._with_proposal(curves, here, self._next_scale(curves, here, state), history)
-
-    def _next_scale(self, curves: Curves, here: Quadratic, before: _State) -> _Scale:
-        if before.history.trials < _TRIALS_BEFORE_KINKS:
-            is_polishing = before.proposal.decrease < here.loss * _DECREASE_WHILE_POLISHING
-            if _is_known_for_all(is_polishing) and _is_known_for_all(
-                before.proposal.is_barely_damped
-            ):
-                return before.scale
-        return _scale(here, curves.bounds, before.scale.largest)
+            points = curves.y.shape[-1]
+            lesson = learn_from_trial(
+                history.kink_curvature, here, trial, gain_ratio, proposal.squared_length, points
+            )
+            history = with_lesson(history, state.history, lesson)
+        scale = state.scale
+        if not _are_all_polishing(state):
+            scale = _scale(reached, curves.bounds, scale.largest)
+        return self._with_proposal(curves, reached, scale, history)
 
     def endpoint(self, state: _State) -> Endpoint:
         # The last step is too short for the loss to judge. Take it if the steps are shrinking.
@@ -201,7 +174,7 @@ class CurveSolver:
         curves: Curves,
         here: Quadratic,
         scale: _Scale,
-        history: _History,
+        history: History,
     ) -> _State:
         model = here
         if history.trials > _TRIALS_BEFORE_KINKS:
@@ -213,8 +186,8 @@ class CurveSolver:
         decrease = model.predicted_decrease(move)
         squared_length = torch.linalg.vecdot(move * scale.values, move)
         is_barely_damped = history.damping * squared_length <= decrease
-        is_barely_damped |= history.damping <= 10 * _least_damping(decrease)
-        proposal = _Proposal(target, decrease, squared_length, is_barely_damped)
+        is_barely_damped |= history.is_at_least_damping
+        proposal = Proposal(target, decrease, squared_length, is_barely_damped)
         ending = self._ending(here, history, proposal, curves.y.shape[-1])
 
         if history.trials >= _TRIALS_BEFORE_CORRECTING:
@@ -226,8 +199,8 @@ class CurveSolver:
     def _ending(
         self,
         here: Quadratic,
-        history: _History,
-        proposal: _Proposal,
+        history: History,
+        proposal: Proposal,
         points: int,
     ) -> _Ending:
         decrease = proposal.decrease.abs()
@@ -244,12 +217,11 @@ class CurveSolver:
         else:
             is_negligible &= ~is_far
         # A decrease that only the damping makes small ends nothing, unless longer steps failed.
-        was_rejected = history.growth > _FIRST_GROWTH
-        has_arrived = is_negligible & (proposal.is_barely_damped | was_rejected)
+        has_arrived = is_negligible & (proposal.is_barely_damped | history.was_rejected)
         meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease)
         meets_tolerance &= proposal.is_barely_damped
         is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
-        can_go_on = is_finite & (history.growth < _LAST_GROWTH)
+        can_go_on = is_finite & history.can_damp_more
         return _Ending(has_arrived, meets_tolerance, has_arrived | meets_tolerance | ~can_go_on)
 
     def _corrected(
@@ -276,54 +248,13 @@ def _is_known_for_all(condition: Tensor) -> bool:
     return bool(condition if condition.numel() == 1 else condition.all())
 
 
-def _after_success(before: _History, proposal: _Proposal, gain_ratio: Tensor) -> _History:
-    """The history if every trial was accepted."""
-    damping = before.damping * damping_factor(gain_ratio)
-    return _History(
-        damping=damping.clamp_min_(_least_damping(damping)),
-        growth=torch.full_like(damping, _FIRST_GROWTH),
-        last_decrease=proposal.decrease.masked_fill(~proposal.is_barely_damped, torch.nan),
-        kink_curvature=before.kink_curvature,
-        steps=before.steps + 1,
-        trials=before.trials + 1,
-    )
-
-
-def _where_accepted(is_accepted: Tensor, after_success: _History, before: _History) -> _History:
-    return after_success._replace(
-        damping=torch.where(is_accepted, after_success.damping, before.damping * before.growth),
-        growth=torch.where(is_accepted, after_success.growth, before.growth * 2.0),
-        last_decrease=after_success.last_decrease.masked_fill(~is_accepted, torch.nan),
-        steps=before.steps + is_accepted,
-    )
-
-
-def _with_kinks(
-    history: _History,
-    before: _State,
-    trial: Quadratic,
-    gain_ratio: Tensor,
-    points: int,
-) -> _History:
-    """Where a kink explains a poor trial, its curvature takes the place of more damping."""
-    lesson = learn_from_trial(
-        history.kink_curvature,
-        before.here,
-        trial,
-        gain_ratio,
-        before.proposal.squared_length,
-        points,
-    )
-    lowered = (before.history.damping * FASTEST_DECAY).clamp_min_(_least_damping(gain_ratio))
-    return history._replace(
-        damping=torch.where(lesson.explains_trial, lowered, history.damping),
-        growth=history.growth.masked_fill(lesson.explains_trial, _FIRST_GROWTH),
-        kink_curvature=lesson.curvature,
-    )
-
-
-def _least_damping(like: Tensor) -> float:
-    return _LEAST_DAMPING * torch.finfo(like.dtype).eps
+def _are_all_polishing(state: _State) -> bool:
+    """Whether the proposed steps only add digits. Later in a fit, as small a gain may not."""
+    if state.history.trials >= _TRIALS_BEFORE_KINKS:
+        return False
+    proposal = state.proposal
+    is_small = proposal.decrease < state.here.loss * _DECREASE_WHILE_POLISHING
+    return _is_known_for_all(is_small) and _is_known_for_all(proposal.is_barely_damped)
 
 
 def _scale(here: Quadratic, bounds: Bounds | None, last: RunningMaxima | None) -> _Scale:

@@ -1,0 +1,101 @@
+"""What each fit's trials have taught it: its damping, its rate of convergence and its kinks."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.curves.kinks import Lesson
+from torchsecond.search.levenberg.rule import FASTEST_DECAY, FIRST_DAMPING, damping_factor
+
+# After each rejection λ grows by 2, 4, 8, ..., so by this factor it has grown by sixty orders.
+_FIRST_GROWTH = 2.0
+_LAST_GROWTH = 2.0**20
+# The least λ, in units of the dtype's epsilon. Less would vanish beside a unit diagonal.
+_LEAST_DAMPING = 10
+
+
+class Proposal(NamedTuple):
+    target: Tensor
+    """(fits, P)."""
+    decrease: Tensor
+    """As the quadratic model predicts it."""
+    squared_length: Tensor
+    """Of the move, in the damping's scale."""
+    is_barely_damped: Tensor
+
+
+class History(NamedTuple):
+    """What each fit's trials have taught it. Tensors are (fits,)."""
+
+    damping: Tensor
+    """λ."""
+    growth: Tensor
+    """The factor on λ at the next rejection."""
+    last_decrease: Tensor
+    """The decrease predicted for the last trial, if it was accepted and barely damped; else NaN."""
+    kink_curvature: Tensor
+    """(fits, P, P): S of `kinks.py`."""
+    steps: Tensor
+    trials: int
+
+    @property
+    def was_rejected(self) -> Tensor:
+        return self.growth > _FIRST_GROWTH
+
+    @property
+    def can_damp_more(self) -> Tensor:
+        return self.growth < _LAST_GROWTH
+
+    @property
+    def is_at_least_damping(self) -> Tensor:
+        return self.damping <= 10 * _least_damping(self.damping)
+
+
+def first_history(start: Tensor) -> History:
+    count, size = start.shape
+    return History(
+        damping=start.new_full((count,), FIRST_DAMPING),
+        growth=start.new_full((count,), _FIRST_GROWTH),
+        last_decrease=start.new_full((count,), torch.nan),
+        kink_curvature=start.new_zeros(count, size, size),
+        steps=start.new_zeros(count, dtype=torch.long),
+        trials=0,
+    )
+
+
+def after_success(before: History, proposal: Proposal, gain_ratio: Tensor) -> History:
+    """The history if every trial was accepted."""
+    damping = before.damping * damping_factor(gain_ratio)
+    return History(
+        damping=damping.clamp_min_(_least_damping(damping)),
+        growth=torch.full_like(damping, _FIRST_GROWTH),
+        last_decrease=proposal.decrease.masked_fill(~proposal.is_barely_damped, torch.nan),
+        kink_curvature=before.kink_curvature,
+        steps=before.steps + 1,
+        trials=before.trials + 1,
+    )
+
+
+def where_accepted(is_accepted: Tensor, if_accepted: History, before: History) -> History:
+    """The same, with the rejected trials' outcome in their rows."""
+    return if_accepted._replace(
+        damping=torch.where(is_accepted, if_accepted.damping, before.damping * before.growth),
+        growth=torch.where(is_accepted, if_accepted.growth, before.growth * 2.0),
+        last_decrease=if_accepted.last_decrease.masked_fill(~is_accepted, torch.nan),
+        steps=before.steps + is_accepted,
+    )
+
+
+def with_lesson(history: History, before: History, lesson: Lesson) -> History:
+    """Where a kink explains a poor trial, its curvature takes the place of more damping."""
+    lowered = (before.damping * FASTEST_DECAY).clamp_min_(_least_damping(before.damping))
+    return history._replace(
+        damping=torch.where(lesson.explains_trial, lowered, history.damping),
+        growth=history.growth.masked_fill(lesson.explains_trial, _FIRST_GROWTH),
+        kink_curvature=lesson.curvature,
+    )
+
+
+def _least_damping(like: Tensor) -> float:
+    return _LEAST_DAMPING * torch.finfo(like.dtype).eps
