@@ -1,4 +1,7 @@
-"""Gaussian peaks of 64 points by `curve_fit`, against a loop over SciPy, Optimistix and lmfit. One thread."""
+"""`curve_fit` against a loop over SciPy, Optimistix and lmfit, on one thread.
+
+The times are for Gaussian peaks of 64 points. The poor starts are those of `problems/poor_starts`.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -20,8 +23,11 @@ from benchmarks.harness import (
     seconds,
     seconds_and_growth,
 )
+from benchmarks.problems import poor_starts
 
-T, START = np.linspace(-5, 5, 64), [5.0, 0.0, 1.0, 0.0]
+T = np.linspace(-5, 5, 64)
+START = [5.0, 0.0, 1.0, 0.0]
+_LOOP = "SciPy, in a loop"
 
 
 def _peak(exp: Callable[[Any], Any]) -> Callable[..., Any]:
@@ -68,67 +74,84 @@ def _each(action: Callable[[Any], Any], rows: Any) -> float:
     return seconds(lambda: [action(row) for row in rows]) / len(rows)
 
 
+def _in_torch(y: Any) -> ts.CurveFit:
+    return ts.curve_fit(_peak(torch.exp), T, y, START)
+
+
+def _in_numpy(y: Any) -> ts.CurveFit:
+    return ts.curve_fit(_peak(np.exp), T, y, START)
+
+
+def _many_peaks(settings: Settings, y: np.ndarray) -> Iterator[Row]:
+    given = on_device(settings.device, y)
+    rounds = settings.choose(3, 1)
+    loop = {_LOOP: partial(seconds, partial(_by_scipy, y))}
+    compiled = {"Optimistix": partial(seconds, _optimistix(y))}
+    params, covariances = map(np.array, zip(*_by_scipy(y)))
+    their_losses = np.square(_peak(np.exp)(T, *params.T[..., None]) - y).sum(1) / 2
+    their_errors = np.sqrt(covariances.diagonal(0, 1, 2))
+
+    entrants = (
+        (f"{len(y):,} peaks", partial(_in_torch, given), loop | compiled, 8),
+        (f"{len(y):,} peaks, NumPy model", partial(_in_numpy, y), loop, 3),
+    )
+    for case, ours, peers, target in entrants:
+        fit = ours().numpy()
+        yield from race(case, partial(seconds, ours), peers, rounds, {_LOOP: target}, False)
+        has_loss = fit.loss <= their_losses * (1 + 1e-9)
+        has_errors = (np.abs(fit.std_errors / their_errors - 1) <= 0.01).all(1)
+        count = int((has_loss & has_errors).sum())
+        case += ": its loss, and its errors to 1%"
+        yield Row.higher_wins(case, "SciPy", count, len(y), "fits", 0.99)
+
+
+def _one_peak(settings: Settings, y: np.ndarray) -> Iterator[Row]:
+    given = on_device(settings.device, y)
+    by_scipy = {"SciPy": partial(_each, lambda row: _by_scipy([row]), y)}
+    yield from race("one peak", partial(_each, _in_torch, given), by_scipy, 5, 1 / 20)
+    yield from race("one peak, NumPy model", partial(_each, _in_numpy, y), by_scipy, 5)
+
+    model = lmfit.Model(_peak(np.exp))
+    start = dict(zip(("height", "centre", "width", "floor"), START))
+    by_lmfit = {"lmfit": partial(_each, lambda row: model.fit(row, t=T, **start), y[:10])}
+    by_optimizer = partial(_each, _by_optimizer, torch.as_tensor(given[:10]))
+    yield from race("one peak, by LevenbergMarquardt", by_optimizer, by_lmfit, 3)
+
+
+def _million_peaks(settings: Settings, y: np.ndarray, milliseconds_for_y: float) -> Iterator[Row]:
+    many = on_device(settings.device, np.concatenate([y] * 100))
+    taken, grown = seconds_and_growth(partial(_in_torch, many))
+    expected = 100 * milliseconds_for_y
+    yield Row.lower_wins("a million peaks", "100 × the time above", 1e3 * taken, expected, "ms")
+    case = "a million peaks, resident beyond the data"
+    yield Row.lower_wins(case, "2 GB", grown, 2000, "MB", 1)
+
+
+def _poor_starts(
+    name: str,
+    fit: Callable[[poor_starts.Sample], np.ndarray],
+    count: int,
+) -> Iterator[Row]:
+    """The share of fits that reach the minimum, with `count` curves of each family."""
+    for kind in poor_starts.KINDS_OF_START:
+        ours = []
+        theirs = []
+        for family in poor_starts.FAMILIES.values():
+            sample = poor_starts.draw(family, kind, count)
+            ours.append(sample.reached(fit(sample)))
+            theirs.append(sample.reached(poor_starts.fit_by_scipy(family, sample.y, sample.starts)))
+        our_share = 100 * float(np.mean(ours))
+        their_share = 100 * float(np.mean(theirs))
+        yield Row.higher_wins(f"{name}, start: {kind}", "SciPy", our_share, their_share, "%", 1)
+
+
 def run(settings: Settings) -> Iterator[Row]:
     y = _curves(settings.choose(10_000, 1000))
-    ours, given, case = (
-        partial(ts.curve_fit, _peak(torch.exp), T, p0=START),
-        on_device(settings.device, y),
-        f"{len(y):,} peaks",
-    )
     with one_thread():
-        peers = {
-            "SciPy, in a loop": partial(seconds, partial(_by_scipy, y)),
-            "Optimistix": partial(seconds, _optimistix(y)),
-        }
-        fit, (params, covariances) = ours(given), map(np.array, zip(*_by_scipy(y)))
-        yield from (
-            rows := list(
-                race(
-                    case,
-                    partial(seconds, partial(ours, given)),
-                    peers,
-                    settings.choose(3, 1),
-                    {"SciPy, in a loop": 8},
-                    False,
-                )
-            )
-        )
-        reached = fit.loss.cpu().numpy() <= np.square(
-            _peak(np.exp)(T, *params.T[..., None]) - y
-        ).sum(1) / 2 * (1 + 1e-9)
-        alike = (
-            np.abs(fit.std_errors.cpu().numpy() / np.sqrt(covariances.diagonal(0, 1, 2)) - 1)
-            <= 0.01
-        ).all(1)
-        yield Row.higher_wins(
-            f"{case}: its loss, and its errors to 1%",
-            "SciPy",
-            int((reached & alike).sum()),
-            len(y),
-            "fits",
-            0.99,
-        )
-
-        scipy_once = {"SciPy": partial(_each, lambda row: _by_scipy([row]), y[:20])}
-        yield from race("one peak", partial(_each, ours, given[:20]), scipy_once, 5, 1 / 25)
-        model, start = (
-            lmfit.Model(_peak(np.exp)),
-            dict(zip(("height", "centre", "width", "floor"), START)),
-        )
-        by_lmfit = {"lmfit": partial(_each, lambda row: model.fit(row, t=T, **start), y[:10])}
-        yield from race(
-            "one peak, by LevenbergMarquardt",
-            partial(_each, _by_optimizer, torch.as_tensor(given[:10])),
-            by_lmfit,
-            3,
-        )
-
+        rows = list(_many_peaks(settings, y))
+        yield from rows
+        yield from _one_peak(settings, y[:20])
         if not settings.quick:
-            many = on_device(settings.device, np.concatenate([y] * 100))
-            taken, grown = seconds_and_growth(partial(ours, many))
-            yield Row.lower_wins(
-                "a million peaks", "100 × the time above", 1e3 * taken, 100 * rows[0].ours, "ms"
-            )
-            yield Row.lower_wins(
-                "a million peaks, resident beyond the data", "2 GB", grown, 2000, "MB", 1
-            )
+            yield from _million_peaks(settings, y, rows[0].ours)
+            yield from _poor_starts("curve_fit", poor_starts.fit_by_curve_fit, 25)
+            yield from _poor_starts("LevenbergMarquardt", poor_starts.fit_by_optimizer, 8)

@@ -75,6 +75,16 @@ def test_minima_on_kinks_converge_soon(name, m):
     assert np.mean(ours <= theirs * (1 + 1e-5)) >= 0.95
 
 
+@pytest.mark.parametrize(
+    "f",
+    [lambda x, size, edge: size * np.heaviside(x - edge, 1), lambda x, size, n: size * x ** int(n)],
+)
+def test_a_model_with_jumps_is_given_up_soon(f):
+    with pytest.warns(UserWarning, match="STALLED|UNIDENTIFIED"):
+        information = ts.curve_fit(f, T, noisy(2.0 * (T > 2)), full_output=True)[2]
+    assert information["nfev"] < 100
+
+
 @pytest.mark.parametrize("units", ["NIST's", "others", "others, by differences"])
 @pytest.mark.parametrize(
     "name",

@@ -47,6 +47,8 @@ _TRIALS_BEFORE_CORRECTING = 15
 _CORRECTIONS = 2
 # A wrong Jacobian would spend the whole budget, so that of a fit which lasts so long is checked.
 _TRIALS_BEFORE_CHECKING = 20
+# Only poor trials raise λ to this, at which steps are a small part of Gauss-Newton's.
+_HEAVY_DAMPING = 100.0
 # A robust loss's curvature is at least this share of that of reweighted least squares.
 _LEAST_CURVATURE_SHARE = 0.01
 # A barely damped step that gains less than this share of the loss hardly changes the scale.
@@ -221,7 +223,9 @@ class CurveSolver:
         meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease)
         meets_tolerance &= proposal.is_barely_damped
         is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
-        can_go_on = is_finite & history.can_damp_more
+        # Longer steps have failed and this one is too short to judge, as where f has jumps.
+        is_exhausted = (history.damping > _HEAVY_DAMPING) & (decrease <= here.noise)
+        can_go_on = is_finite & history.can_damp_more & ~is_exhausted
         return _Ending(has_arrived, meets_tolerance, has_arrived | meets_tolerance | ~can_go_on)
 
     def _corrected(
