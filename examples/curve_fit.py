@@ -1,4 +1,4 @@
-"""Fits a damped oscillation to points with known errors, and reports the parameters' uncertainty."""
+"""Fits a damped oscillation to points with known errors, and reports the uncertainty."""
 
 from pathlib import Path
 
@@ -14,10 +14,8 @@ def model(theta, t):
 
 
 torch.manual_seed(0)
-truth, t = (
-    torch.tensor([2.0, 0.3, 2.5], dtype=torch.float64),
-    torch.linspace(0, 8, 40, dtype=torch.float64),
-)
+truth = torch.tensor([2.0, 0.3, 2.5], dtype=torch.float64)
+t = torch.linspace(0, 8, 40, dtype=torch.float64)
 sigma = 0.1 + 0.02 * t
 y = model(truth, t) + sigma * torch.randn_like(t)
 theta = torch.tensor([1.0, 1.0, 2.0], dtype=torch.float64, requires_grad=True)
@@ -36,7 +34,8 @@ for name, value, error, true in zip(
     print(f"{name:<10}{value:7.3f} ± {error:.3f}   (truly {true:g})")
 
 fine = torch.linspace(0, 8, 400, dtype=torch.float64)
-curve, jacobian = model(theta.detach(), fine), torch.func.jacrev(model)(theta.detach(), fine)
+curve = model(theta.detach(), fine)
+jacobian = torch.func.jacrev(model)(theta.detach(), fine)
 band = 1.96 * (jacobian @ covariance * jacobian).sum(1).sqrt()
 figure, axes = pyplot.subplots(layout="constrained")
 axes.errorbar(t, y, sigma, fmt=".", color="black", label="data")

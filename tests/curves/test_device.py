@@ -131,7 +131,6 @@ def test_waits_and_launches_of_a_round(simulated, label):
             ts.curve_fit(model, x, y, [1, 3, 1], max_iter=rounds, **options)
         return np.array([found.waits.total() + found.uploads.total(), found.launches.total()])
 
-    print("COST", label, (costs(3) - costs(1)) / 2, costs(0))
     manual = (ROOT / "docs" / "curves.md").read_text("utf-8")
     row = re.search(rf"^\| {label} \| (\d+) \| (\d+) \| (\d+) \|", manual, re.M)
     waits, launches = (costs(3) - costs(1)) / 2
