@@ -172,12 +172,12 @@ def fit_by_curve_fit(sample: Sample) -> np.ndarray:
 
 
 def fit_by_optimizer(sample: Sample) -> np.ndarray:
-    """With `LevenbergMarquardt`'s defaults."""
+    """With `LevenbergMarquardt`'s defaults. A start that it refuses as not finite is a failure."""
     x = torch.tensor(sample.family.x)
 
     def fit(y: torch.Tensor, start: np.ndarray) -> np.ndarray:
         params = torch.tensor(start, requires_grad=True)
-        with warnings.catch_warnings(action="ignore"), suppress(FloatingPointError):
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
             ts.LevenbergMarquardt([params]).minimize(
                 lambda: (sample.family.model(torch, x, *params) - y).square().sum()
             )

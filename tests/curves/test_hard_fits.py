@@ -85,7 +85,14 @@ def test_a_model_with_jumps_is_given_up_soon(f):
     assert information["nfev"] < 100
 
 
-@pytest.mark.parametrize("units", ["NIST's", "others", "others, by differences"])
+@pytest.mark.parametrize(
+    "units",
+    [
+        "NIST's",
+        pytest.param("others", marks=pytest.mark.slow),
+        pytest.param("others, by differences", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=[pytest.mark.slow] * (name == "MGH10")) for name in NIST_MODELS],

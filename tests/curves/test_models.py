@@ -43,7 +43,7 @@ def logistic_by_ode(t, rate, capacity):
     def slope(size, _):
         return rate * size * (1 - size / capacity)
 
-    return scipy.integrate.odeint(slope, 0.1, t, rtol=1e-11, atol=1e-11, mxstep=5000)[:, 0]
+    return scipy.integrate.odeint(slope, 0.1, t, rtol=1e-11, atol=1e-11)[:, 0]
 
 
 def by_quadrature(t, size, rate):
@@ -90,6 +90,7 @@ MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Excess work")  # From odeint, at a trial far from the minimum.
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_outside_torch_fits_as_in_scipy(name):
     f, truth, p0 = MODELS[name]

@@ -81,7 +81,8 @@ def derivatives_at_minima(
         except RuntimeError:  # An operation has no second derivative.
             pass
         else:
-            if derivatives.hessian.isfinite().all():
+            hessian = derivatives.hessian
+            if isinstance(hessian, Tensor) and hessian.isfinite().all():
                 return derivatives
     return _derivatives_by_differences(misfit._replace(by_differences=True), curves, params)
 

@@ -60,7 +60,8 @@ class Model(NamedTuple):
         """The graph holds f alone, as every node in it costs a small fit time."""
         with torch.inference_mode(False):
             x = map_x(_for_autograd, select_x(curves.x, curves.has_own_x, 0))
-            copies = torch.unbind_copy(params.expand(curves.y.shape[1], -1), 1)
+            by_point = params.expand(curves.y.shape[1], -1)
+            copies: tuple[Tensor, ...] = torch.unbind_copy(by_point, 1)  # type: ignore
             values = self.function.f(x, *(copy.requires_grad_() for copy in copies))
             if values.shape != copies[0].shape or values.dtype is not params.dtype:
                 raise ShapeError("f's values must be converted")
