@@ -55,6 +55,11 @@ class CurveFit:
         loss: half the sum of squares, or of ρ, as SciPy's `cost`; for counts, half the deviance.
         converged, iterations: (...).
         names: of the parameters, from the signature of f.
+
+    Example:
+        >>> fit = ts.curve_fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.0]).numpy()
+        >>> print(fit.names, fit.params.round(2), fit.converged)
+        ['slope'] [1.99] True
     """
 
     def __init__(self, f: Function, inputs: Inputs, fits: Fits) -> None:
