@@ -11,12 +11,12 @@ from torch import Tensor
 from torchsecond.linalg.arrays import shared
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
-    """A tensor as it is. Anything else in double precision, with NaN for what is missing."""
+def as_tensor(values: Any, name: str, precision: torch.dtype = torch.float64) -> Tensor:
+    """A tensor as it is. Anything else in this precision, with NaN for what is missing."""
     if isinstance(values, list | tuple) and tensors_in(values):
-        return _stacked(values, name)
+        return _stacked(values, name, precision)
     if not isinstance(values, Tensor):
-        return shared(_as_array(values, name))
+        return shared(_as_array(values, name, precision))
     return values.clone() if values.is_inference() else values
 
 
@@ -37,7 +37,7 @@ def tensors_in(values: Any) -> list[Tensor]:
 
 def as_real_tensor(values: Any, name: str, like: Tensor) -> Tensor:
     """In the dtype and on the device of `like`."""
-    tensor = as_tensor(values, name)
+    tensor = as_tensor(values, name, like.dtype)
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, but is complex. Give each part a parameter.")
     return converted(tensor, like)
@@ -73,15 +73,15 @@ def is_masked(values: Any) -> bool:
     return isinstance(values, np.ma.MaskedArray)
 
 
-def _stacked(entries: Sequence[Any], name: str) -> Tensor:
+def _stacked(entries: Sequence[Any], name: str, precision: torch.dtype) -> Tensor:
     device = tensors_in(entries)[0].device
-    parts = [as_tensor(entry, name).to(device) for entry in entries]
+    parts = [as_tensor(entry, name, precision).to(device) for entry in entries]
     if len({part.shape for part in parts}) > 1:
         raise ValueError(f"The entries of {name} differ in shape. Give them all the same one.")
     return torch.stack(parts)
 
 
-def _as_array(values: Any, name: str) -> np.ndarray:
+def _as_array(values: Any, name: str, precision: torch.dtype) -> np.ndarray:
     try:
         if values is None:
             raise TypeError("it is None")
@@ -90,7 +90,9 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         array = np.ma.asarray(values) if is_masked(values) else np.asarray(values)
         if array.dtype.kind in "Mm":
             raise TypeError("they are dates or durations")
-        dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+        dtype = np.dtype(np.float32 if precision is torch.float32 else np.float64)
+        if array.dtype.kind == "c":
+            dtype = np.promote_types(dtype, np.complex64)
         return np.ma.filled(array.astype(dtype, copy=False), math.nan)
     except (TypeError, ValueError) as error:
         message = f"{name} must be an array of numbers, but {error}. Convert it first."

@@ -24,7 +24,7 @@ class Sigma(NamedTuple):
 def read_sigma(sigma: Any, y_shape: torch.Size, like: Tensor) -> Sigma:
     if sigma is None:
         return Sigma()
-    values = converted(as_tensor(sigma, "sigma"), like)
+    values = converted(as_tensor(sigma, "sigma", like.dtype), like)
     points = y_shape[-1]
     if values.shape != (points, points) or values.is_complex():
         while values.ndim > len(y_shape) and len(values) == 1:
