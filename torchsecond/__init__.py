@@ -1,7 +1,7 @@
 """Classical optimizers for PyTorch: one closure, every method."""
 
 from torchsecond import losses
-from torchsecond.core.result import Result, Status
+from torchsecond.core.result import Record, Result, Status
 from torchsecond.curves.fit import curve_fit
 from torchsecond.curves.fitted import CurveFit
 from torchsecond.glm.fit import fit_glm
@@ -28,6 +28,8 @@ from torchsecond.minima.minimum import Minimum
 from torchsecond.plotting import plot_convergence
 from torchsecond.uncertainty import inverse_hessian
 
+__version__ = "0.1.0"
+
 __all__ = [
     "BFGS",
     "LBFGS",
@@ -47,6 +49,7 @@ __all__ = [
     "Nesterov",
     "Newton",
     "NonlinearCG",
+    "Record",
     "Result",
     "Status",
     "check_gradient",

@@ -82,9 +82,10 @@ def test_the_step_solves_the_damped_problem_about_the_last_velocity(decay, size)
 
 
 def test_weight_decay_leads_near_the_minimum_of_the_penalised_loss():
-    """For a linear model with more parameters than a batch has rows, that minimum is the ridge estimate.
+    """The model is linear, so that minimum is the ridge estimate.
 
-    With the penalty's whole gradient in each step, the weights end at a third of its size.
+    It has more parameters than a batch has rows. If each step used the penalty's whole gradient,
+    the weights would end at a third of that estimate's size.
     """
     X = torch.randn(3000, 100, dtype=torch.float64) * torch.logspace(0, -2, 100)
     y, w = X.sum(1), torch.zeros(100, dtype=torch.float64, requires_grad=True)
@@ -136,7 +137,9 @@ def test_a_class_that_is_thought_impossible_still_gives_the_gradient():
         model = GaussNewtonMatrix(
             loop.objective, loop.objective.start(), 2**30, merge_above=0
         ).model
-    torch.testing.assert_close(model.pull(model.residual), model.gradient, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(
+        model.transposed_product(model.residual), model.gradient, rtol=1e-4, atol=1e-4
+    )
 
 
 def test_momentum_is_chosen_and_ends_far_lower():

@@ -90,7 +90,10 @@ def test_decaying_steps_and_their_average(decay, power):
 
 
 def test_the_rate_of_projected_averaged_sgd():
-    """E f(w̄) − f* ≤ 3Rb/√k, for f(w) = E|w − z|₁/√n with subgradients of norm b = 1, in a ball of radius R."""
+    """After k steps in a ball of radius R, the mean iterate w̄ has E f(w̄) − f* ≤ 3Rb/√k.
+
+    Here f(w) = E|w − z|₁/√n, whose subgradients have the norm b = 1.
+    """
     radius, points = 2.0, 0.4 + torch.randn(101, 4) / 5
     w, gaps = torch.full((4,), -1.0, requires_grad=True), []
     optimizer = ts.SGD(
@@ -117,6 +120,28 @@ def test_lazy_updates_touch_only_their_rows_and_catch_up():
     assert torch.equal(lazy.weight[6:], before[6:])
     optimizer.flush()
     torch.testing.assert_close(lazy.weight, eager.weight)
+
+
+@pytest.mark.parametrize("interruption", ["dense gradient", "lazy off", "decay off"])
+def test_decay_that_is_owed_comes_before_any_other_kind_of_update(interruption):
+    tables = []
+    for lazy in (False, True):
+        table = nn.Embedding.from_pretrained(torch.ones(4, 2), freeze=False, sparse=True)
+        optimizer = ts.SGD(table.parameters(), lr=0.5, weight_decay=0.4, lazy=lazy)
+        group = optimizer.param_groups[0]
+        for step in range(6):
+            is_interrupted = step in (2, 3)
+            group["lazy"] = lazy and not (is_interrupted and interruption == "lazy off")
+            group["weight_decay"] = 0.0 if is_interrupted and interruption == "decay off" else 0.4
+            optimizer.zero_grad()
+            if is_interrupted and interruption == "dense gradient":
+                table.weight.sum().backward()
+            else:
+                table(torch.tensor([step % 4])).sum().backward()
+            optimizer.step()
+        optimizer.flush()
+        tables.append(table.weight)
+    torch.testing.assert_close(*tables)
 
 
 @pytest.mark.parametrize("method", [ts.SGD, ts.Adagrad])

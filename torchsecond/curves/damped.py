@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
+from torchsecond.linalg.rounding import PARAMETER_ERROR_ROUNDINGS
 
 
 class Quadratic(NamedTuple):
@@ -101,5 +102,5 @@ class DampedSystem:
 
 def loss_from_rounding(params: Tensor, diagonal: Tensor) -> Tensor:
     """What rounding the parameters adds to each loss, even at its minimum. `diagonal` is G's."""
-    epsilon = torch.finfo(params.dtype).eps
-    return (2 * epsilon * params * diagonal.sqrt()).square_().sum(-1)
+    relative_error = PARAMETER_ERROR_ROUNDINGS * torch.finfo(params.dtype).eps
+    return (relative_error * params * diagonal.sqrt()).square_().sum(-1)

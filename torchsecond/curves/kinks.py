@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.curves.damped import Quadratic
-from torchsecond.search.step import LEAST_GAIN
+from torchsecond.search.step import MIN_GAIN_RATIO
 
 # The share of S that is kept at each accepted step.
 _MEMORY = 0.7
@@ -59,7 +59,9 @@ def learn_from_trial(
     """
     move = trial.params - here.params
     change_by_model = here.times(move)
-    curvature = torch.where(gain_ratio[:, None, None] > LEAST_GAIN, _MEMORY * curvature, curvature)
+    curvature = torch.where(
+        gain_ratio[:, None, None] > MIN_GAIN_RATIO, _MEMORY * curvature, curvature
+    )
     surprise = trial.gradient - here.gradient - change_by_model
     rise = torch.linalg.vecdot(surprise, move)
 

@@ -11,9 +11,8 @@ from torchsecond.curves.data import Curves
 from torchsecond.curves.differences import Differences, differentiate
 from torchsecond.curves.model import Model
 from torchsecond.curves.xdata import select_x
+from torchsecond.linalg.rounding import LOSS_NOISE_ROUNDINGS
 
-# The rounding in a loss, in units of the rounding of its terms.
-_ROUNDINGS = 16
 # How many fits to give `check_jacobian`. A wrong derivative shows in nearly any.
 CHECKED_FITS = 8
 
@@ -122,7 +121,7 @@ class Misfit(NamedTuple):
         values = curves.whitened(values)
         sensitivity = torch.linalg.vector_norm(slope * values, dim=-1)
         noise = torch.add(loss, sensitivity, alpha=0.5)
-        noise *= _ROUNDINGS * torch.finfo(params.dtype).eps
+        noise *= LOSS_NOISE_ROUNDINGS * torch.finfo(params.dtype).eps
         return Linearised(loss, noise, values, jacobian, slope, root)
 
     def model_jacobian(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,7 +38,7 @@ from torchsecond.search.levenberg.scale import (
     size_prices,
     unit_free_scale,
 )
-from torchsecond.search.step import LEAST_GAIN
+from torchsecond.search.step import MIN_GAIN_RATIO
 
 # A smooth fit from a fair start is over by then, and is spared the cost of looking for kinks.
 _TRIALS_BEFORE_KINKS = 8
@@ -109,7 +109,7 @@ class CurveSolver:
 
         trial = self._quadratic(curves, proposal.target, state.history.damping)
         gain_ratio = self._gain_ratio(here, trial, proposal.decrease)
-        is_accepted = gain_ratio > LEAST_GAIN
+        is_accepted = gain_ratio > MIN_GAIN_RATIO
         history = after_success(state.history, proposal, gain_ratio)
         reached = trial
         if not _is_known_for_all(is_accepted):

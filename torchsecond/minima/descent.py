@@ -20,8 +20,8 @@ from torch import Tensor
 
 from torchsecond.batch.records import where_rows
 from torchsecond.batch.systems import dot
+from torchsecond.linalg.rounding import LOSS_NOISE_ROUNDINGS, NEGLIGIBLE_MOVE_ROUNDINGS
 from torchsecond.minima.directions import Direction, Directions, Pair
-from torchsecond.minima.hessians import LOSS_ROUNDINGS, VARIABLE_ROUNDINGS
 from torchsecond.minima.problems import Point, Problems, Spent
 
 # A trial must gain this share of what the slope predicts.
@@ -118,11 +118,11 @@ class Descent:
         direction = self._direction(problems, point, memory)
         length = _next_length(state.length, trial, showed_curvature=pair.rho > 0)
 
-        # These comparisons are false for NaN, so a direction that is not finite ends the search.
+        # These comparisons are false for NaN, so a direction of NaN ends the search.
         epsilon = problems.epsilon
         relative_move = length * (direction.vector / end.peak).abs_().nan_to_num_(0).amax(1)
         can_lower_loss = length * direction.predicted_decrease > epsilon * point.loss.abs()
-        can_move = relative_move > VARIABLE_ROUNDINGS * epsilon
+        can_move = relative_move > NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
         is_finished = ~(can_lower_loss & can_move)
         if problems.bounds is not None:
             # A variable may be all but on a bound. Ever shorter steps would never put it there.
@@ -181,7 +181,7 @@ def _make_trial(problems: Problems, state: State) -> _Trial:
     loss_change = point.loss - start.loss
 
     # Where the losses differ only by rounding, the slopes at both ends tell which is lower.
-    rounding = LOSS_ROUNDINGS * problems.epsilon * start.loss.abs()
+    rounding = LOSS_NOISE_ROUNDINGS * problems.epsilon * start.loss.abs()
     has_fallen = torch.where(
         loss_change.abs() <= rounding,
         start_slope + end_slope < 0,
@@ -198,7 +198,7 @@ def _pair(problems: Problems, start: Point, trial: _Trial) -> Pair:
     is_pair = trial.is_accepted & (flattening > _LEAST_FLATTENING * trial.start_slope.abs())
     is_used = is_pair[:, None]
     if problems.bounds is not None:
-        # Without the held variables, B's block for the free ones tends to the inverse of theirs.
+        # Without the held variables, B tends to the inverse of the free variables' own Hessian.
         is_used = is_used & (trial.move != 0)
     return Pair(
         move=torch.where(is_used, trial.move, 0),
@@ -223,11 +223,18 @@ def _walls_ahead(problems: Problems, vector: Tensor) -> Tensor:
 def _first_arrival(problems: Problems, point: Point, vector: Tensor) -> Tensor:
     """The least step length that puts a variable on a bound, despite rounding."""
     arrivals = (_walls_ahead(problems, vector) - point.x) / vector
-    margin = 1 + VARIABLE_ROUNDINGS * problems.epsilon
+    margin = 1 + NEGLIGIBLE_MOVE_ROUNDINGS * problems.epsilon
     return margin * arrivals.masked_fill_(vector == 0, math.inf).amin(1)
 
 
 def has_run_away(problems: Problems, point: Point, share: float) -> Tensor:
-    """Whether the loss is negative, and the start has become less than this share of x."""
-    reach = problems.start.abs().amax(1).clamp_min_(1)
-    return (point.loss < 0) & (share * point.x.abs().amax(1) > reach)
+    """Whether the loss is negative, and the start has become less than this share of x.
+
+    A start of zeros has no size, so any start counts as at least 1. Only a variable with no bound
+    ahead of it can run away.
+    """
+    x = point.x
+    if problems.bounds is not None:
+        x = torch.where(_walls_ahead(problems, x).isinf(), x, 0)
+    start_size = problems.start.abs().amax(1).clamp_min_(1)
+    return (point.loss < 0) & (share * x.abs().amax(1) > start_size)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot
+from torchsecond.batch.systems import DenseSystems, IterativeSystems, dot, times
+from torchsecond.linalg.rounding import LOSS_NOISE_ROUNDINGS, NEGLIGIBLE_MOVE_ROUNDINGS
+from torchsecond.linalg.vectors import random_like
 from torchsecond.minima.problems import Point, Problems
 
 # Beyond this many variables, conjugate gradients take fewer products than the whole Hessian does.
@@ -14,16 +16,14 @@ MOST_DENSE_VARIABLES = 100
 _MOST_PRODUCTS = 250
 # In a difference, a variable near zero moves as if it had this share of the others' size.
 _SHARE_OF_TYPICAL_SIZE = 0.1
-# A loss is taken to be right to this many times the machine epsilon, and a variable to this many.
-LOSS_ROUNDINGS = 16
-VARIABLE_ROUNDINGS = 4
 
 
 class Hessians:
     """By autograd; or by differences of gradients, where autograd has none or none that is finite.
 
     Attributes:
-        error: the relative error of the products so far.
+        error: the relative error of the products so far. Differences that serve only a few
+            problems do not raise it, as no problem may affect another.
     """
 
     def __init__(self, problems: Problems, x: Tensor, trusts_autograd: bool) -> None:
@@ -128,25 +128,43 @@ class QuadraticModels:
         self._sizes = sizes_of(point.x, problems.start, epsilon)
         hessians = Hessians(problems, point.x, not problems.function.traits.has_custom_function)
         free = problems.free(point)
-        # A variable with no curvature of its own takes its unit from its slope or its neighbours.
-        slopes = point.gradient.abs()
         self._systems: DenseSystems | IterativeSystems
         if is_dense:
             matrices = hessians.dense()
-            slopes = slopes + (matrices.abs() * self._sizes[:, None]).sum(2)
-            least = epsilon * slopes / self._sizes
+            slopes = point.gradient.abs() + times(matrices.abs(), self._sizes)
+            least = self._least_curvatures(point, slopes)
             self._systems = DenseSystems(matrices, free, hessians.error, least, drops_flat=False)
         else:
-            least = epsilon * slopes / self._sizes
+            least = self._least_curvatures(point, point.gradient.abs())
             self._systems = IterativeSystems(
                 hessians.times, free, least, epsilon**0.5, _MOST_PRODUCTS
             )
+
+    def _least_curvatures(self, point: Point, slopes: Tensor) -> Tensor:
+        """The systems scale each variable by its own curvature, or by this if that is less.
+
+        A curvature that is zero, or is only rounding, would give an absurd unit. One floor is the
+        rounding of `slopes`, the sizes of the gradient's entries within x's own size of the point.
+        The other is the loss's rounding over √ε. Scaled by it, a curvature that is only that
+        rounding stays below √ε, from where a negative one counts.
+        """
+        epsilon = self._problems.epsilon
+        rounding = LOSS_NOISE_ROUNDINGS * epsilon * point.loss.abs()
+        noise = rounding[:, None] / self._sizes.clamp_min(1).square()
+        return epsilon * slopes / self._sizes + noise / epsilon**0.5
 
     def newton_step(self, point: Point) -> NewtonStep:
         """From the point of the Hessian, or from one very near it."""
         epsilon = self._problems.epsilon
         gradient = self._problems.free_gradient(point)
-        step, negative_curvature, is_definite = self._systems.solve(-gradient)
-        shifts = VARIABLE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
-        rounding = LOSS_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
+        right_sides = -gradient
+        has_slope = gradient.any(1, keepdim=True)
+        if isinstance(self._systems, IterativeSystems):
+            # Conjugate gradients see no curvature at all from a right side of zero.
+            probe = random_like(gradient[0], 0) * self._systems.diagonal.sqrt()
+            right_sides = torch.where(has_slope, right_sides, probe)
+        step, negative_curvature, is_definite = self._systems.solve(right_sides)
+        step = torch.where(has_slope, step, 0)
+        shifts = NEGLIGIBLE_MOVE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
+        rounding = LOSS_NOISE_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
         return NewtonStep(step, -dot(gradient, step) / 2, rounding, negative_curvature, is_definite)

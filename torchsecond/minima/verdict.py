@@ -3,6 +3,8 @@
 As for the optimizers, a problem has converged if Newton's step predicts a decrease of no more than
 rounding, and no direction curves downwards. That step is taken, for the digits that it adds to x.
 Any other problem is *rescued*: it carries on by Newton's method, and is then judged again.
+
+A tolerance that the user gave and that is met needs no Hessian. `tolerance_grad` must be met.
 """
 
 import sys
@@ -15,6 +17,7 @@ from torchsecond.batch.loop import iterate, solve_batch
 from torchsecond.batch.records import select_rows, where_rows, with_rows
 from torchsecond.batch.statuses import CODES
 from torchsecond.core.result import Status
+from torchsecond.linalg.rounding import RESCUE_NOISE_EPSILON_POWER
 from torchsecond.minima.descent import Descent, Endpoint, Limits, has_run_away
 from torchsecond.minima.directions import Directions, Newton
 from torchsecond.minima.hessians import QuadraticModels
@@ -35,8 +38,6 @@ REMEDIES = {
 
 # A quasi-Newton method may end this many times the rounding above the minimum, as B is inexact.
 _NEAR_IN_ROUNDINGS = 100
-# Cancellation within f is taken to cost the loss at most this share of its digits.
-_CANCELLATION_EPSILON_POWER = 0.25
 # A loss is still falling if doubling x would take this share off it. One that levels off is not.
 _LEAST_FALL_SHARE = 0.1
 # Besides its matrices, a round holds about this many vectors for each problem.
@@ -89,9 +90,10 @@ class Minimiser(Descent):
     def _verdicts(self, problems: Problems, end: Endpoint, is_rescued: bool) -> Outcomes:
         point = end.point
         is_valid = point.is_finite()
-        is_unbounded = _is_unbounded(problems, point)
+        is_running_away = _is_running_away(problems, point)
+        overflows = point.loss < -problems.epsilon * torch.finfo(point.loss.dtype).max
         is_minimum = end.meets_tolerance.clone()
-        rows = (is_valid & ~is_unbounded & ~is_minimum).nonzero()[:, 0]
+        rows = (is_valid & ~overflows & ~is_minimum).nonzero()[:, 0]
         if len(rows):
             # Most often that is all of them, and selecting would copy their data.
             chosen = problems if len(rows) == len(is_valid) else problems.rows(rows)
@@ -106,8 +108,9 @@ class Minimiser(Descent):
         for condition, cause in (
             (end.spent.evaluations >= self._limits.max_eval, Status.MAX_EVAL),
             (end.spent.iterations >= self._limits.max_iter, Status.MAX_ITER),
+            (is_running_away, Status.UNBOUNDED),
             (is_minimum, Status.CONVERGED),
-            (is_unbounded, Status.UNBOUNDED),
+            (overflows, Status.UNBOUNDED),
             (~is_valid, Status.INVALID_DATA),
         ):
             status.masked_fill_(condition, CODES[cause])
@@ -125,7 +128,7 @@ class Minimiser(Descent):
         if is_rescued:
             # Newton's method could not lower the loss, perhaps because of cancellation within f.
             # Let the gradient judge the step, unless the loss rises by more than that explains.
-            noise = noise / problems.epsilon**_CANCELLATION_EPSILON_POWER
+            noise = noise / problems.epsilon**RESCUE_NOISE_EPSILON_POWER
             is_near |= before.predicted_decrease <= noise
         step = torch.where(is_near[:, None], before.vector, 0)
         trial = problems.evaluate(problems.clamp(point.x + step))
@@ -148,12 +151,11 @@ class Minimiser(Descent):
         return point, is_stationary & ~newton.negative_curvature.any(1)
 
 
-def _is_unbounded(problems: Problems, point: Point) -> Tensor:
-    """x has run away and the loss still falls in step with it; or the loss is about to overflow."""
+def _is_running_away(problems: Problems, point: Point) -> Tensor:
+    """x has gone far and the loss still falls in step with it, or x has gone very far."""
     epsilon = problems.epsilon
     fall_if_doubled = problems.free_gradient(point).abs().amax(1) * point.x.abs().amax(1)
     is_falling = fall_if_doubled > -_LEAST_FALL_SHARE * point.loss
     is_far = has_run_away(problems, point, epsilon)
     is_very_far = has_run_away(problems, point, epsilon**2)
-    overflows = point.loss < -epsilon * torch.finfo(point.loss.dtype).max
-    return (is_far & is_falling) | is_very_far | overflows
+    return (is_far & is_falling) | is_very_far
