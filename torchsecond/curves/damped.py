@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
+from torchsecond.linalg.rounding import PARAMETER_ERROR_ROUNDINGS
 
 
 class Quadratic(NamedTuple):
@@ -26,8 +27,12 @@ class Quadratic(NamedTuple):
     matrix: Tensor
     """G, as (fits, P, P)."""
 
+    @property
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal(0, 1, 2)
+
     def times(self, move: Tensor) -> Tensor:
-        return torch.linalg.vecdot(self.matrix, move[:, None])
+        return torch.linalg.vecdot(self.matrix, move.unsqueeze(1))
 
     def predicted_decrease(self, move: Tensor) -> Tensor:
         mean_gradient = torch.add(self.gradient, self.times(move), alpha=0.5)
@@ -46,7 +51,7 @@ class DampedSystem:
     ) -> None:
         self._here = here
         self._bounds = bounds
-        self._damping = damping[:, None]
+        self._damping = damping.unsqueeze(1)
         self._units = scale.rsqrt()
         if bounds is None:
             self._factor(self._units)
@@ -55,15 +60,15 @@ class DampedSystem:
 
     def _factor(self, free_units: Tensor) -> None:
         """`free_units` is zero for a parameter that must not move."""
-        matrix = self._here.matrix * free_units[:, None] * free_units[..., None]
+        matrix = self._here.matrix * free_units.unsqueeze(1) * free_units.unsqueeze(2)
         matrix.diagonal(0, 1, 2).add_(self._damping)
         self._free_units = free_units
         self._factors, self._pivots, _ = torch.linalg.lu_factor_ex(matrix)
 
     def _step(self, gradient: Tensor) -> Tensor:
-        right_side = (gradient * self._free_units)[..., None]
+        right_side = (gradient * self._free_units).unsqueeze(2)
         solution = torch.linalg.lu_solve(self._factors, self._pivots, right_side)
-        return solution[..., 0].mul_(self._free_units).neg_()
+        return solution.squeeze(2).mul_(self._free_units).neg_()
 
     def target(self) -> Tensor:
         """The step's end. A parameter that would cross a bound stops there, and the rest adapt."""
@@ -97,5 +102,5 @@ class DampedSystem:
 
 def loss_from_rounding(params: Tensor, diagonal: Tensor) -> Tensor:
     """What rounding the parameters adds to each loss, even at its minimum. `diagonal` is G's."""
-    epsilon = torch.finfo(params.dtype).eps
-    return (2 * epsilon * params * diagonal.sqrt()).square_().sum(-1)
+    relative_error = PARAMETER_ERROR_ROUNDINGS * torch.finfo(params.dtype).eps
+    return (relative_error * params * diagonal.sqrt()).square_().sum(-1)

@@ -14,68 +14,79 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.records import where_rows
-from torchsecond.curves.damped import DampedSystem, Quadratic, loss_from_rounding
-from torchsecond.curves.inputs import Curves, by_blocks
-from torchsecond.curves.misfit import Misfit
+from torchsecond.curves import stopping
+from torchsecond.curves.damped import DampedSystem, Quadratic
+from torchsecond.curves.data import Curves, by_blocks
+from torchsecond.curves.history import (
+    History,
+    Proposal,
+    after_success,
+    first_history,
+    where_accepted,
+    with_lesson,
+)
+from torchsecond.curves.kinks import has_settled, learn_from_trial
+from torchsecond.curves.misfit import CHECKED_FITS, Misfit
+from torchsecond.curves.options import Tolerances
 from torchsecond.curves.verdict import Endpoint, Fits, judged
-from torchsecond.search.levenberg.rule import FIRST_DAMPING, damping_factor
-from torchsecond.search.levenberg.scale import UnitFreeScale, unit_free_scale
+from torchsecond.search.levenberg.rule import FIRST_DAMPING
+from torchsecond.search.levenberg.scale import (
+    RunningMaxima,
+    running_maxima,
+    size_prices,
+    unit_free_scale,
+)
 from torchsecond.search.step import MIN_GAIN_RATIO
 
+# A smooth fit from a fair start is over by then, and is spared the cost of looking for kinks.
+_TRIALS_BEFORE_KINKS = 8
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
 _TRIALS_BEFORE_CORRECTING = 15
 _CORRECTIONS = 2
-# Lower bound on the estimated ratio of successive loss decreases.
-_LEAST_DECREASE_RATIO = 1e-4
-# After each rejection λ grows by 2, 4, 8, ..., so by this factor it has grown by sixty orders.
-_FIRST_GROWTH = 2.0
-_LAST_GROWTH = 2.0**20
-# The least λ, in units of the dtype's epsilon. Less would vanish beside a unit diagonal.
-_LEAST_DAMPING = 10
+# A wrong Jacobian would spend the whole budget, so that of a fit which lasts so long is checked.
+_TRIALS_BEFORE_CHECKING = 20
+# Only poor trials raise λ to this, at which steps are a small part of Gauss-Newton's.
+_HEAVY_DAMPING = 100.0
 # A robust loss's curvature is at least this share of that of reweighted least squares.
 _LEAST_CURVATURE_SHARE = 0.01
+# A barely damped step that gains less than this share of the loss hardly changes the scale.
+_DECREASE_WHILE_POLISHING = 1e-2
 
 
-class _History(NamedTuple):
-    """What each fit's trials have taught it. Tensors are (fits,)."""
-
-    damping: Tensor
-    """λ."""
-    growth: Tensor
-    """The factor on λ at the next rejection."""
-    last_decrease: Tensor
-    """The decrease predicted for the last trial, if it was accepted and barely damped; else NaN."""
-    steps: Tensor
-    trials: int
+class _Scale(NamedTuple):
+    values: Tensor
+    """(fits, P): the damping is λ times these."""
+    largest: RunningMaxima
 
 
-class _Proposal(NamedTuple):
-    target: Tensor
-    """(fits, P)."""
-    decrease: Tensor
-    """As the quadratic model predicts it."""
-    is_barely_damped: Tensor
+class _Ending(NamedTuple):
     has_arrived: Tensor
-    """Whether this is the last step worth taking."""
+    """Whether the proposed step is the last one worth taking."""
+    meets_tolerance: Tensor
+    is_finished: Tensor
+    """For either reason, or because no step can succeed."""
 
 
 class _State(NamedTuple):
     here: Quadratic
-    scale: UnitFreeScale
-    history: _History
-    proposal: _Proposal
-    is_finished: Tensor
+    scale: _Scale
+    history: History
+    proposal: Proposal
+    ending: _Ending
+
+    @property
+    def is_finished(self) -> Tensor:
+        return self.ending.is_finished
 
 
 @dataclass(frozen=True)
 class CurveSolver:
-    """The method that `curve_fit` gives to the loop over a batch.
-
-    It iterates in inference mode, as autograd's bookkeeping is a good part of a small operation.
-    """
+    """The method that `curve_fit` gives to the loop over a batch."""
 
     misfit: Misfit
+    tolerances: Tolerances
     absolute_sigma: bool
     # Evaluating a curve costs far more than copying its state.
     share_to_drop: float = 0.0
@@ -84,34 +95,50 @@ class CurveSolver:
         matrix_entries = curves.start.shape[-1] ** 2
         return max(curves.y.shape[-1], 4 * matrix_entries)
 
-    @torch.inference_mode()
     def begin(self, curves: Curves) -> _State:
-        ones = curves.start.new_ones(len(curves.start))
-        history = _History(
-            damping=FIRST_DAMPING * ones,
-            growth=_FIRST_GROWTH * ones,
-            last_decrease=torch.nan * ones,
-            steps=torch.zeros_like(ones, dtype=torch.long),
-            trials=0,
-        )
+        history = first_history(curves.start)
         here = self._quadratic(curves, curves.start, history.damping)
-        return self._with_proposal(curves, here, None, history)
+        return self._with_proposal(curves, here, _scale(here, curves.bounds, None), history)
 
-    @torch.inference_mode()
     def advance(self, curves: Curves, state: _State) -> _State:
-        trial = self._quadratic(curves, state.proposal.target, state.history.damping)
-        gain_ratio = _gain_ratio(state.here, trial, state.proposal.decrease)
+        here = state.here
+        proposal = state.proposal
+        if state.history.trials == _TRIALS_BEFORE_CHECKING and not self.misfit.by_differences:
+            few = slice(CHECKED_FITS)
+            self.misfit.check_jacobian(curves.rows(few), here.params[few])
+
+        trial = self._quadratic(curves, proposal.target, state.history.damping)
+        gain_ratio = self._gain_ratio(here, trial, proposal.decrease)
         is_accepted = gain_ratio > MIN_GAIN_RATIO
-        here = where_rows(is_accepted, trial, state.here)
-        history = _after_trial(state.history, state.proposal, gain_ratio, is_accepted)
-        return self._with_proposal(curves, here, state.scale, history)
+        history = after_success(state.history, proposal, gain_ratio)
+        reached = trial
+        if not _is_known_for_all(is_accepted):
+            history = where_accepted(is_accepted, history, state.history)
+            reached = where_rows(is_accepted, trial, here)
+
+        if history.trials > _TRIALS_BEFORE_KINKS:
+            points = curves.y.shape[-1]
+            lesson = learn_from_trial(
+                history.kink_curvature, here, trial, gain_ratio, proposal.squared_length, points
+            )
+            history = with_lesson(history, state.history, lesson)
+        scale = state.scale
+        if not _are_all_polishing(state):
+            scale = _scale(reached, curves.bounds, scale.largest)
+        return self._with_proposal(curves, reached, scale, history)
 
     def endpoint(self, state: _State) -> Endpoint:
         # The last step is too short for the loss to judge. Take it if the steps are shrinking.
         proposal = state.proposal
-        is_taken = proposal.has_arrived & (proposal.decrease < state.history.last_decrease)
-        params = torch.where(is_taken[:, None], proposal.target, state.here.params)
-        return Endpoint(params, state.history.steps + is_taken)
+        history = state.history
+        is_taken = state.ending.has_arrived & (proposal.decrease < history.last_decrease)
+        return Endpoint(
+            params=torch.where(is_taken[:, None], proposal.target, state.here.params),
+            iterations=history.steps + is_taken,
+            trials=torch.full_like(history.steps, history.trials),
+            meets_tolerance=state.ending.meets_tolerance,
+            kink_curvature=history.kink_curvature,
+        )
 
     def judge(self, curves: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
         def judge_block(block: Curves, end: Endpoint, is_finished: Tensor) -> Fits:
@@ -121,48 +148,85 @@ class CurveSolver:
 
     def _quadratic(self, curves: Curves, params: Tensor, damping: Tensor) -> Quadratic:
         def of_block(block: Curves, params: Tensor, damping: Tensor) -> Quadratic:
-            curvature_share: Tensor | float = 1.0
+            least_curvature: Tensor | float = 1.0
             if self.misfit.loss != "linear":
                 # Reweighted least squares is the safer far from the minimum, where λ is large.
                 relative_damping = damping[:, None] / FIRST_DAMPING
-                curvature_share = relative_damping.clamp(
-                    _LEAST_CURVATURE_SHARE,
-                    1,
-                )
-            linear = self.misfit.linearised(block, params, curvature_share)
-            weighted = linear.whitened
-            matrix = weighted @ weighted.mT
+                least_curvature = relative_damping.clamp(_LEAST_CURVATURE_SHARE, 1)
+            linear = self.misfit.linearised(block, params, least_curvature)
+            weighted = linear.weighted_jacobian
+            matrix = torch.bmm(weighted, weighted.mT)
             return Quadratic(params, linear.loss, linear.noise, linear.gradient, matrix)
 
         return by_blocks(of_block, curves, params, damping)
+
+    def _gain_ratio(self, here: Quadratic, trial: Quadratic, predicted: Tensor) -> Tensor:
+        """It is 1 for a step too short for the loss to judge, and −1 for an unsound trial."""
+        measured = here.loss - trial.loss
+        is_within_noise = torch.maximum(predicted, -measured) <= here.noise
+        is_sound = (trial.noise < torch.inf) & (predicted >= 0.0)
+        # Where the model's own Jacobian fails, the fit ends, and is repeated with differences.
+        if self.misfit.by_differences:
+            is_sound &= trial.diagonal.sum(-1) < torch.inf
+        gain_ratio = (measured / predicted).masked_fill_(is_within_noise, 1)
+        return gain_ratio.masked_fill_(~is_sound, -1)
 
     def _with_proposal(
         self,
         curves: Curves,
         here: Quadratic,
-        last_scale: UnitFreeScale | None,
-        history: _History,
+        scale: _Scale,
+        history: History,
     ) -> _State:
-        scale = _next_scale(here, last_scale)
-        system = DampedSystem(here, curves.bounds, scale.scale, history.damping)
+        model = here
+        if history.trials > _TRIALS_BEFORE_KINKS:
+            model = here._replace(matrix=here.matrix + history.kink_curvature)
+        system = DampedSystem(model, curves.bounds, scale.values, history.damping)
         target = system.target()
-        move = target - here.params
-        decrease = here.predicted_decrease(move)
 
-        damping_cost = history.damping * torch.linalg.vecdot(move * scale.scale, move)
-        is_at_least_damping = history.damping <= 10 * _least_damping(decrease)
-        is_barely_damped = (damping_cost <= decrease) | is_at_least_damping
-        # A decrease that only the damping makes small ends nothing, unless longer steps just failed.
-        was_rejected = history.growth > _FIRST_GROWTH
-        is_negligible = _is_negligible(decrease.abs(), here, history, curves.y.shape[-1])
-        has_arrived = is_negligible & (is_barely_damped | was_rejected)
-        can_go_on = (history.growth < _LAST_GROWTH) & (here.loss < torch.inf)
+        move = target - here.params
+        decrease = model.predicted_decrease(move)
+        squared_length = torch.linalg.vecdot(move * scale.values, move)
+        is_barely_damped = history.damping * squared_length <= decrease
+        is_barely_damped |= history.is_at_least_damping
+        proposal = Proposal(target, decrease, squared_length, is_barely_damped)
+        ending = self._ending(here, history, proposal, curves.y.shape[-1])
 
         if history.trials >= _TRIALS_BEFORE_CORRECTING:
             corrected = self._corrected(curves, system, here.params, target)
-            target = torch.where(has_arrived[:, None], target, corrected)
-        proposal = _Proposal(target, decrease, is_barely_damped, has_arrived)
-        return _State(here, scale, history, proposal, is_finished=has_arrived | ~can_go_on)
+            target = torch.where(ending.has_arrived[:, None], target, corrected)
+            proposal = proposal._replace(target=target)
+        return _State(here, scale, history, proposal, ending)
+
+    def _ending(
+        self,
+        here: Quadratic,
+        history: History,
+        proposal: Proposal,
+        points: int,
+    ) -> _Ending:
+        decrease = proposal.decrease.abs()
+        may_be_on_kink = history.trials > _TRIALS_BEFORE_KINKS
+        is_far = stopping.is_far_above_rounding(here, decrease)
+        if not may_be_on_kink and not self.tolerances.are_given and _is_known_for_all(is_far):
+            never = ~is_far
+            return _Ending(has_arrived=never, meets_tolerance=never, is_finished=never)
+
+        move = proposal.target - here.params
+        is_negligible = stopping.is_negligible(here, decrease, history.last_decrease, points)
+        if may_be_on_kink:
+            is_negligible |= has_settled(history.kink_curvature, here, move, decrease, points)
+        else:
+            is_negligible &= ~is_far
+        # A decrease that only the damping makes small ends nothing, unless longer steps failed.
+        has_arrived = is_negligible & (proposal.is_barely_damped | history.was_rejected)
+        meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease)
+        meets_tolerance &= proposal.is_barely_damped
+        is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
+        # Longer steps have failed and this one is too short to judge, as where f has jumps.
+        is_exhausted = (history.damping > _HEAVY_DAMPING) & (decrease <= here.noise)
+        can_go_on = is_finite & history.can_damp_more & ~is_exhausted
+        return _Ending(has_arrived, meets_tolerance, has_arrived | meets_tolerance | ~can_go_on)
 
     def _corrected(
         self,
@@ -171,63 +235,38 @@ class CurveSolver:
         params: Tensor,
         target: Tensor,
     ) -> Tensor:
-        def gradient_of_block(block: Curves, params: Tensor, target: Tensor) -> Tensor:
-            at_params = self.misfit.linearised(block, params, 1.0)
-            at_target = self.misfit.linearised(block, target, 1.0)
-            return at_params._replace(slope=at_target.slope).gradient
+        def jacobian_of_block(block: Curves, params: Tensor) -> Tensor:
+            return self.misfit.linearised(block, params, 1.0).jacobian
 
+        jacobian = by_blocks(jacobian_of_block, curves, params)
         for _ in range(_CORRECTIONS):
-            target = system.corrected(target, by_blocks(gradient_of_block, curves, params, target))
+            slopes = by_blocks(self.misfit.slopes, curves, target)
+            target = system.corrected(target, torch.bmm(jacobian, slopes[..., None])[..., 0])
         return target
 
 
-def _least_damping(like: Tensor) -> float:
-    return _LEAST_DAMPING * torch.finfo(like.dtype).eps
+def _is_known_for_all(condition: Tensor) -> bool:
+    """Whether work can be skipped. Only the host is asked, as a GPU would have to be waited for."""
+    if not condition.is_cpu:
+        return False
+    return bool(condition if condition.numel() == 1 else condition.all())
 
 
-def _next_scale(here: Quadratic, last: UnitFreeScale | None) -> UnitFreeScale:
-    diagonal = here.matrix.diagonal(0, 1, 2)
-    sum_of_squares = 2 * here.loss[:, None]
-    if last is None:
-        return unit_free_scale(diagonal, here.params, sum_of_squares, None, None)
-    return unit_free_scale(
-        diagonal,
-        here.params,
-        sum_of_squares,
-        last.largest_diagonal,
-        last.largest_magnitudes,
-    )
+def _are_all_polishing(state: _State) -> bool:
+    """Whether the proposed steps only add digits. Later in a fit, as small a gain may not."""
+    if state.history.trials >= _TRIALS_BEFORE_KINKS:
+        return False
+    proposal = state.proposal
+    is_small = proposal.decrease < state.here.loss * _DECREASE_WHILE_POLISHING
+    return _is_known_for_all(is_small) and _is_known_for_all(proposal.is_barely_damped)
 
 
-def _is_negligible(decrease: Tensor, here: Quadratic, history: _History, points: int) -> Tensor:
-    """Whether the decrease after this one would be rounding, or they have stopped shrinking."""
-    ratio = (decrease / history.last_decrease).nan_to_num_(1).clamp_(_LEAST_DECREASE_RATIO, 1)
-    rounding = loss_from_rounding(here.params, here.matrix.diagonal(0, 1, 2))
-    rounding.add_(here.loss, alpha=torch.finfo(decrease.dtype).eps / points)
-    has_stopped_shrinking = (decrease <= here.noise) & (decrease >= history.last_decrease)
-    return (decrease * ratio <= rounding) | has_stopped_shrinking
-
-
-def _gain_ratio(here: Quadratic, trial: Quadratic, predicted: Tensor) -> Tensor:
-    """It is 1 where the step is too short for the loss to judge, and −1 for an unsound trial."""
-    measured = here.loss - trial.loss
-    is_within_noise = torch.maximum(predicted, -measured) <= here.noise
-    is_sound = (trial.matrix.sum((1, 2)) + trial.noise < torch.inf) & (predicted >= 0)
-    return (measured / predicted).masked_fill_(is_within_noise, 1).masked_fill_(~is_sound, -1)
-
-
-def _after_trial(
-    history: _History,
-    proposal: _Proposal,
-    gain_ratio: Tensor,
-    is_accepted: Tensor,
-) -> _History:
-    factor = torch.where(is_accepted, damping_factor(gain_ratio), history.growth)
-    is_informative = is_accepted & proposal.is_barely_damped
-    return _History(
-        damping=(history.damping * factor).clamp_min_(_least_damping(factor)),
-        growth=(2 * history.growth).masked_fill_(is_accepted, _FIRST_GROWTH),
-        last_decrease=torch.where(is_informative, proposal.decrease, torch.nan),
-        steps=history.steps + is_accepted,
-        trials=history.trials + 1,
-    )
+def _scale(here: Quadratic, bounds: Bounds | None, last: RunningMaxima | None) -> _Scale:
+    diagonal = here.diagonal
+    largest = running_maxima(diagonal, here.params, last)
+    gradient = here.gradient
+    if bounds is not None:
+        gradient = gradient * bounds.free(here.params, gradient)
+    sum_of_squares = (here.loss + here.loss).unsqueeze(1)
+    prices = size_prices(diagonal, gradient, here.params, sum_of_squares)
+    return _Scale(unit_free_scale(largest, prices), largest)
