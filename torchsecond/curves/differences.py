@@ -23,6 +23,7 @@ from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.records import select_rows, where_rows
+from torchsecond.linalg.rounding import SAME_SLOPE_ROUNDINGS
 
 Evaluate = Callable[[Tensor, Tensor], Tensor]
 """From the positions (rows,) of some fits and parameters (rows, P) for them, values (rows, M)."""
@@ -33,8 +34,6 @@ _MAX_RETRIES = 7
 _LARGEST_MEANINGFUL_ERROR = 0.1
 # If a shorter step did not help, f itself is noisy, as an ODE solver is. Try one this much longer.
 _GROWTH_AGAINST_NOISE = 100
-# Slopes that differ by at most this many times their rounding show no curvature.
-_ROUNDINGS = 8
 
 
 class Differences(NamedTuple):
@@ -159,7 +158,7 @@ class _Estimator:
         error = (rounding_error + truncation_error).clamp_max_(1)
 
         factor = torch.where(
-            spread > _ROUNDINGS * rounding,
+            spread > SAME_SLOPE_ROUNDINGS * rounding,
             (rounding_error / (2 * truncation_error)) ** (1 / 3),
             rounding_error / self._step_share**2,
         )
@@ -180,7 +179,7 @@ class _Estimator:
             slopes,
             steps.clone(),
             error,
-            spread + _ROUNDINGS * rounding,
+            spread + SAME_SLOPE_ROUNDINGS * rounding,
             better_steps,
         )
 

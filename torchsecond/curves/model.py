@@ -20,11 +20,10 @@ from torchsecond.curves.calling import Function, Library, ShapeError, call, find
 from torchsecond.curves.data import Curves
 from torchsecond.curves.first_call import FirstCall
 from torchsecond.curves.xdata import X, map_x, select_x
+from torchsecond.linalg.rounding import SAME_CURVE_ROUNDINGS
 
 # The parameters with which f is tried out differ from the start by up to this share.
 _PROBE_SPREAD = 0.04
-# Two ways of computing a curve agree if they differ by at most this many roundings of its size.
-_ROUNDINGS = 100
 
 
 class Model(NamedTuple):
@@ -160,7 +159,7 @@ def _works_point_by_point(f: Function, x: X, sample: Curves) -> bool:
     # A point at which the curve is not finite says nothing.
     gap = torch.where(expected.isfinite(), found - expected, 0.0).abs_().max()
     size = expected.nan_to_num(0, 0, 0).abs_().max()
-    return bool(gap < size * (_ROUNDINGS * torch.finfo(first.dtype).eps))
+    return bool(gap < size * (SAME_CURVE_ROUNDINGS * torch.finfo(first.dtype).eps))
 
 
 def _for_autograd(tensor: Tensor) -> Tensor:

@@ -18,11 +18,10 @@ from torchsecond.core.result import Status
 from torchsecond.curves.damped import loss_from_rounding
 from torchsecond.curves.data import Curves
 from torchsecond.curves.misfit import Linearised, Misfit
+from torchsecond.linalg.rounding import CURVE_RANK_ROUNDINGS
 
 # Where rounding cannot be the measure, a step of this many standard errors is negligible.
 _NEGLIGIBLE_STANDARD_ERRORS = 0.01
-# J is singular if its condition number, with unit columns, times this many roundings is above 1.
-_ROUNDINGS = 10
 
 
 class Endpoint(NamedTuple):
@@ -196,6 +195,6 @@ def _inverse_root(jacobian: Tensor, norms: Tensor, chosen: Tensor, accuracy: flo
     identity = torch.ones_like(norms).diag_embed()
     inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
     condition = torch.linalg.matrix_norm(inverse)
-    is_singular = ~(condition * (_ROUNDINGS * norms.shape[1] * accuracy) < 1)
+    is_singular = ~(condition * (CURVE_RANK_ROUNDINGS * norms.shape[1] * accuracy) < 1)
     inverse = torch.where(is_singular[:, None, None], identity, inverse)
     return _InverseRoot(inverse * units[..., None], is_singular)

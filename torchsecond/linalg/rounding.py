@@ -252,3 +252,18 @@ GRADIENT_CHECK_AGREEMENT_EPSILON_POWER = 1 / 2
 # The default tolerance. It is far looser than a difference's best accuracy, ε to the power 4/5, so
 # that a right gradient passes on a badly scaled loss too.
 GRADIENT_CHECK_TOLERANCE_EPSILON_POWER = 1 / 3
+
+# curves/differences.py
+
+# Slopes that differ by at most this many times their rounding show no curvature.
+SAME_SLOPE_ROUNDINGS = 8
+
+# curves/model.py
+
+# Two ways of computing a curve agree if they differ by at most this many roundings of its size.
+SAME_CURVE_ROUNDINGS = 100
+
+# curves/verdict.py
+
+# J is singular if its condition number, with unit columns, times this many roundings is above 1.
+CURVE_RANK_ROUNDINGS = 10
