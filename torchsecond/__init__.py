@@ -4,6 +4,7 @@ from torchsecond import losses
 from torchsecond.core import migrations as _migrations
 from torchsecond.core.result import Record, Result, Status
 from torchsecond.curves.fit import curve_fit
+from torchsecond.curves.fitted import CurveFit
 from torchsecond.glm.fit import fit_glm
 from torchsecond.glm.fitted import GLMFit
 from torchsecond.glm.path import GLMPath, glm_path
@@ -41,6 +42,7 @@ __all__ = [
     "Adagrad",
     "BarzilaiBorwein",
     "CoordinateDescent",
+    "CurveFit",
     "DiagonalNewton",
     "FisherScoring",
     "GLMFit",
