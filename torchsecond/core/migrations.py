@@ -49,14 +49,14 @@ _LATER_OPTIONS: dict[str, dict[str, Any]] = {
 }
 _ATTRIBUTES_RENAMED_IN_FORMAT_2 = {"_habits": "_traits"}
 
-# A pickle names each class by its module. For each old module: where its classes are now.
+# A pickle names each class by its module. These are the old and the present paths, in the package.
 _MOVED_CLASSES = {
-    "torchsecond.glm.coding": {"Code": "torchsecond.tables.coding"},
-    "torchsecond.glm.inputs": {
-        "Observations": "torchsecond.glm.model",
-        "Table": "torchsecond.tables.table",
-    },
-    "torchsecond.losses.families": {"Likelihood": "torchsecond.losses.likelihood"},
+    "objective.closure.Habits": "objective.traits.ClosureTraits",
+    "objective.closure.ClosureTraits": "objective.traits.ClosureTraits",
+    "glm.coding.Code": "tables.coding.Code",
+    "glm.inputs.Observations": "glm.model.Observations",
+    "glm.inputs.Table": "tables.table.Table",
+    "losses.families.Likelihood": "losses.likelihood.Likelihood",
 }
 _FIT_ATTRIBUTES_ADDED_IN_FORMAT_2 = {
     "theta": None,
@@ -73,10 +73,11 @@ def register_old_modules() -> None:
 
     Call it once the package is imported. A module that is then absent is gone, and gets a stand-in.
     """
-    for old_path, new_paths in _MOVED_CLASSES.items():
-        old_module = sys.modules.setdefault(old_path, ModuleType(old_path))
-        for name, new_path in new_paths.items():
-            setattr(old_module, name, getattr(importlib.import_module(new_path), name))
+    for old_path, new_path in _MOVED_CLASSES.items():
+        old_module, _, old_name = f"torchsecond.{old_path}".rpartition(".")
+        new_module, _, new_name = f"torchsecond.{new_path}".rpartition(".")
+        moved = getattr(importlib.import_module(new_module), new_name)
+        setattr(sys.modules.setdefault(old_module, ModuleType(old_module)), old_name, moved)
 
 
 def migrated_state(state: dict[str, Any], method: str) -> dict[str, Any]:

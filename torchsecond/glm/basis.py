@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsecond.glm.design import Design
 from torchsecond.linalg.least_squares import independent_columns, triangular_factor
+from torchsecond.linalg.rounding import DEPENDENT_COLUMN_ROUNDINGS
 from torchsecond.linalg.symmetric import cholesky, inflation
 
 # Up to this variance inflation, the normal equations keep ten digits, and each iteration gains as
@@ -15,8 +16,6 @@ _MAX_INFLATION = 1e6
 # A column is dependent within this distance of the others' span, at the least. NIST's Filip, the
 # hardest sound design in use, has a column at 5e-8.
 _MIN_DISTANCE = 1e-12
-# A dependent column that was computed from others has been rounded about this many times.
-_DEPENDENT_COLUMN_ROUNDINGS = 4
 # Past this much work for QR, a sparse design is judged by its Gram matrix.
 _MAX_QR_WORK = 1e10
 # The Gram matrix holds squared distances, so it resolves half as many digits.
@@ -86,7 +85,7 @@ def _distance_thresholds(design: Design, epsilon: Tensor | float) -> Tensor:
     size = torch.hypot(design.spread, design.location * design.rows**0.5) / design.scale
     epsilon = torch.as_tensor(epsilon, dtype=size.dtype, device=size.device)
     # Half precision's own rounding would make sound columns look dependent.
-    rounding = _DEPENDENT_COLUMN_ROUNDINGS * epsilon.clamp_max(torch.finfo(torch.float32).eps)
+    rounding = DEPENDENT_COLUMN_ROUNDINGS * epsilon.clamp_max(torch.finfo(torch.float32).eps)
     return size * rounding.clamp_min(_MIN_DISTANCE)
 
 

@@ -267,3 +267,18 @@ SAME_CURVE_ROUNDINGS = 100
 
 # J is singular if its condition number, with unit columns, times this many roundings is above 1.
 CURVE_RANK_ROUNDINGS = 10
+
+# glm/basis.py
+
+# A dependent column that was computed from others has been rounded about this many times.
+DEPENDENT_COLUMN_ROUNDINGS = 4
+
+# glm/solvers/convergence.py
+
+# η takes a few operations, and a step that moves it by less than their rounding cannot be refined.
+PREDICTOR_ROUNDINGS = 4
+
+# glm/solvers/objective.py
+
+# Each row's loss takes several operations, and each of them rounds.
+GLM_LOSS_ROUNDINGS = 16

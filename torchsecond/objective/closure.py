@@ -38,9 +38,6 @@ from torchsecond.objective.traits import ClosureTraits
 
 Closure = Callable[[], Any]
 
-# Pickles of format 1 look for the traits here by this name, and those of format 2 by their own.
-Habits = ClosureTraits
-
 _LOSSES_THAT_ASSERT = (torch.nn.functional.binary_cross_entropy, torch._C._nn.binary_cross_entropy)
 _DEVICE_ASSERT_WARNING = (
     "On a GPU, binary_cross_entropy (BCELoss) ends the process with a device-side assert if a "

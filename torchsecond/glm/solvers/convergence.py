@@ -13,10 +13,9 @@ from torchsecond.core.result import Status, Stop
 from torchsecond.glm.separation import find_separation
 from torchsecond.glm.solvers.line_search import Line
 from torchsecond.glm.solvers.objective import Objective, Point
+from torchsecond.linalg.rounding import PREDICTOR_ROUNDINGS
 
 _EPSILON = torch.finfo(torch.float64).eps
-# η takes a few operations, and a step that moves it by less than their rounding cannot be refined.
-_PREDICTOR_ROUNDINGS = 4
 # A short step shows the optimum only if this share of the curvature along it is left at its end.
 _MIN_CURVATURE_KEPT = 0.9
 # Where rounding ends progress, a step that is left counts as negligible up to this many standard
@@ -54,7 +53,7 @@ def judge_step(
     dispersion = model.rough_dispersion(eta)
     is_short = decrement < negligible_length**2 * dispersion
     if not is_short:
-        rounding = (_PREDICTOR_ROUNDINGS * _EPSILON) ** 2 * float(curvature.dot(eta * eta))
+        rounding = (PREDICTOR_ROUNDINGS * _EPSILON) ** 2 * float(curvature.dot(eta * eta))
         if not decrement <= rounding:
             return None
 

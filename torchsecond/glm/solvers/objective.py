@@ -8,10 +8,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchsecond.glm.model import Model
+from torchsecond.linalg.rounding import GLM_LOSS_ROUNDINGS
 
 _EPSILON = torch.finfo(torch.float64).eps
-# Each row's loss takes several operations, and each of them rounds.
-_GLM_LOSS_ROUNDINGS = 16
 # η is updated by adding steps, so it keeps the rounding of the largest value that it has had. It
 # is computed afresh once it has shrunk by this factor.
 _MAX_SHRINKAGE = 100
@@ -118,7 +117,7 @@ class Objective:
             grad_norm = float(vector_norm(self._subgradient(parameters, gradient), math.inf))
         # The loss is rounded itself, and so is each η, which moves it by that row's slope.
         sensitivity = float(vector_norm(slopes * eta, 1))
-        noise = _GLM_LOSS_ROUNDINGS * _EPSILON * (abs(loss) + sensitivity)
+        noise = GLM_LOSS_ROUNDINGS * _EPSILON * (abs(loss) + sensitivity)
         return Point(parameters, eta, slopes, curvature, loss, gradient, grad_norm, noise)
 
     def _subgradient(self, parameters: Tensor, gradient: Tensor) -> Tensor:
