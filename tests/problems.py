@@ -103,3 +103,10 @@ def gauss_newton_matrix(params, loss, expected=False):
 def low_rank_searches(optimizer):
     """How often the optimizer has looked for a low-rank basis."""
     return optimizer.state_dict()["state"][checkpoint.KEY]["curvature"]["row_searches"]
+
+
+def assert_near_solution(problem, w=None):
+    """As near as torch's default tolerances allow."""
+    torch.testing.assert_close(
+        (problem.w if w is None else w).detach(), problem.solution, rtol=0, atol=1e-3
+    )
