@@ -184,6 +184,23 @@ def test_batches_of_any_size_train_and_no_step_raises_its_own_loss(options, buil
     assert stream.loss() < first / 2 and remembered(optimizer)["batches"] > 50
 
 
+def test_a_short_batch_adds_less_noise_than_a_full_one():
+    stream = Stream(outputs=4, classes=True)
+    optimizer = stream.train(40, momentum=0.9)
+    saved = copy.deepcopy((optimizer.state_dict(), stream.model.state_dict()))
+
+    def spread_of_ends(size):
+        ends = []
+        for closure in stream.closures(30, size, seed=1):
+            optimizer.load_state_dict(saved[0])
+            stream.model.load_state_dict(saved[1])
+            optimizer.step(closure)
+            ends.append(flat(stream.params))
+        return torch.stack(ends).var(0).sum()
+
+    assert spread_of_ends(7) < spread_of_ends(64)
+
+
 def test_a_scheduler_shortens_the_steps_and_the_damping_does_not_undo_that():
     stream, lengths = Stream(), []
     optimizer = stream.train(150)

@@ -1,5 +1,6 @@
 """Closures whose second derivatives autograd gets wrong."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -67,13 +68,16 @@ def test_a_newton_step_is_right_where_torchs_double_backward_is_not(kind):
         "power of zero": (lambda w: (X * w[0]) ** w[1], lambda w: (X[1:] * w[0]) ** w[1]),
     }[kind]
     first = w.detach().clone()
-    hessian = torch.func.hessian(lambda w: plain(w).square().sum())(first).view(
-        6, 6
-    ) + 500 * torch.eye(6)
-    expected = torch.linalg.solve(
-        hessian, -torch.func.grad(lambda w: plain(w).square().sum())(first).flatten()
-    )
-    with pytest.warns(UserWarning, match="finite differences"):
+    hessian = torch.func.hessian(lambda w: plain(w).square().sum())(first)
+    gradient = torch.func.grad(lambda w: plain(w).square().sum())(first)
+    expected = torch.linalg.solve(hessian.view(6, 6) + 500 * torch.eye(6), -gradient.flatten())
+    # A release of torch may have mended the operation, as 2.14 did cdist.
+    try:
+        by_torch = torch.autograd.functional.hessian(lambda w: theirs(w).square().sum(), first)
+        is_mended = torch.allclose(by_torch, hessian)
+    except RuntimeError:
+        is_mended = False
+    with nullcontext() if is_mended else pytest.warns(UserWarning, match="finite differences"):
         minimize(
             ts.Newton, [w], lambda: theirs(w).square().sum(), 1, line_search_fn=None, damping=500.0
         )

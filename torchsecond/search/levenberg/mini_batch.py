@@ -11,6 +11,9 @@ Abrahamsen and Lin 2024). With the gradient g and the Gauss-Newton matrix G:
    target. Nielsen's rule would lower λ too far, as nearly any step looks good on its own batch, and
    would change it too fast, as a single batch is poor evidence.
 
+A short batch, such as an epoch's last, has its λ multiplied by the usual number of rows over its
+own. Under a mean, each of its rows would otherwise pull that many times as hard as any other row.
+
 Weight decay needs a correction. The batch's own curvature shrinks the step for its data, but not
 the step for a penalty, so that the penalty would act many times too strongly. On average the data's
 step is shrunk by one minus the mean leverage of the batch's rows, which is the share of a residual
@@ -54,6 +57,9 @@ _ADAPTATION_RATE = 0.05
 _MAX_ADAPTATION = 0.1
 # The factor on λ after a step whose first trial raised the loss, and after a failed factorisation.
 _GROWTH_AFTER_REJECTION = 2
+# The usual number of rows is the largest so far, multiplied by this at each batch. So after a
+# lasting change to smaller batches, the factor on λ fades.
+_USUAL_ROWS_DECAY = 0.95
 # The *trace* is the sum of diag(JᵀJ)/scale. It only sets the lower and upper limits of λ, so it is
 # measured just once in this many batches.
 _BATCHES_PER_TRACE = 16
@@ -122,6 +128,9 @@ class MiniBatchSearch:
         self._momentum = momentum
         self._last = last
         self._free = matrix.free_coordinates()
+        # Merged or not, each output counts. All ranks must take the same λ.
+        own_rows = len(matrix.model.residual) * matrix.merged_outputs
+        self._rows = max(matrix.objective.ranks.most(own_rows), 1)
         # Each of these stays None unless it is measured on this batch.
         self._trace: Reading | None = None
         self._leverage: Reading | None = None
@@ -137,6 +146,7 @@ class MiniBatchSearch:
             trace = (self._matrix.rough_diagonal() / self._scale).sum()
             self._trace = self._objective.reader.later(trace)
         state.batches += 1
+        state.usual_rows = max(self._rows, _USUAL_ROWS_DECAY * state.usual_rows)
 
         step = self._search()
 
@@ -154,10 +164,12 @@ class MiniBatchSearch:
         epsilon = torch.finfo(self._scale.dtype).eps
         damping = max(state.damping, LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace)
 
+        shortness = state.usual_rows / self._rows
+
         has_adapted_damping = False
         for attempt in _ATTEMPTS:
             momentum = self._momentum * attempt.momentum_factor
-            proposal = self._propose(damping * attempt.damping_factor, momentum)
+            proposal = self._propose(damping * shortness * attempt.damping_factor, momentum)
             if proposal is None:
                 damping *= _GROWTH_AFTER_REJECTION
                 state.damping = damping

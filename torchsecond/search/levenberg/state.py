@@ -38,6 +38,8 @@ class DampingState:
     """On recent mini-batches, the share of a random residual that the damped step would fit."""
     batches: int = 0
     """How many mini-batches have had the step with momentum."""
+    usual_rows: float = 0.0
+    """How many residuals a full mini-batch has."""
 
     def has_uniform_scale(self, kind: str) -> bool:
         """Whether the damping is λI, given the value of the `damping` option."""
