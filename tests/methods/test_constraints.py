@@ -83,19 +83,34 @@ def test_bounded_problems_reach_scipys_minimum(name):
     travel = x.detach().numpy() - first
     wall = first + travel * np.resize([0.8, 1, 1e3], len(first))
     lower, upper = np.where(travel < 0, wall, -np.inf), np.where(travel >= 0, wall, np.inf)
-    expected, _ = trace_scipy(
-        "L-BFGS-B", problem.loss, first, max_iter=200, bounds=list(zip(lower, upper))
-    )
-    target = expected * (1 + 1e-8) + 1e-14
+
+    def loss_to_reach(start):
+        bounds = list(zip(lower, upper))
+        loss, _ = trace_scipy("L-BFGS-B", problem.loss, start, max_iter=200, bounds=bounds)
+        return loss * (1 + 1e-8) + 1e-14
+
+    target = loss_to_reach(first)
     for method in (ts.LBFGS, ts.LevenbergMarquardt):
         x.detach().copy_(torch.tensor(first))
         optimizer = method([x], lower=lower, upper=upper)
-        assert (
-            optimizer.minimize(
-                lambda: problem.loss(x), callback=lambda row: row.loss <= target
-            ).loss
-            <= target
+        result = optimizer.minimize(
+            lambda: problem.loss(x), callback=lambda row: row.loss <= target
         )
+        if name == "trigonometric" and result.loss > target:
+            # This box holds several local minima. SciPy must then agree that we are at one.
+            assert result.converged
+            assert result.loss <= loss_to_reach(x.detach().numpy().copy())
+        else:
+            assert result.loss <= target
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.LevenbergMarquardt])
+def test_a_minimum_is_recognised_where_flat_terms_cancel(method):
+    """The residuals hold n − Σ cos x at small x, which the last bits of x do not change."""
+    for _ in range(20):
+        x = (0.07 + 0.03 * torch.rand(10)).requires_grad_()
+        result = method([x], upper=0.1).minimize(lambda x=x: PROBLEMS["trigonometric"].loss(x))
+        assert result.converged, result.message
 
 
 def test_many_coordinates_of_which_few_are_bounded():

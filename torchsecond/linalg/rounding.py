@@ -24,6 +24,9 @@ DERIVATIVE_ERROR_ROUNDINGS = 4
 # To sample the noise in the loss, each coordinate moves by about this many ε times its scale. That
 # changes how the closure's operations round, and is too short for curvature to matter.
 NOISE_PROBE_ROUNDINGS = 4
+# Where terms cancel, as in 1 − cos x, so short a move may leave every term as it was. So a second
+# sample moves by ε to this power times the scale.
+LONG_NOISE_PROBE_EPSILON_POWER = CANCELLATION_EPSILON_POWER
 # To check the gradient, the largest move is ε to this power times the coordinate's scale. As for a
 # central difference, that is well clear of both rounding error and higher derivatives.
 GRADIENT_PROBE_EPSILON_POWER = 1 / 3

@@ -17,14 +17,16 @@ import torch
 from torch import Tensor
 
 from torchsecond.core.stopping import messages
-from torchsecond.linalg.rounding import GRADIENT_PROBE_EPSILON_POWER, NOISE_PROBE_ROUNDINGS
+from torchsecond.linalg.rounding import (
+    GRADIENT_PROBE_EPSILON_POWER,
+    LONG_NOISE_PROBE_EPSILON_POWER,
+    NOISE_PROBE_ROUNDINGS,
+)
 from torchsecond.linalg.vectors import largest, random_like, read
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.search.paths import trapezoid_change
 
-# One seed for each sample of the noise. Each sample takes a closure call.
-_NOISE_PROBE_SEEDS = (0, 1)
 # The noise is known only from a few samples or from an estimate, so it may be this many times more.
 _NOISE_MARGIN = 4
 
@@ -43,9 +45,11 @@ _MAX_ERROR_SHARE_OF_ACTUAL_CHANGE = 0.01
 
 def measure_noise(objective: Objective, point: Point, scale: Tensor) -> float:
     """Estimate the error in the loss near `point`, from two closure calls. Zero if both fail."""
+    epsilon = objective.epsilon
+    relative_lengths = (NOISE_PROBE_ROUNDINGS * epsilon, epsilon**LONG_NOISE_PROBE_EPSILON_POWER)
     neighbours = []
-    for seed in _NOISE_PROBE_SEEDS:
-        move = NOISE_PROBE_ROUNDINGS * objective.epsilon * random_like(scale, seed) * scale
+    for seed, length in enumerate(relative_lengths):
+        move = length * random_like(scale, seed) * scale
         neighbours.append(_evaluate_moved(objective, point, move))
     errors = [_trapezoid_error(objective, point, end).abs() for end in neighbours if end.finite]
     if not errors:
