@@ -120,8 +120,12 @@ def test_a_merged_row_is_a_samples_gradient_over_the_length_of_its_residuals(bui
 
     with ts.GaussNewton(params)._running(lambda: by_sample().sum(), None) as loop:
         matrix = GaussNewtonMatrix(loop.objective, loop.objective.start(), 2**30, merge_above=0)
-    # Pearson's χ² for one draw is 1/p − 1.
-    lengths = (2 * by_sample() if kind == "squares" else by_sample().expm1()).detach().sqrt()
+    lengths = (2 * by_sample()).detach().sqrt()
+    if kind != "squares":
+        # The slope in the logits is p − y, and Böhning's bound on the curvature is 1/2.
+        errors = (sharpness * model(x)).detach().softmax(1) - F.one_hot(labels)
+        lengths = errors.norm(dim=1) * 2**0.5
+        torch.testing.assert_close(matrix.brier_score(), errors.square().sum(1).mean())
     assert matrix.path == "layers" and not matrix.model.has_remainder
     torch.testing.assert_close(matrix.model.residual, lengths)
     torch.testing.assert_close(

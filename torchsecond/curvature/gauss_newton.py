@@ -28,7 +28,13 @@ from torchsecond.curvature.systems.state import SolverState
 from torchsecond.curvature.tape_checks import check_graph_explains_gradient, differentiable_tape
 from torchsecond.graph.loss_reader import read_loss
 from torchsecond.graph.residual_reader import ResidualReader
-from torchsecond.graph.sample_rows import loss_across_errors, one_row_per_sample, outputs_to_merge
+from torchsecond.graph.sample_rows import (
+    brier_sums,
+    has_bounded_curvature,
+    loss_across_errors,
+    one_row_per_sample,
+    outputs_to_merge,
+)
 from torchsecond.graph.terms import Term, Terms
 from torchsecond.graph.unfused import run_unfused
 from torchsecond.jacobian.choice import store_jacobian
@@ -66,6 +72,7 @@ class GaussNewtonMatrix:
         explains_gradient: whether the loss's graph accounts for the closure's gradient.
         remainder_is_penalty: whether there are such penalties, and the remainder is their gradient.
         merged_outputs: the most rows that were merged into one, on any rank; 1 if none were.
+        bounds_curvature: whether merging has replaced a softmax's curvature by an upper bound.
     """
 
     def __init__(
@@ -87,6 +94,9 @@ class GaussNewtonMatrix:
 
         self._unmerged_terms, penalties = split_off_penalties(self.loss)
         terms, self.merged_outputs = self._merge_outputs(self._unmerged_terms, merge_above)
+        self.bounds_curvature = self.merged_outputs > 1 and ranks.any(
+            any(map(has_bounded_curvature, self._unmerged_terms))
+        )
         self._autograd_jacobian = AutogradJacobian(objective, point, self.loss.graph, terms)
         # The empty slice gives the result its dtype and device if there are no terms.
         residual = torch.cat([point.x[:0], *(term.residual.flatten() for term in terms)])
@@ -266,6 +276,11 @@ class GaussNewtonMatrix:
             return None
         loss = loss_across_errors(self._unmerged_terms, residual)
         return self.objective.reader.later(self.objective.ranks.mean(loss))
+
+    def brier_score(self) -> Tensor:
+        """The mean of ‖p − y‖² over the softmaxes of all ranks, as (). Zero if there are none."""
+        errors, weights = self.objective.ranks.mean(brier_sums(self._unmerged_terms, self.point.x))
+        return (errors / weights).nan_to_num(0)
 
     def correction(
         self, solver: Solver, end: ForwardEvaluation, pull: Tensor, share: float

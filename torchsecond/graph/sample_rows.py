@@ -5,22 +5,30 @@ Take a sample whose outputs have the residuals r and the rows J. It gets the sin
 gradient, and J takes one backward pass however many outputs there are. The curvature *along* the
 sample's error r is kept, and that *across* it is lost.
 
+A softmax first has its curvature replaced by the upper bound w/2 (Böhning 1992), where w is its
+weight in the loss. Its true curvature is near zero at a confident mistake, so that the step would
+try to move that one sample's logits without limit. With the bound, every sample has the same say.
+
 Samples are taken to lie along the first dimension. Where they do not, the gradient is still right.
 """
 
 import math
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchsecond.graph.terms import BlockTerm, SoftmaxTerm, Term
-from torchsecond.linalg.rounding import MERGED_CLASS_CURVATURE_ROUNDINGS
+
+
+def has_bounded_curvature(term: Term) -> TypeGuard[SoftmaxTerm]:
+    """Whether merging replaces the term's curvature by an upper bound."""
+    return isinstance(term, SoftmaxTerm) and term.slope is not None
 
 
 def outputs_to_merge(term: Term) -> int:
     """How many of the term's rows `one_row_per_sample` merges into one; 1 if it merges none."""
-    is_softmax_with_slope = isinstance(term, SoftmaxTerm) and term.slope is not None
-    if type(term) is Term or is_softmax_with_slope:
+    if type(term) is Term or has_bounded_curvature(term):
         return math.prod(term.residual.shape[1:])
     return 1
 
@@ -29,14 +37,10 @@ def one_row_per_sample(term: Term) -> Term:
     """The merged term, with a residual of (samples, 1) and a root of (samples, 1, outputs)."""
     if outputs_to_merge(term) == 1:
         return term
-    if isinstance(term, SoftmaxTerm):
+    if has_bounded_curvature(term):
         assert term.slope is not None
         slope = term.slope
-        limits = torch.finfo(slope.dtype)
-        curvature = term.root.square()
-        min_curvature = MERGED_CLASS_CURVATURE_ROUNDINGS * limits.eps * slope.abs()
-        curvature = torch.maximum(curvature, min_curvature).clamp_min_(limits.tiny)
-        residuals = slope / curvature.sqrt_()
+        residuals = _residuals_under_bound(term)
         carries_slope: Tensor | bool = True
     else:
         slope = term.root * term.residual
@@ -45,6 +49,26 @@ def one_row_per_sample(term: Term) -> Term:
     norms = torch.linalg.vector_norm(residuals.flatten(1), dim=1, keepdim=True)
     root = torch.where(norms > 0, slope.flatten(1) / norms, 0)
     return BlockTerm(term.edges, root[:, None], norms, carries_slope)
+
+
+def _residuals_under_bound(term: SoftmaxTerm) -> Tensor:
+    """slope / √(w/2), in the shape of the logits. The root is √(wp), so w is its sum of squares."""
+    assert term.slope is not None
+    bound = term.root.square().sum(term.dims, keepdim=True) / 2
+    return term.slope / bound.clamp_min_(torch.finfo(bound.dtype).tiny).sqrt_()
+
+
+def brier_sums(terms: list[Term], like: Tensor) -> Tensor:
+    """Σw‖p − y‖² and Σw over the softmaxes, as (2,). p is predicted, and y is the target.
+
+    Their quotient is the Brier score, which is 0 for sure and right predictions and at most 2.
+    """
+    sums = like.new_zeros(2)
+    for term in terms:
+        if has_bounded_curvature(term):
+            sums[0] += _residuals_under_bound(term).square().sum() / 2
+            sums[1] += term.root.square().sum()
+    return sums
 
 
 def loss_across_errors(terms: list[Term], residuals: Tensor) -> Tensor:

@@ -70,8 +70,8 @@ class Factors(NamedTuple):
         else:
             starts_with_right = right.shape[1] < left.shape[1]
         if starts_with_right:
-            return (left * (right @ change.mT)).sum((2, 3)).flatten()
-        return ((left @ change) * right).sum((2, 3)).flatten()
+            return (left * _times_matrix(right, change.mT)).sum((2, 3)).flatten()
+        return (_times_matrix(left, change) * right).sum((2, 3)).flatten()
 
     def add_transposed(self, rows: Tensor, out: Tensor) -> None:
         """Add Jᵀu to the vector `out`, for u of shape (samples, outputs, 1, 1)."""
@@ -124,6 +124,11 @@ class Factors(NamedTuple):
             left = _with_samples_innermost(left)
             right = _with_samples_innermost(right)
         torch.mul(left, right, out=out)
+
+
+def _times_matrix(factor: Tensor, matrix: Tensor) -> Tensor:
+    """factor @ matrix in one product. For some strides torch would make one for each sample."""
+    return (factor.flatten(0, 2) @ matrix).view(*factor.shape[:3], matrix.shape[1])
 
 
 def _with_samples_innermost(factor: Tensor) -> Tensor:

@@ -195,13 +195,6 @@ MOMENT_EIGENVALUE_ROUNDINGS = 1
 # A tighter test would take rounding for a second owner, and a looser one would miss a weak owner.
 OWNER_GROWTH_EPSILON_POWER = 0.5
 
-# graph/sample_rows.py
-
-# When a softmax's classes are merged into one row, each one's curvature is at least this many ε
-# times |slope|. The true class may have a probability of zero, and so no curvature. The bound keeps
-# its residual, slope / √curvature, finite.
-MERGED_CLASS_CURVATURE_ROUNDINGS = 1
-
 # graph/terms.py
 
 # An output of the model gets the residual slope / √curvature, from the loss's derivatives in it,

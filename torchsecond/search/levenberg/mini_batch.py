@@ -21,6 +21,10 @@ that the damped step fits. The penalty's gradient is multiplied by the same fact
 
 Where a sample's outputs are merged into one row, the model sees only how their errors change along
 their present direction. The loss from changes across that direction is the *unmodelled loss*.
+
+A merged softmax has a bound for its curvature, so its shortfall is often negative, and λ would fall
+until each step fitted the noise in its batch's labels. So λ is kept above a *noise damping*: the
+Brier score times a share of the mean diagonal of JJᵀ. That fades as the classes are learned.
 """
 
 import math
@@ -60,8 +64,12 @@ _GROWTH_AFTER_REJECTION = 2
 # The usual number of rows is the largest so far, multiplied by this at each batch. So after a
 # lasting change to smaller batches, the factor on λ fades.
 _USUAL_ROWS_DECAY = 0.95
+# The share in the noise damping. Noisy labels want 0.05 or more, and clean ones are learned sooner
+# with 0.2 or less.
+_NOISE_DAMPING_SHARE = 0.1
 # The *trace* is the sum of diag(JᵀJ)/scale. It only sets the lower and upper limits of λ, so it is
-# measured just once in this many batches.
+# measured just once in this many batches. A classifier's grows fast at first, so it is also
+# measured on each batch up to that count.
 _BATCHES_PER_TRACE = 16
 # An estimate of the leverage costs a solve and is noisy. So one is made in this many batches, and
 # it enters a running mean with this weight.
@@ -133,6 +141,7 @@ class MiniBatchSearch:
         self._rows = max(matrix.objective.ranks.most(own_rows), 1)
         # Each of these stays None unless it is measured on this batch.
         self._trace: Reading | None = None
+        self._noise_damping: Reading | None = None
         self._leverage: Reading | None = None
         self._unmodelled_loss: Reading | None = None
 
@@ -142,9 +151,9 @@ class MiniBatchSearch:
         # The full search needs these, should it take over at the next objective.
         state.objective_start = self._start.x
         state.objective_start_damping = state.damping
-        if state.batch_trace == 0 or state.batches % _BATCHES_PER_TRACE == 0:
-            trace = (self._matrix.rough_diagonal() / self._scale).sum()
-            self._trace = self._objective.reader.later(trace)
+        is_new_classifier = self._matrix.bounds_curvature and state.batches < _BATCHES_PER_TRACE
+        if state.batch_trace == 0 or state.batches % _BATCHES_PER_TRACE == 0 or is_new_classifier:
+            self._measure_limits_of_damping()
         state.batches += 1
         state.usual_rows = max(self._rows, _USUAL_ROWS_DECAY * state.usual_rows)
 
@@ -152,18 +161,30 @@ class MiniBatchSearch:
 
         if self._trace is not None:
             state.batch_trace = self._trace.value
+            state.noise_damping = 0.0 if self._noise_damping is None else self._noise_damping.value
         if self._leverage is not None:
             deviation = self._leverage.value - state.mean_leverage
             state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * deviation
         return step
+
+    def _measure_limits_of_damping(self) -> None:
+        """Queue the trace, and for a classifier the noise damping."""
+        matrix = self._matrix
+        objective = self._objective
+        trace = (matrix.rough_diagonal() / self._scale).sum()
+        self._trace = objective.reader.later(trace)
+        if matrix.bounds_curvature:
+            samples = objective.ranks.count * self._rows / matrix.merged_outputs
+            noise_damping = _NOISE_DAMPING_SHARE * matrix.brier_score() * trace / samples
+            self._noise_damping = objective.reader.later(noise_damping)
 
     def _search(self) -> Step | None:
         """Make the attempts in turn. The first that points downhill sets the next batch's λ."""
         state = self._state
         objective = self._objective
         epsilon = torch.finfo(self._scale.dtype).eps
-        damping = max(state.damping, LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace)
-
+        rounding_damping = LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace
+        damping = max(state.damping, state.noise_damping, rounding_damping)
         shortness = state.usual_rows / self._rows
 
         has_adapted_damping = False
@@ -185,7 +206,9 @@ class MiniBatchSearch:
             if 0 < predicted_decrease < math.inf:
                 accepted = accepted_trial(objective, self._start, trial, predicted_decrease)
                 if not has_adapted_damping:
-                    state.damping = self._next_damping(damping, predicted_decrease, accepted)
+                    state.damping = self._next_damping(
+                        damping, predicted_decrease, trial.loss, accepted
+                    )
                     has_adapted_damping = True
             del trial  # Otherwise its graph would stay in memory while the next is built.
 
@@ -254,13 +277,22 @@ class MiniBatchSearch:
             self._unmodelled_loss = self._matrix.unmodelled_loss(tape)
 
     def _next_damping(
-        self, damping: float, predicted_decrease: float, accepted: Accepted | None
+        self, damping: float, predicted_decrease: float, loss: float, accepted: Accepted | None
     ) -> float:
-        """λ for the next batch, from this batch's λ and its first trial that pointed downhill."""
-        if accepted is None:
-            factor: float = _GROWTH_AFTER_REJECTION
-        else:
+        """λ for the next batch, from this batch's λ and its first trial that pointed downhill.
+
+        Args:
+            loss: that trial's loss.
+            accepted: that trial, unless it was rejected.
+        """
+        decrease = self._start.loss - loss
+        if accepted is not None:
             factor = self._factor_towards_target(predicted_decrease, accepted.gain_ratio)
+        elif self._unmodelled_loss is not None and -self._unmodelled_loss.value < decrease < 0:
+            # Only the unmodelled loss has spoiled the trial, and damping does not cure that.
+            factor = self._factor_towards_target(predicted_decrease, decrease / predicted_decrease)
+        else:
+            factor = _GROWTH_AFTER_REJECTION
         # λ does not grow past the trace. Trials that fail there do so because of rounding or of
         # kinks, which more damping cannot cure.
         trace = self._state.batch_trace if self._trace is None else self._trace.value

@@ -1,0 +1,59 @@
+"""What a stream of mini-batches ends at, on problems whose best possible loss is known."""
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import torchsecond as ts
+
+
+def train(net, loss, x, y, steps, size):
+    """Leaves the net at the average of its iterates."""
+    optimizer = ts.LevenbergMarquardt(net.parameters(), average=True)
+    for rows in torch.randint(len(x), (steps, size)):
+        optimizer.step(lambda rows=rows: loss(net(x[rows]), y[rows]))
+    for parameter, average in zip(net.parameters(), optimizer.averaged_parameters()):
+        parameter.data.copy_(average)
+    return optimizer
+
+
+def two_hidden_layers(inputs, width, outputs):
+    hidden = nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+    return nn.Sequential(*hidden, nn.Linear(width, outputs))
+
+
+def test_noisy_labels_give_nearly_the_true_probabilities():
+    """Without the noise damping the divergence is 0.14 to 0.16, and with it 0.07 to 0.09."""
+    x = torch.randn(20_000, 8)
+    truth = (2 * (x[:, :5] * x[:, 3:]).tanh() + x[:, :5]).softmax(1)
+    labels = torch.multinomial(truth, 1)[:, 0]
+    net = two_hidden_layers(8, 48, 5)
+    train(net, F.cross_entropy, x, labels, steps=200, size=128)
+    assert F.kl_div(net(x).log_softmax(1), truth, reduction="batchmean") < 0.115
+
+
+def test_errors_that_merged_rows_cannot_see_do_not_double_the_damping():
+    x = torch.rand(5000, 3)
+    height, rate, frequency = x.split(1, 1)
+    t = torch.linspace(0, 2, 8)
+    y = height * (-rate * t).exp() * (3 * frequency * t).cos()
+    x, y = 3.5 * (x - 0.5), (y - y.mean(0)) / y.std(0)
+    net = two_hidden_layers(3, 64, 8)
+    optimizer = ts.LevenbergMarquardt(net.parameters())
+    dampings = []
+    for rows in torch.randint(len(x), (250, 256)):
+        optimizer.step(lambda rows=rows: F.mse_loss(net(x[rows]), y[rows]))
+        dampings.append(optimizer.state["torchsecond"]["curvature"]["damping"])
+    doublings = torch.tensor(dampings[50:]).log2().diff() > 0.9
+    assert doublings.sum() <= 2
+    assert F.mse_loss(net(x), y) < 1e-3
+
+
+def test_a_confident_classifier_stays_with_momentum():
+    """Under a bound on its curvature, every move could seem to help the next batch."""
+    x = torch.randn(2000, 8)
+    labels = (x @ torch.randn(8, 4)).argmax(1)
+    net = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 4))
+    optimizer = train(net, F.cross_entropy, x, labels, steps=200, size=64)
+    assert optimizer.state["torchsecond"]["curvature"]["batches"] > 180
+    assert (net(x).argmax(1) == labels).float().mean() > 0.98
