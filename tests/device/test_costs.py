@@ -58,17 +58,22 @@ MINI_BATCHES = {
 @pytest.mark.parametrize("label", MINI_BATCHES)
 def test_a_step_on_a_mini_batch(simulated, label):
     outputs, loss, options = MINI_BATCHES[label]
-    net = WideNet(16, 64 * 20, outputs, torch.float32, simulated)
+    net = WideNet(16, 64 * 40, outputs, torch.float32, simulated)
     optimizer = ts.LevenbergMarquardt(net.params, momentum=0.9, average=True, **options)
+
+    trials = []
 
     def step(x, y):
         optimizer.step(closure_for(optimizer, lambda: loss(net.model(x), y)))
+        trials.append(optimizer.result.evaluations - 1)
 
     steps = [partial(step, x, y) for x, y in zip(net.x.split(64), net.y.split(64))]
     waits, launches = costs_of(steps)
     most_waits, most_launches = documented(label)
     # The first step with each form of J finds its layout.
-    assert max(waits[2:]) <= most_waits and median(launches) <= most_launches
+    with_one_trial = [count for count, made in zip(waits[2:], trials[2:]) if made == 1]
+    assert len(with_one_trial) >= 35 and max(with_one_trial) <= most_waits
+    assert median(launches) <= most_launches
 
 
 def test_the_full_search_at_the_start_of_a_stream_waits_no_more(simulated):

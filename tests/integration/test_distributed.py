@@ -11,6 +11,7 @@ import torchsecond as ts
 from tests.capabilities import EVERY
 from tests.conftest import LOOPBACK, ROOT
 from tests.integration.two_ranks import (
+    BATCH_LOSSES,
     BATCH_SHARDS,
     SHARDS,
     WIDE_SHARDS,
@@ -83,10 +84,11 @@ def test_ranks_share_one_low_rank_basis(ranks):
 
 
 @pytest.mark.parametrize("name", BATCH_SHARDS)
-def test_ranks_take_the_mini_batch_steps_of_one_process(ranks, name):
-    first, second = ranks[f"mini-batches {name}"]
+@pytest.mark.parametrize("kind", BATCH_LOSSES)
+def test_ranks_take_the_mini_batch_steps_of_one_process(ranks, name, kind):
+    first, second = ranks[f"mini-batches {name} {kind}"]
     assert torch.equal(first, second)
-    torch.testing.assert_close(first, mini_batch_fit(slice(None)))
+    torch.testing.assert_close(first, mini_batch_fit(slice(None), kind))
 
 
 def test_an_empty_shard_adds_nothing_to_the_covariance(ranks):

@@ -80,8 +80,14 @@ def wide_fit(rows, **options):
     return flat(net.params), net().item(), low_rank_searches(optimizer)
 
 
-def mini_batch_fit(share, **options):
-    """A classifier's parameters after some batches. This process has a share of each one's rows."""
+BATCH_LOSSES = {
+    "classes": lambda outputs, labels: cross_entropy(outputs, labels, reduction="sum"),
+    "squares": lambda outputs, labels: (outputs - labels[:, None]).square().sum(),
+}
+
+
+def mini_batch_fit(share, kind, **options):
+    """A net's parameters after some batches. This process has a share of each one's rows."""
     torch.manual_seed(4)
     model = torch.nn.Sequential(
         torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 4)
@@ -90,9 +96,7 @@ def mini_batch_fit(share, **options):
     factor = 2 if options else 1
     for x in torch.randn(8, 16, 3, dtype=torch.float64)[:, share]:
         labels = (x[:, 0] > 0) + 2 * (x[:, 1] > 0)
-        optimizer.step(
-            lambda x=x, labels=labels: factor * cross_entropy(model(x), labels, reduction="sum")
-        )
+        optimizer.step(lambda x=x, labels=labels: factor * BATCH_LOSSES[kind](model(x), labels))
     return flat(optimizer.averaged_parameters())
 
 
@@ -142,7 +146,8 @@ def scenarios(rank):
     for name, rows in WIDE_SHARDS.items():
         yield f"low rank {name}", wide_fit(rows[rank], **world)
     for name, rows in BATCH_SHARDS.items():
-        yield f"mini-batches {name}", mini_batch_fit(rows[rank], **world)
+        for kind in BATCH_LOSSES:
+            yield f"mini-batches {name} {kind}", mini_batch_fit(rows[rank], kind, **world)
     net = SkippingNet(slice(20 * rank))
     yield "covariance", ts.LevenbergMarquardt(net.params[-2:], **world).covariance(net)
 

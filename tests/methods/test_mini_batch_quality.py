@@ -1,10 +1,13 @@
 """What a stream of mini-batches ends at, on problems whose best possible loss is known."""
 
+import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 import torchsecond as ts
+from tests.methods.test_mini_batches import jacobian, remembered
+from tests.problems import flat
 
 
 def train(net, loss, x, y, steps, size):
@@ -23,7 +26,7 @@ def two_hidden_layers(inputs, width, outputs):
 
 
 def test_noisy_labels_give_nearly_the_true_probabilities():
-    """Without the noise damping the divergence is 0.14 to 0.16, and with it 0.07 to 0.09."""
+    """Without the noise damping the divergence is 0.14 to 0.16."""
     x = torch.randn(20_000, 8)
     truth = (2 * (x[:, :5] * x[:, 3:]).tanh() + x[:, :5]).softmax(1)
     labels = torch.multinomial(truth, 1)[:, 0]
@@ -43,7 +46,7 @@ def test_errors_that_merged_rows_cannot_see_do_not_double_the_damping():
     dampings = []
     for rows in torch.randint(len(x), (250, 256)):
         optimizer.step(lambda rows=rows: F.mse_loss(net(x[rows]), y[rows]))
-        dampings.append(optimizer.state["torchsecond"]["curvature"]["damping"])
+        dampings.append(remembered(optimizer)["damping"])
     doublings = torch.tensor(dampings[50:]).log2().diff() > 0.9
     assert doublings.sum() <= 2
     assert F.mse_loss(net(x), y) < 1e-3
@@ -55,5 +58,37 @@ def test_a_confident_classifier_stays_with_momentum():
     labels = (x @ torch.randn(8, 4)).argmax(1)
     net = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 4))
     optimizer = train(net, F.cross_entropy, x, labels, steps=200, size=64)
-    assert optimizer.state["torchsecond"]["curvature"]["batches"] > 180
+    assert remembered(optimizer)["batches"] > 180
     assert (net(x).argmax(1) == labels).float().mean() > 0.98
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("decay", [0.0, 0.01])
+@pytest.mark.parametrize("size", [16, 400])
+def test_several_outputs_solve_the_damped_problem_with_a_scale_by_neuron(size, decay):
+    net = two_hidden_layers(3, 14, 4)
+    params = list(net.parameters())
+    x = torch.randn(4, size, 3)
+    y = (x @ torch.randn(3, 4)).sin()
+
+    def by_sample(batch):
+        return (net(x[batch]) - y[batch]).square().sum(1) / size
+
+    optimizer = ts.LevenbergMarquardt(params, momentum=0.5, lr=0.4, weight_decay=decay)
+    for batch in range(3):
+        optimizer.step(lambda batch=batch: by_sample(batch).sum())
+    before = dict(remembered(optimizer))
+    start = flat(params)
+    gradients = jacobian(lambda: by_sample(3), params)
+    J = gradients / (2 * by_sample(3).detach()).sqrt()[:, None]
+    optimizer.step(lambda: by_sample(3).sum())
+
+    scale = remembered(optimizer)["neuron_scale"]
+    weight_scale, bias_scale = scale[:42].view(14, 3), scale[42:56]
+    torch.testing.assert_close(weight_scale, bias_scale[:, None].expand(14, 3))
+    assert bias_scale.max() > 1.5 * bias_scale.min()
+    damping = max(before["damping"], before["noise_damping"]) * scale
+    gradient = gradients.sum(0) + (1 - before["mean_leverage"]) * decay * start
+    pull = damping * 0.5 * before["last_move"] / 0.1
+    velocity = torch.linalg.solve(J.T @ J + (damping + decay).diag(), pull - gradient)
+    torch.testing.assert_close(flat(params), start + 0.1 * velocity)

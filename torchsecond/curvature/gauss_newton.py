@@ -23,13 +23,13 @@ from torchsecond.curvature.diagonal import estimate_diagonal
 from torchsecond.curvature.ridge import ridge_of, split_off_penalties
 from torchsecond.curvature.systems.choice import choose_system
 from torchsecond.curvature.systems.kernel import KernelSystem
+from torchsecond.curvature.systems.normal import NormalSystem
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.curvature.tape_checks import check_graph_explains_gradient, differentiable_tape
 from torchsecond.graph.loss_reader import read_loss
 from torchsecond.graph.residual_reader import ResidualReader
 from torchsecond.graph.sample_rows import (
-    brier_sums,
     has_bounded_curvature,
     loss_across_errors,
     one_row_per_sample,
@@ -222,6 +222,20 @@ class GaussNewtonMatrix:
             return system.factor_uniform(self._uniform_ridge + damping)
         return system.factor(self.ridge + damping, free, rough)
 
+    @property
+    def solves_by_neuron(self) -> bool:
+        """Whether `solver_by_neuron` may be used. It then costs no more than a uniform damping."""
+        is_direct = isinstance(self._system, KernelSystem | NormalSystem)
+        has_bounds = self.objective.penalties.box is not None
+        return is_direct and not has_bounds and self._uniform_ridge is not None
+
+    def solver_by_neuron(self, damping: float, scale: Tensor) -> Solver | None:
+        """As `solver`, for the damping λ·scale, with a scale (n,) from `jacobian.neurons`."""
+        assert self._uniform_ridge is not None
+        if isinstance(self._system, KernelSystem):
+            return self._system.factor_by_neuron(self._uniform_ridge, damping, scale)
+        return self.solver(damping * scale)
+
     def step_from(
         self, solver: Solver, offset: Tensor, image: Tensor, remainder_share: float
     ) -> Tensor:
@@ -259,6 +273,13 @@ class GaussNewtonMatrix:
             return False
         return not self.objective.ranks.any(self._residual_reader is None)
 
+    @property
+    def merges_squares(self) -> bool:
+        """Whether the loss is a sum of squares whose samples have had their outputs merged."""
+        if self.merged_outputs == 1:
+            return False
+        return not self.objective.ranks.any(self._residual_reader is None)
+
     def _residual_in(self, tape: Tape | None) -> Tensor | None:
         """The unmerged residuals of another call of the closure.
 
@@ -277,10 +298,16 @@ class GaussNewtonMatrix:
         loss = loss_across_errors(self._unmerged_terms, residual)
         return self.objective.reader.later(self.objective.ranks.mean(loss))
 
-    def brier_score(self) -> Tensor:
-        """The mean of ‖p − y‖² over the softmaxes of all ranks, as (). Zero if there are none."""
-        errors, weights = self.objective.ranks.mean(brier_sums(self._unmerged_terms, self.point.x))
-        return (errors / weights).nan_to_num(0)
+    def unexplained_share(self) -> Tensor:
+        """‖r‖² / (‖r‖² + ‖Jx‖²) as (), a measure of noise from 0 to 1 that has no units.
+
+        Jx stands for the model's outputs. It equals them for a linear model, and is their multiple
+        by the number of layers for a ReLU net without biases.
+        """
+        residual = self.model.residual
+        outputs = self.model.jacobian.times(self.point.x)
+        squares = self.objective.ranks.mean(torch.stack([residual @ residual, outputs @ outputs]))
+        return (squares[0] / squares.sum()).nan_to_num(0)
 
     def correction(
         self, solver: Solver, end: ForwardEvaluation, pull: Tensor, share: float

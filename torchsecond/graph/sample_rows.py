@@ -40,7 +40,9 @@ def one_row_per_sample(term: Term) -> Term:
     if has_bounded_curvature(term):
         assert term.slope is not None
         slope = term.slope
-        residuals = _residuals_under_bound(term)
+        # The root is √(wp), so w is its sum of squares.
+        bound = term.root.square().sum(term.dims, keepdim=True) / 2
+        residuals = slope / bound.clamp_min_(torch.finfo(bound.dtype).tiny).sqrt_()
         carries_slope: Tensor | bool = True
     else:
         slope = term.root * term.residual
@@ -49,26 +51,6 @@ def one_row_per_sample(term: Term) -> Term:
     norms = torch.linalg.vector_norm(residuals.flatten(1), dim=1, keepdim=True)
     root = torch.where(norms > 0, slope.flatten(1) / norms, 0)
     return BlockTerm(term.edges, root[:, None], norms, carries_slope)
-
-
-def _residuals_under_bound(term: SoftmaxTerm) -> Tensor:
-    """slope / √(w/2), in the shape of the logits. The root is √(wp), so w is its sum of squares."""
-    assert term.slope is not None
-    bound = term.root.square().sum(term.dims, keepdim=True) / 2
-    return term.slope / bound.clamp_min_(torch.finfo(bound.dtype).tiny).sqrt_()
-
-
-def brier_sums(terms: list[Term], like: Tensor) -> Tensor:
-    """Σw‖p − y‖² and Σw over the softmaxes, as (2,). p is predicted, and y is the target.
-
-    Their quotient is the Brier score, which is 0 for sure and right predictions and at most 2.
-    """
-    sums = like.new_zeros(2)
-    for term in terms:
-        if has_bounded_curvature(term):
-            sums[0] += _residuals_under_bound(term).square().sum() / 2
-            sums[1] += term.root.square().sum()
-    return sums
 
 
 def loss_across_errors(terms: list[Term], residuals: Tensor) -> Tensor:

@@ -73,6 +73,16 @@ class StoredJacobian:
             segment: layers[index] for segment, layers in enumerate(self.factors) if index in layers
         }
 
+    def widths(self, index: int) -> tuple[int, int]:
+        """The widths of one parameter tensor's factors, which are the same in every segment."""
+        return next(layers[index] for layers in self.factors if index in layers).widths
+
+    def with_factors(self, factors: list[dict[int, Factors]]) -> "StoredJacobian":
+        """The same J, but with these factors in place of its own."""
+        return StoredJacobian(
+            self.like, self.offsets, self.shapes, factors, self.columns, self.sparse, self.path
+        )
+
     def layer_identity(self, index: int) -> tuple[object, ...]:
         """Equal for parameter tensors that share their left factor in every segment."""
         return tuple((segment, use.left_identity) for segment, use in self.uses(index).items())

@@ -21,6 +21,7 @@ from torch import Tensor
 from torchsecond.curvature.systems.precision import equal_to_rounding, suits_float32
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.jacobian.kernel import column_blocks, upper_kernel
+from torchsecond.jacobian.neurons import times_roots
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.least_squares import triangular_factor
 from torchsecond.linalg.rounding import KERNEL_ZERO_SHIFT_ROUNDINGS
@@ -83,6 +84,17 @@ class KernelSystem:
             shift = self._shift_in_place_of_zero()
         return self._factor(shift, None, may_use_float32=True)
 
+    def factor_by_neuron(self, ridge: float, damping: float, scale: Tensor) -> Solver | None:
+        """As `factor`, for the shift ridge + damping·scale, with a scale from `jacobian.neurons`.
+
+        The identities above hold for any λ with a positive w, so λ is the shift at a scale of 1.
+        """
+        weights = (1 + (scale - 1) * (damping / (ridge + damping))).reciprocal_()
+        if not self._has_kernel(weights, weights.dtype):
+            scaled = times_roots(self._model.jacobian, weights)
+            self._kernel = _Kernel(weights, upper_kernel(scaled, None))
+        return self._factor(ridge + damping, weights, may_use_float32=False)
+
     def _shift_in_place_of_zero(self) -> float:
         trace = float(self._model.jacobian.rough_squares().sum())
         shift = KERNEL_ZERO_SHIFT_ROUNDINGS * torch.finfo(self._model.gradient.dtype).eps * trace
@@ -126,11 +138,17 @@ class KernelSystem:
         trace = float(_weighted(model.jacobian.rough_squares(), weights).sum())
         return suits_float32(damping, trace, _MIN_DAMPING_FOR_FLOAT32)
 
+    def _has_kernel(self, weights: Tensor | None, dtype: torch.dtype) -> bool:
+        """Whether the last kernel was formed with these weights, and in this dtype."""
+        known = self._kernel
+        if known is None or known.upper.dtype is not dtype:
+            return False
+        return _are_equal(known.weights, weights)
+
     def _upper(self, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
         """The upper triangle of JWJᵀ, as (m, m). The last one is reused if it matches."""
-        known = self._kernel
-        if known is not None and known.upper.dtype is dtype and _are_equal(known.weights, weights):
-            return known.upper
+        if self._kernel is not None and self._has_kernel(weights, dtype):
+            return self._kernel.upper
         jacobian = self._model.jacobian
         if dtype is not self._model.gradient.dtype:
             jacobian = jacobian.in_float32()
@@ -140,8 +158,10 @@ class KernelSystem:
 
 
 def _are_equal(weights: Tensor | None, others: Tensor | None) -> bool:
+    if weights is others:
+        return True
     if weights is None or others is None:
-        return weights is others
+        return False
     return equal_to_rounding(weights, others)
 
 

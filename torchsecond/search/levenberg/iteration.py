@@ -23,6 +23,7 @@ from torchsecond.search.levenberg.settings import Settings
 from torchsecond.search.levenberg.state import DampingState
 from torchsecond.search.levenberg.stream import (
     DEFAULT_MOMENTUM,
+    MOMENTUM_FOR_MERGED_SQUARES,
     LastMove,
     StreamState,
     last_move,
@@ -78,8 +79,7 @@ class Iteration:
         stream = self._stream
         may_be_batch = is_new_objective and is_single_iteration
         continues_stream = may_be_batch and stream.is_in_stream
-        momentum = self._momentum() if continues_stream else 0.0
-        self.has_momentum = momentum > 0
+        self.has_momentum = continues_stream and self._wants_momentum()
 
         matrix, last = self._linearise(continues_stream)
         if last is not None:
@@ -88,6 +88,7 @@ class Iteration:
         stream.last_move = None
 
         if self.has_momentum:
+            momentum = self._momentum(matrix)
             step = MiniBatchSearch(matrix, self._damping, settings, momentum, last).step()
             share_of_damped_step = STEP_SHARE * settings.lr
         else:
@@ -150,16 +151,20 @@ class Iteration:
         assumptions.verify()
         return matrix, last
 
-    def _momentum(self) -> float:
-        """μ for an iteration within a stream. Zero chooses the full search."""
+    def _wants_momentum(self) -> bool:
+        """Whether an iteration within a stream takes the step with momentum, or the full search."""
         if self._settings.momentum is not None:
-            return float(self._settings.momentum)
+            return self._settings.momentum > 0
         if self._settings.geodesic:
             # That asks for an acceleration in every trial, which only the full search gives.
-            return 0.0
-        if self._stream.suits_momentum and self._stream.needs_momentum:
-            return DEFAULT_MOMENTUM
-        return 0.0
+            return False
+        return self._stream.suits_momentum and self._stream.needs_momentum
+
+    def _momentum(self, matrix: GaussNewtonMatrix) -> float:
+        """μ for the step with momentum."""
+        if self._settings.momentum is not None:
+            return float(self._settings.momentum)
+        return MOMENTUM_FOR_MERGED_SQUARES if matrix.merges_squares else DEFAULT_MOMENTUM
 
     def _suits_momentum(self, matrix: GaussNewtonMatrix) -> bool:
         """Whether the model has a net, merged outputs, or more parameters than J has rows.

@@ -22,9 +22,9 @@ that the damped step fits. The penalty's gradient is multiplied by the same fact
 Where a sample's outputs are merged into one row, the model sees only how their errors change along
 their present direction. The loss from changes across that direction is the *unmodelled loss*.
 
-A merged softmax has a bound for its curvature, so its shortfall is often negative, and λ would fall
-until each step fitted the noise in its batch's labels. So λ is kept above a *noise damping*: the
-Brier score times a share of the mean diagonal of JJᵀ. That fades as the classes are learned.
+The shortfall shows only how far the model is from linear. On noisy data, λ could fall until each
+step fitted its batch's noise, above all with a merged softmax, whose curvature is a bound. So λ is
+kept above a *noise damping*: the mean diagonal of JJᵀ, times the unexplained share of the data.
 """
 
 import math
@@ -41,7 +41,7 @@ from torchsecond.objective.readings import Reading
 from torchsecond.objective.tape import Tape
 from torchsecond.search.levenberg.acceptance import Accepted, accepted_trial, distance
 from torchsecond.search.levenberg.bounded import destination
-from torchsecond.search.levenberg.scale import damping_scale
+from torchsecond.search.levenberg.scale import damping_scale, scale_by_neuron, suits_scale_by_neuron
 from torchsecond.search.levenberg.settings import Settings
 from torchsecond.search.levenberg.state import DampingState
 from torchsecond.search.levenberg.stream import LastMove
@@ -53,8 +53,9 @@ STEP_SHARE = 0.25
 # The target for the shortfall at lr = 1. A larger one gives less damping and so noisier steps.
 _TARGET_SHORTFALL = 0.06
 # The target for a sum of squares with merged outputs, where the shortfall leaves out the unmodelled
-# loss. It is lower, as the changes that the model cannot see add noise to every step.
-_TARGET_SHORTFALL_OF_MERGED_ROWS = 0.003
+# loss. It is lower, as the changes that the model cannot see add noise to every step. Momentum
+# sums that noise over 1/(1 − μ) steps, so the target is this times 1 − μ.
+_TARGET_SHORTFALL_OF_MERGED_ROWS = 0.03
 # log λ changes by this rate times the shortfall's relative excess over its target.
 _ADAPTATION_RATE = 0.05
 # The most that log λ changes after an accepted step, so that no one batch counts for much.
@@ -64,13 +65,12 @@ _GROWTH_AFTER_REJECTION = 2
 # The usual number of rows is the largest so far, multiplied by this at each batch. So after a
 # lasting change to smaller batches, the factor on λ fades.
 _USUAL_ROWS_DECAY = 0.95
-# The share in the noise damping. Noisy labels want 0.05 or more, and clean ones are learned sooner
-# with 0.2 or less.
-_NOISE_DAMPING_SHARE = 0.1
-# The *trace* is the sum of diag(JᵀJ)/scale. It only sets the lower and upper limits of λ, so it is
-# measured just once in this many batches. A classifier's grows fast at first, so it is also
-# measured on each batch up to that count.
-_BATCHES_PER_TRACE = 16
+# A factor in the noise damping. Any from 1 to 5 serves about equally well.
+_NOISE_DAMPING_FACTOR = 2
+# diag(JᵀJ) sets the scale by neuron, and the *trace*, the sum of diag(JᵀJ)/scale, which limits λ.
+# These change fast only at first. So it is measured on these batches, and then once in so many.
+_EARLY_BATCHES_WITH_DIAGONAL = (1, 2, 4, 8)
+_BATCHES_PER_DIAGONAL = 16
 # An estimate of the leverage costs a solve and is noisy. So one is made in this many batches, and
 # it enters a running mean with this weight.
 _BATCHES_PER_LEVERAGE = 4
@@ -132,6 +132,7 @@ class MiniBatchSearch:
         self._state = state
         self._scale = damping_scale(settings.damping, matrix, state)
         self._has_uniform_scale = state.has_uniform_scale(settings.damping)
+        self._scales_by_neuron = suits_scale_by_neuron(settings.damping, matrix, state)
         self._lr = settings.lr
         self._momentum = momentum
         self._last = last
@@ -151,9 +152,11 @@ class MiniBatchSearch:
         # The full search needs these, should it take over at the next objective.
         state.objective_start = self._start.x
         state.objective_start_damping = state.damping
-        is_new_classifier = self._matrix.bounds_curvature and state.batches < _BATCHES_PER_TRACE
-        if state.batch_trace == 0 or state.batches % _BATCHES_PER_TRACE == 0 or is_new_classifier:
-            self._measure_limits_of_damping()
+        diagonal = self._matrix.rough_diagonal() if self._is_diagonal_due() else None
+        if self._scales_by_neuron:
+            self._scale = scale_by_neuron(self._matrix, state, diagonal)
+        if diagonal is not None:
+            self._measure_limits_of_damping(diagonal)
         state.batches += 1
         state.usual_rows = max(self._rows, _USUAL_ROWS_DECAY * state.usual_rows)
 
@@ -161,22 +164,30 @@ class MiniBatchSearch:
 
         if self._trace is not None:
             state.batch_trace = self._trace.value
-            state.noise_damping = 0.0 if self._noise_damping is None else self._noise_damping.value
+        if self._noise_damping is not None:
+            state.noise_damping = self._noise_damping.value
         if self._leverage is not None:
             deviation = self._leverage.value - state.mean_leverage
             state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * deviation
         return step
 
-    def _measure_limits_of_damping(self) -> None:
-        """Queue the trace, and for a classifier the noise damping."""
+    def _is_diagonal_due(self) -> bool:
+        state = self._state
+        lacks_scale = self._scales_by_neuron and state.neuron_scale is None
+        is_early = state.batches in _EARLY_BATCHES_WITH_DIAGONAL
+        is_periodic = state.batches % _BATCHES_PER_DIAGONAL == 0
+        return is_early or is_periodic or lacks_scale or state.batch_trace == 0
+
+    def _measure_limits_of_damping(self, diagonal: Tensor) -> None:
+        """Queue the trace and the noise damping."""
         matrix = self._matrix
         objective = self._objective
-        trace = (matrix.rough_diagonal() / self._scale).sum()
+        trace = (diagonal / self._scale).sum()
         self._trace = objective.reader.later(trace)
-        if matrix.bounds_curvature:
-            samples = objective.ranks.count * self._rows / matrix.merged_outputs
-            noise_damping = _NOISE_DAMPING_SHARE * matrix.brier_score() * trace / samples
-            self._noise_damping = objective.reader.later(noise_damping)
+        ranks = objective.ranks
+        rows = ranks.count * ranks.mean(trace.new_full((), len(matrix.model.residual)))
+        noise_damping = _NOISE_DAMPING_FACTOR * matrix.unexplained_share() * trace / rows
+        self._noise_damping = objective.reader.later(noise_damping.nan_to_num(0))
 
     def _search(self) -> Step | None:
         """Make the attempts in turn. The first that points downhill sets the next batch's λ."""
@@ -220,8 +231,13 @@ class MiniBatchSearch:
         """The step at this λ and μ, or None if the system cannot be factored at this λ."""
         matrix = self._matrix
         start = self._start
-        diagonal = damping if self._has_uniform_scale else damping * self._scale
-        solver = matrix.solver(diagonal, self._free)
+        diagonal: Tensor | float
+        if self._scales_by_neuron:
+            diagonal = damping * self._scale
+            solver = matrix.solver_by_neuron(damping, self._scale)
+        else:
+            diagonal = damping if self._has_uniform_scale else damping * self._scale
+            solver = matrix.solver(diagonal, self._free)
         if solver is None:
             return None
 
@@ -306,7 +322,7 @@ class MiniBatchSearch:
             # More damping does not make this part of the shortfall smaller, so to count it would
             # raise λ without end.
             shortfall -= self._unmodelled_loss.value / predicted_decrease
-            target = _TARGET_SHORTFALL_OF_MERGED_ROWS
+            target = _TARGET_SHORTFALL_OF_MERGED_ROWS * (1 - self._momentum)
         # The shortfall is proportional to lr. With a fixed target, λ would undo a scheduler's work.
         log_factor = _ADAPTATION_RATE * (shortfall / (target * self._lr) - 1)
         return math.exp(min(max(log_factor, -_MAX_ADAPTATION), _MAX_ADAPTATION))

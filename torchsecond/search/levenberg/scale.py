@@ -3,7 +3,8 @@
 - "identity": s = 1.
 - "diagonal": s is the largest diag(JᵀJ) seen so far (Moré 1978).
 - "auto": the weights of a net share one scale, as their own diagonal would let idle weights fly
-  off. Any other parameter takes `unit_free_scale`.
+  off. Any other parameter takes `unit_free_scale`. On mini-batches, a regression net with several
+  outputs takes `scale_by_neuron`.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.graph.layers import parameters_in_nets
+from torchsecond.jacobian.neurons import constant_by_neuron, neuron_scale
 from torchsecond.search.levenberg.rule import FIRST_DAMPING
 from torchsecond.search.levenberg.state import DampingState
 
@@ -80,6 +82,40 @@ def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> 
     if any(in_net):
         scale = _with_one_scale_for_the_net(scale, in_net, matrix, state)
     return scale
+
+
+def suits_scale_by_neuron(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> bool:
+    """Whether a mini-batch step takes `scale_by_neuron`.
+
+    Merged squares need so much damping that weak neurons would hardly learn without it. With one
+    output λ is far lower, and the scale lets the weights fit noise. Classifiers gain nothing.
+    """
+    is_net = kind == "auto" and state.has_uniform_scale(kind)
+    return is_net and matrix.merges_squares and matrix.solves_by_neuron
+
+
+def scale_by_neuron(
+    matrix: GaussNewtonMatrix, state: DampingState, diagonal: Tensor | None
+) -> Tensor:
+    """The scale for a net on this batch. It is the mean of the last one and any new measurement.
+
+    Args:
+        diagonal: that of JᵀJ, if it was measured on this batch. The first call needs one.
+    """
+    jacobian = matrix.model.jacobian
+    ranks = matrix.objective.ranks
+    if diagonal is not None:
+        measured = neuron_scale(jacobian, diagonal)
+        if ranks.count > 1:
+            # With a row or none, a rank's J has no layers. So those with the most rows decide.
+            weight = measured.new_full((), jacobian.rows == ranks.most(jacobian.rows))
+            measured = ranks.mean(weight * measured) / ranks.mean(weight)
+        last = measured if state.neuron_scale is None else state.neuron_scale
+        state.neuron_scale = (last + measured) / 2
+    assert state.neuron_scale is not None
+    if ranks.count > 1:
+        return state.neuron_scale  # Ranks solve with JᵀJ, which takes any scale.
+    return constant_by_neuron(jacobian, state.neuron_scale)
 
 
 def _tensors_in_nets(matrix: GaussNewtonMatrix) -> list[bool]:

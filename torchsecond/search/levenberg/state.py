@@ -32,10 +32,12 @@ class DampingState:
     objective_start_damping: float = 0.0
     """λ at that iteration."""
 
+    neuron_scale: Tensor | None = None
+    """On mini-batches, the running mean of a net's scale by neuron."""
     batch_trace: float = 0.0
     """The sum of diag(JᵀJ)/scale on a recent mini-batch. It has the units of λ."""
     noise_damping: float = 0.0
-    """The least λ for a classifier, from its errors on that mini-batch."""
+    """The least λ, from the residuals of that mini-batch."""
     mean_leverage: float = 0.0
     """On recent mini-batches, the share of a random residual that the damped step would fit."""
     batches: int = 0

@@ -23,6 +23,8 @@ from torchsecond.objective.readings import Reading
 # The momentum μ on a stream that needs it, unless the user gives one. Each step then draws on about
 # ten batches. 0.99 is too much for steps of the usual length.
 DEFAULT_MOMENTUM = 0.9
+# Merged squares take shorter and noisier steps, and so gain by drawing on twice as many.
+MOMENTUM_FOR_MERGED_SQUARES = 0.95
 # The weight of the latest move in the running mean of the transfer. With more, one odd batch could
 # switch the search. With less, the wrong search would run for longer.
 _LATEST_TRANSFER_WEIGHT = 0.25
