@@ -142,6 +142,7 @@ class MiniBatchSearch:
         self._rows = max(matrix.objective.ranks.most(own_rows), 1)
         # Each of these stays None unless it is measured on this batch.
         self._trace: Reading | None = None
+        self._unexplained_share: Reading | None = None
         self._noise_damping: Reading | None = None
         self._leverage: Reading | None = None
         self._unmodelled_loss: Reading | None = None
@@ -164,6 +165,8 @@ class MiniBatchSearch:
 
         if self._trace is not None:
             state.batch_trace = self._trace.value
+        if self._unexplained_share is not None:
+            state.unexplained_share = self._unexplained_share.value
         if self._noise_damping is not None:
             state.noise_damping = self._noise_damping.value
         if self._leverage is not None:
@@ -179,14 +182,16 @@ class MiniBatchSearch:
         return is_early or is_periodic or lacks_scale or state.batch_trace == 0
 
     def _measure_limits_of_damping(self, diagonal: Tensor) -> None:
-        """Queue the trace and the noise damping."""
+        """Queue the trace, the unexplained share and the noise damping."""
         matrix = self._matrix
         objective = self._objective
         trace = (diagonal / self._scale).sum()
         self._trace = objective.reader.later(trace)
         ranks = objective.ranks
         rows = ranks.count * ranks.mean(trace.new_full((), len(matrix.model.residual)))
-        noise_damping = _NOISE_DAMPING_FACTOR * matrix.unexplained_share() * trace / rows
+        unexplained_share = matrix.unexplained_share()
+        self._unexplained_share = objective.reader.later(unexplained_share)
+        noise_damping = _NOISE_DAMPING_FACTOR * unexplained_share * trace / rows
         self._noise_damping = objective.reader.later(noise_damping.nan_to_num(0))
 
     def _search(self) -> Step | None:

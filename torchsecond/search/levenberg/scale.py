@@ -3,8 +3,8 @@
 - "identity": s = 1.
 - "diagonal": s is the largest diag(JᵀJ) seen so far (Moré 1978).
 - "auto": the weights of a net share one scale, as their own diagonal would let idle weights fly
-  off. Any other parameter takes `unit_free_scale`. On mini-batches, a regression net with several
-  outputs takes `scale_by_neuron`.
+  off. Any other parameter takes `unit_free_scale`. On mini-batches, a regression net may take
+  `scale_by_neuron`.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,9 @@ from torchsecond.search.levenberg.state import DampingState
 # What it costs to change a parameter by its own size, in sums of squares. With 1, the shape of a
 # curve that starts far too low drifts before its height has grown. More slows curved valleys.
 _PRICE_OF_OWN_SIZE = 8.0
+# Data count as free of noise once their unexplained share is below this. A table that is fitted
+# with an R² of 0.99 has about 1e-3.
+_MAX_SHARE_WITHOUT_NOISE = 3e-4
 
 
 class RunningMaxima(NamedTuple):
@@ -88,10 +91,12 @@ def suits_scale_by_neuron(kind: str, matrix: GaussNewtonMatrix, state: DampingSt
     """Whether a mini-batch step takes `scale_by_neuron`.
 
     Merged squares need so much damping that weak neurons would hardly learn without it. With one
-    output λ is far lower, and the scale lets the weights fit noise. Classifiers gain nothing.
+    output λ is far lower, and the scale suits only data without noise. Classifiers gain nothing.
     """
     is_net = kind == "auto" and state.has_uniform_scale(kind)
-    return is_net and matrix.merges_squares and matrix.solves_by_neuron
+    if not is_net or not matrix.solves_by_neuron or matrix.bounds_curvature:
+        return False
+    return matrix.merges_squares or state.unexplained_share < _MAX_SHARE_WITHOUT_NOISE
 
 
 def scale_by_neuron(

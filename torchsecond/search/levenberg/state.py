@@ -36,6 +36,8 @@ class DampingState:
     """On mini-batches, the running mean of a net's scale by neuron."""
     batch_trace: float = 0.0
     """The sum of diag(JᵀJ)/scale on a recent mini-batch. It has the units of λ."""
+    unexplained_share: float = 1.0
+    """That mini-batch's `GaussNewtonMatrix.unexplained_share`."""
     noise_damping: float = 0.0
     """The least λ, from the residuals of that mini-batch."""
     mean_leverage: float = 0.0
