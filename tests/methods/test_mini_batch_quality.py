@@ -92,3 +92,19 @@ def test_several_outputs_solve_the_damped_problem_with_a_scale_by_neuron(size, d
     pull = damping * 0.5 * before["last_move"] / 0.1
     velocity = torch.linalg.solve(J.T @ J + (damping + decay).diag(), pull - gradient)
     torch.testing.assert_close(flat(params), start + 0.1 * velocity)
+
+
+def test_a_short_batch_does_not_raise_the_noise_damping():
+    x = torch.randn(2000, 8)
+    y = x[:, :1] + torch.randn(2000, 1)
+    found = []
+    for last_size in (128, 8):
+        torch.manual_seed(0)
+        net = two_hidden_layers(8, 16, 1)
+        optimizer = ts.LevenbergMarquardt(net.parameters(), momentum=0.9)
+        # The first step has no momentum, so the last is the one that measures for the 16th batch.
+        for size in [128] * 17 + [last_size]:
+            rows = torch.randint(len(x), (size,))
+            optimizer.step(lambda net=net, rows=rows: F.mse_loss(net(x[rows]), y[rows]))
+        found.append(remembered(optimizer)["noise_damping"])
+    assert found[0] != found[1] and found[1] < 4 * found[0]

@@ -28,6 +28,7 @@ def has_bounded_curvature(term: Term) -> TypeGuard[SoftmaxTerm]:
 
 def outputs_to_merge(term: Term) -> int:
     """How many of the term's rows `one_row_per_sample` merges into one; 1 if it merges none."""
+    # Of the other terms, only one with a diagonal root can be merged. The subclasses have none.
     if type(term) is Term or has_bounded_curvature(term):
         return math.prod(term.residual.shape[1:])
     return 1
@@ -49,6 +50,7 @@ def one_row_per_sample(term: Term) -> Term:
         residuals = term.residual
         carries_slope = term.carries_slope
     norms = torch.linalg.vector_norm(residuals.flatten(1), dim=1, keepdim=True)
+    # A sample without any error gets a row of zeros.
     root = torch.where(norms > 0, slope.flatten(1) / norms, 0)
     return BlockTerm(term.edges, root[:, None], norms, carries_slope)
 

@@ -5,6 +5,9 @@ J share one entry of the layer's left factor (see `jacobian.factors`). So scalin
 number only scales that factor, and the kernel JJᵀ costs what it did before. A scale for each
 single parameter would need the columns themselves.
 
+Where a layer computes x @ W, a row of W belongs to an input, and so that is the neuron. A bias that
+does not share its weight's left factor, as in a convolution, is no part of the layer.
+
 Every vector here has an entry for each parameter. Parameters outside a layer have a scale of 1.
 """
 
@@ -30,9 +33,11 @@ def neuron_scale(jacobian: StoredJacobian, diagonal: Tensor) -> Tensor:
     """
     scale = torch.ones_like(diagonal)
     for layer in _layers(jacobian):
-        curvature = _by_neuron(jacobian, diagonal, layer[0]).sum(1, keepdim=True)
+        parts = [_by_neuron(jacobian, diagonal, index) for index in layer]
+        curvature = torch.cat(parts, 1).sum(1, keepdim=True)
         relative = curvature / curvature.mean()
         values = (relative + _LEAST_RELATIVE_CURVATURE) ** _POWER
+        # This makes the sum of curvature/values equal to that of the curvature.
         values *= (relative / values).mean()
         values.nan_to_num_(1)  # The whole layer is idle.
         for index in layer:
@@ -41,7 +46,10 @@ def neuron_scale(jacobian: StoredJacobian, diagonal: Tensor) -> Tensor:
 
 
 def constant_by_neuron(jacobian: StoredJacobian, scale: Tensor) -> Tensor:
-    """A scale from an earlier J, made to fit this one. Each neuron takes its first entry."""
+    """A scale from an earlier J, with each neuron of this J given the value of its first entry.
+
+    The layers may differ from batch to batch, and `times_roots` needs one value for each neuron.
+    """
     fitted = torch.ones_like(scale)
     for layer in _layers(jacobian):
         values = _by_neuron(jacobian, scale, layer[0])[:, :1]
@@ -63,7 +71,7 @@ def times_roots(jacobian: StoredJacobian, weights: Tensor) -> StoredJacobian:
 
 
 def _layers(jacobian: StoredJacobian) -> list[list[int]]:
-    """The indices of the parameter tensors that share each left factor, if one is a matrix."""
+    """Groups of parameter tensors, by index, that share a left factor and include a matrix."""
     layers: dict[object, list[int]] = {}
     for index in jacobian.layered:
         layers.setdefault(jacobian.layer_identity(index), []).append(index)

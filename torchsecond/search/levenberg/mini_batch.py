@@ -24,7 +24,8 @@ their present direction. The loss from changes across that direction is the *unm
 
 The shortfall shows only how far the model is from linear. On noisy data, λ could fall until each
 step fitted its batch's noise, above all with a merged softmax, whose curvature is a bound. So λ is
-kept above a *noise damping*: the mean diagonal of JJᵀ, times the unexplained share of the data.
+kept above a *noise damping*: the mean diagonal of JJᵀ, times the *unexplained share* of the data,
+‖r‖²/(‖r‖² + ‖Jx‖²).
 """
 
 import math
@@ -68,7 +69,8 @@ _USUAL_ROWS_DECAY = 0.95
 # A factor in the noise damping. Any from 1 to 5 serves about equally well.
 _NOISE_DAMPING_FACTOR = 2
 # diag(JᵀJ) sets the scale by neuron, and the *trace*, the sum of diag(JᵀJ)/scale, which limits λ.
-# These change fast only at first. So it is measured on these batches, and then once in so many.
+# These change fast only at first. So the diagonal is measured on a few early batches, and from
+# then on at a fixed interval.
 _EARLY_BATCHES_WITH_DIAGONAL = (1, 2, 4, 8)
 _BATCHES_PER_DIAGONAL = 16
 # An estimate of the leverage costs a solve and is noisy. So one is made in this many batches, and
@@ -92,7 +94,7 @@ class _Attempt(NamedTuple):
     damping_factor: float
 
 
-# The next batch is as useful as this one, so a few steep rises in λ are all that this one gets.
+# The trials for one batch. They are few, as it costs no more to go on to the next batch.
 _ATTEMPTS = (
     _Attempt(momentum_factor=1, damping_factor=1),
     _Attempt(momentum_factor=0, damping_factor=4),
@@ -140,6 +142,8 @@ class MiniBatchSearch:
         # Merged or not, each output counts. All ranks must take the same λ.
         own_rows = len(matrix.model.residual) * matrix.merged_outputs
         self._rows = max(matrix.objective.ranks.most(own_rows), 1)
+        state.usual_rows = max(self._rows, _USUAL_ROWS_DECAY * state.usual_rows)
+        self._short_batch_factor = state.usual_rows / self._rows
         # Each of these stays None unless it is measured on this batch.
         self._trace: Reading | None = None
         self._unexplained_share: Reading | None = None
@@ -155,11 +159,10 @@ class MiniBatchSearch:
         state.objective_start_damping = state.damping
         diagonal = self._matrix.rough_diagonal() if self._is_diagonal_due() else None
         if self._scales_by_neuron:
-            self._scale = scale_by_neuron(self._matrix, state, diagonal)
+            self._scale = scale_by_neuron(self._matrix, state, diagonal, self._short_batch_factor)
         if diagonal is not None:
             self._measure_limits_of_damping(diagonal)
         state.batches += 1
-        state.usual_rows = max(self._rows, _USUAL_ROWS_DECAY * state.usual_rows)
 
         step = self._search()
 
@@ -188,7 +191,9 @@ class MiniBatchSearch:
         trace = (diagonal / self._scale).sum()
         self._trace = objective.reader.later(trace)
         ranks = objective.ranks
-        rows = ranks.count * ranks.mean(trace.new_full((), len(matrix.model.residual)))
+        # The result is for a full batch, as `_search` applies a short one's factor.
+        own_rows = self._short_batch_factor * len(matrix.model.residual)
+        rows = ranks.count * ranks.mean(trace.new_full((), own_rows))
         unexplained_share = matrix.unexplained_share()
         self._unexplained_share = objective.reader.later(unexplained_share)
         noise_damping = _NOISE_DAMPING_FACTOR * unexplained_share * trace / rows
@@ -201,12 +206,12 @@ class MiniBatchSearch:
         epsilon = torch.finfo(self._scale.dtype).eps
         rounding_damping = LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace
         damping = max(state.damping, state.noise_damping, rounding_damping)
-        shortness = state.usual_rows / self._rows
 
         has_adapted_damping = False
         for attempt in _ATTEMPTS:
             momentum = self._momentum * attempt.momentum_factor
-            proposal = self._propose(damping * shortness * attempt.damping_factor, momentum)
+            factor = self._short_batch_factor * attempt.damping_factor
+            proposal = self._propose(damping * factor, momentum)
             if proposal is None:
                 damping *= _GROWTH_AFTER_REJECTION
                 state.damping = damping
@@ -249,6 +254,7 @@ class MiniBatchSearch:
         # The velocity is `carried` = μv₋, plus an ordinary damped step from there, `fresh`.
         solved_gradient = start.gradient
         if self._last is None or momentum == 0:
+            # This takes the penalties' whole gradient, so that it is sure to point downhill.
             fresh = solver()
             velocity = fresh
         else:

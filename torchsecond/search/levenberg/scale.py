@@ -21,9 +21,11 @@ from torchsecond.search.levenberg.state import DampingState
 # What it costs to change a parameter by its own size, in sums of squares. With 1, the shape of a
 # curve that starts far too low drifts before its height has grown. More slows curved valleys.
 _PRICE_OF_OWN_SIZE = 8.0
-# Data count as free of noise once their unexplained share is below this. A table that is fitted
-# with an R² of 0.99 has about 1e-3.
+# Data count as free of noise once their unexplained share is below this. The share is about
+# (1 − R²)/layers², so a table that three layers fit with an R² of 0.99 has 1e-3.
 _MAX_SHARE_WITHOUT_NOISE = 3e-4
+# The weight of a new measurement in the scale by neuron. They are rare, so each counts for much.
+_LATEST_SCALE_WEIGHT = 0.5
 
 
 class RunningMaxima(NamedTuple):
@@ -40,6 +42,7 @@ def running_maxima(diagonal: Tensor, x: Tensor, last: RunningMaxima | None) -> R
     # The old diagonal is halved at each iteration, so that a poor start is forgotten.
     return RunningMaxima(
         diagonal=torch.maximum(diagonal, last.diagonal * 0.5),
+        # The sign keeps a magnitude of zero at zero.
         magnitudes=torch.maximum(x.abs() * last.magnitudes.sign(), last.magnitudes),
     )
 
@@ -90,8 +93,9 @@ def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> 
 def suits_scale_by_neuron(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> bool:
     """Whether a mini-batch step takes `scale_by_neuron`.
 
-    Merged squares need so much damping that weak neurons would hardly learn without it. With one
-    output λ is far lower, and the scale suits only data without noise. Classifiers gain nothing.
+    A sum of squares with merged outputs needs so much damping that weak neurons would hardly learn
+    without it. With one output λ is far lower, and the scale suits only data without noise. A
+    softmax gains nothing by it.
     """
     is_net = kind == "auto" and state.has_uniform_scale(kind)
     if not is_net or not matrix.solves_by_neuron or matrix.bounds_curvature:
@@ -100,12 +104,16 @@ def suits_scale_by_neuron(kind: str, matrix: GaussNewtonMatrix, state: DampingSt
 
 
 def scale_by_neuron(
-    matrix: GaussNewtonMatrix, state: DampingState, diagonal: Tensor | None
+    matrix: GaussNewtonMatrix,
+    state: DampingState,
+    diagonal: Tensor | None,
+    short_batch_factor: float,
 ) -> Tensor:
-    """The scale for a net on this batch. It is the mean of the last one and any new measurement.
+    """The scale for a net on this batch. It is a running mean of the measurements.
 
     Args:
         diagonal: that of JᵀJ, if it was measured on this batch. The first call needs one.
+        short_batch_factor: a full batch's rows over this one's. A short batch counts for less.
     """
     jacobian = matrix.model.jacobian
     ranks = matrix.objective.ranks
@@ -116,7 +124,7 @@ def scale_by_neuron(
             weight = measured.new_full((), jacobian.rows == ranks.most(jacobian.rows))
             measured = ranks.mean(weight * measured) / ranks.mean(weight)
         last = measured if state.neuron_scale is None else state.neuron_scale
-        state.neuron_scale = (last + measured) / 2
+        state.neuron_scale = last.lerp(measured, _LATEST_SCALE_WEIGHT / short_batch_factor)
     assert state.neuron_scale is not None
     if ranks.count > 1:
         return state.neuron_scale  # Ranks solve with JᵀJ, which takes any scale.
@@ -151,6 +159,7 @@ def _unit_free(matrix: GaussNewtonMatrix, state: DampingState, has_net: bool) ->
     sum_of_squares = matrix.objective.ranks.mean(matrix.model.residual.square().sum())
     if has_net:
         # Beside a net no single parameter leads, as the net can take up most of any residual.
+        # With no leader to wait for, the least price that stops a runaway is enough.
         return unit_free_scale(largest, prices=sum_of_squares)
     prices = size_prices(diagonal, point.subgradient, point.x, sum_of_squares)
     return unit_free_scale(largest, prices)
