@@ -108,3 +108,17 @@ def test_nists_certified_values_from_both_starts(data, spread):
                 2 if name == "Lanczos1" else 6
             ), name
     assert len(digits) == 54 and mean(digits) >= 9
+
+
+def test_a_peak_that_is_lost_on_a_plateau_is_found_again_in_any_units(data):
+    """Were its width to fly off, rounding would decide between the minimum and its mirror image."""
+    problem = read_nist(data / "nist" / "Eckerle4.dat")
+    for _ in range(12):
+        units = 10.0 ** torch.randint(-12, 13, (3,)).double()
+        b = (problem.starts[0] / units).requires_grad_()
+
+        def closure(b=b, units=units):
+            return (NIST_MODELS["Eckerle4"](b * units, *problem.x) - problem.y).square().sum()
+
+        assert ts.LevenbergMarquardt([b]).minimize(closure).iterations < 60
+        assert correct_digits(b * units, problem.values) >= 6

@@ -21,6 +21,9 @@ from torchsecond.search.levenberg.state import DampingState
 # What it costs to change a parameter by its own size, in sums of squares. With 1, the shape of a
 # curve that starts far too low drifts before its height has grown. More slows curved valleys.
 _PRICE_OF_OWN_SIZE = 8.0
+# A parameter grows for free only if its column of J has at least this cosine with the residuals. On
+# a plateau none does, and the best of them, such as a lost peak's width, would otherwise fly off.
+_LEAST_COSINE_TO_LEAD = 0.01
 # Data count as free of noise once their unexplained share is below this. The share is about
 # (1 − R²)/layers², so a table that three layers fit with an R² of 0.99 has 1e-3.
 _MAX_SHARE_WITHOUT_NOISE = 3e-4
@@ -50,11 +53,13 @@ def running_maxima(diagonal: Tensor, x: Tensor, last: RunningMaxima | None) -> R
 def size_prices(diagonal: Tensor, gradient: Tensor, x: Tensor, sum_of_squares: Tensor) -> Tensor:
     """What each parameter pays for changing by its own size. The last dimension counts them.
 
-    The one that alone would lower the loss most pays nothing if it is growing. It is typically a
-    height that started too low. Were it held back, the others would distort the curve instead.
+    The one that alone would lower the loss most pays nothing if it is growing, and if that gain is
+    not negligible. It is typically a height that started too low. Were it held back, the others
+    would distort the curve instead.
     """
     gain_alone = (gradient * diagonal.rsqrt()).abs_().nan_to_num_(0, 0)
-    is_trailing = gain_alone < gain_alone.amax(-1, keepdim=True)
+    least_gain = sum_of_squares.sqrt() * _LEAST_COSINE_TO_LEAD
+    is_trailing = gain_alone < torch.maximum(gain_alone.amax(-1, keepdim=True), least_gain)
     pays = is_trailing | (gradient * x >= 0.0)
     return pays * (sum_of_squares * _PRICE_OF_OWN_SIZE)
 
