@@ -23,7 +23,8 @@ from torchsecond.search.levenberg.state import DampingState
 _PRICE_OF_OWN_SIZE = 8.0
 # A parameter grows for free only if its column of J has at least this cosine with the residuals. On
 # a plateau none does, and the best of them, such as a lost peak's width, would otherwise fly off.
-_LEAST_COSINE_TO_LEAD = 0.01
+# With more, the intercept of a line through years would be held back in its narrow valley.
+_LEAST_COSINE_TO_LEAD = 0.001
 # Data count as free of noise once their unexplained share is below this. The share is about
 # (1 − R²)/layers², so a table that three layers fit with an R² of 0.99 has 1e-3.
 _MAX_SHARE_WITHOUT_NOISE = 3e-4
