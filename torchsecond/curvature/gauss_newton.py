@@ -267,18 +267,14 @@ class GaussNewtonMatrix:
         return self.model.transposed_product(self._autograd_jacobian.second_derivative(velocity))
 
     @property
-    def has_readable_residuals(self) -> bool:
-        """Whether the loss is a sum of squares with no merged rows, as `correction` needs."""
-        if self.merged_outputs > 1:
-            return False
+    def is_sum_of_squares(self) -> bool:
+        """Whether the loss is one on all ranks, so that a trial's residuals can be read."""
         return not self.objective.ranks.any(self._residual_reader is None)
 
     @property
     def merges_squares(self) -> bool:
         """Whether the loss is a sum of squares whose samples have had their outputs merged."""
-        if self.merged_outputs == 1:
-            return False
-        return not self.objective.ranks.any(self._residual_reader is None)
+        return self.merged_outputs > 1 and self.is_sum_of_squares
 
     def _residual_in(self, tape: Tape | None) -> Tensor | None:
         """The unmerged residuals of another call of the closure.
@@ -314,7 +310,7 @@ class GaussNewtonMatrix:
     ) -> Tensor | None:
         """The damped step (n,) from a trial point, with its residuals but this point's J.
 
-        None if the trial's residuals cannot be read.
+        The outputs must not be merged. None if the trial's residuals cannot be read.
 
         Args:
             end: the trial.

@@ -45,6 +45,7 @@ class _UniformParameter(NamedTuple):
     parameter: int
     weight: float
     uses: Uses
+    widths: tuple[int, int]
 
 
 _Layer = list[_UniformParameter]
@@ -76,19 +77,25 @@ def equivalent_columns(jacobian: StoredJacobian) -> int:
     """The number of dense columns whose kernel costs as much as that of J does."""
     columns = jacobian.offsets[-1]
     for index in jacobian.layered:
-        uses = jacobian.uses(index)
-        left_width, right_width = _widths(uses)
-        saving = left_width * right_width - _cost_from_factors(uses, left_width, right_width)
-        columns -= max(saving, 0)
+        left_width, right_width = jacobian.widths(index)
+        cost_from_factors = _cost_from_factors(jacobian.uses(index), left_width, right_width)
+        columns -= max(left_width * right_width - cost_from_factors, 0)
     return columns
 
 
 def _layers(jacobian: StoredJacobian, weights: Tensor | None) -> list[_Layer]:
-    layers: dict[object, _Layer] = {}
-    for index, weight in _uniform_weights(jacobian, weights).items():
-        member = _UniformParameter(index, weight, jacobian.uses(index))
-        layers.setdefault(jacobian.layer_identity(index), []).append(member)
-    return list(layers.values())
+    """J's layers, without the parameter tensors whose entries have several weights."""
+    weight_of = _uniform_weights(jacobian, weights)
+    layers = []
+    for indices in jacobian.layers:
+        layer = [
+            _UniformParameter(index, weight_of[index], jacobian.uses(index), jacobian.widths(index))
+            for index in indices
+            if index in weight_of
+        ]
+        if layer:
+            layers.append(layer)
+    return layers
 
 
 def _uniform_weights(jacobian: StoredJacobian, weights: Tensor | None) -> dict[int, float]:
@@ -119,11 +126,6 @@ def _scaled(tensor: Tensor, factor: float) -> Tensor:
     return tensor if factor == 1 else tensor * factor
 
 
-def _widths(uses: Uses) -> tuple[int, int]:
-    """The widths of the two factors, which are the same in every segment."""
-    return next(iter(uses.values())).widths
-
-
 def _cost_from_factors(uses: Uses, left_width: int, right_width: int) -> int:
     """The cost of a layer's kernel from its factors, as a number of dense columns."""
     positions = max(use.left.shape[2] for use in uses.values())
@@ -131,10 +133,9 @@ def _cost_from_factors(uses: Uses, left_width: int, right_width: int) -> int:
 
 
 def _factors_are_cheaper(layer: _Layer) -> bool:
-    uses = layer[0].uses
-    left_width = _widths(uses)[0]
-    right_width = sum(_widths(member.uses)[1] for member in layer)
-    return _cost_from_factors(uses, left_width, right_width) < left_width * right_width
+    left_width = layer[0].widths[0]
+    right_width = sum(member.widths[1] for member in layer)
+    return _cost_from_factors(layer[0].uses, left_width, right_width) < left_width * right_width
 
 
 def _positions(factors: Factors) -> list[Position]:
@@ -208,7 +209,7 @@ def _column_ranges(
 ) -> Iterator[_ColumnRange]:
     """Divide the parameters' columns into ranges, each of whole rows of a parameter's matrix."""
     for index in parameters:
-        left_width, right_width = _widths(jacobian.uses(index))
+        left_width, right_width = jacobian.widths(index)
         offset = jacobian.offsets[index]
         left_entries_per_range = max(max_width // right_width, 1)
         for start in range(0, left_width, left_entries_per_range):

@@ -17,8 +17,8 @@ from torch import Tensor
 from torchsecond.jacobian.factors import Factors
 from torchsecond.jacobian.stored import StoredJacobian
 
-# A neuron's scale is its curvature, relative to its layer's mean, to this power. At 1, Marquardt's
-# choice, the weakest neurons move too far.
+# A neuron's scale is its curvature, relative to its layer's mean, to this power. Marquardt's
+# scale has a power of 1, under which the weakest neurons move too far.
 _POWER = 0.75
 # This is added to that relative curvature, so that an idle neuron does not fly off.
 _LEAST_RELATIVE_CURVATURE = 0.01
@@ -71,13 +71,10 @@ def times_roots(jacobian: StoredJacobian, weights: Tensor) -> StoredJacobian:
 
 
 def _layers(jacobian: StoredJacobian) -> list[list[int]]:
-    """Groups of parameter tensors, by index, that share a left factor and include a matrix."""
-    layers: dict[object, list[int]] = {}
-    for index in jacobian.layered:
-        layers.setdefault(jacobian.layer_identity(index), []).append(index)
+    """Those of J's layers that include a matrix. A lone vector of parameters has no neurons."""
     return [
         layer
-        for layer in layers.values()
+        for layer in jacobian.layers
         if any(min(jacobian.widths(index)) > 1 for index in layer)
     ]
 

@@ -7,6 +7,7 @@ segment has its own factors.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import torch
@@ -64,18 +65,21 @@ class StoredJacobian:
         self.rows = row_offsets[-1]
         self.spans = [slice(start, stop) for start, stop in pairwise(offsets)]
         self.row_spans = [slice(start, stop) for start, stop in pairwise(row_offsets)]
-        self.layered = sorted({index for layers in factors for index in layers})
+        self.layered = sorted({index for by_parameter in factors for index in by_parameter})
         self._parts: list[Part] = [*sparse] if columns is None else [columns, *sparse]
 
     def uses(self, index: int) -> dict[int, Factors]:
         """One parameter tensor's factors, by the index of each segment that depends on it."""
         return {
-            segment: layers[index] for segment, layers in enumerate(self.factors) if index in layers
+            segment: by_parameter[index]
+            for segment, by_parameter in enumerate(self.factors)
+            if index in by_parameter
         }
 
     def widths(self, index: int) -> tuple[int, int]:
         """The widths of one parameter tensor's factors, which are the same in every segment."""
-        return next(layers[index] for layers in self.factors if index in layers).widths
+        uses = (by_parameter[index] for by_parameter in self.factors if index in by_parameter)
+        return next(uses).widths
 
     def with_factors(self, factors: list[dict[int, Factors]]) -> "StoredJacobian":
         """The same J, but with these factors in place of its own."""
@@ -87,21 +91,29 @@ class StoredJacobian:
         """Equal for parameter tensors that share their left factor in every segment."""
         return tuple((segment, use.left_identity) for segment, use in self.uses(index).items())
 
+    @cached_property
+    def layers(self) -> list[list[int]]:
+        """`layered`, in groups that share a left factor, as a matrix and its bias do."""
+        groups: dict[object, list[int]] = {}
+        for index in self.layered:
+            groups.setdefault(self.layer_identity(index), []).append(index)
+        return list(groups.values())
+
     def times(self, vector: Tensor) -> Tensor:
         """Jv."""
         product = _sum([part.times(vector) for part in self._parts], vector, self.rows)
-        for row_span, layers in zip(self.row_spans, self.factors):
-            for index, layer in layers.items():
-                product[row_span].add_(layer.times(vector[self.spans[index]]))
+        for row_span, by_parameter in zip(self.row_spans, self.factors):
+            for index, use in by_parameter.items():
+                product[row_span].add_(use.times(vector[self.spans[index]]))
         return product
 
     def transposed(self, rows: Tensor) -> Tensor:
         """Jᵀu."""
         product = _sum([part.transposed(rows) for part in self._parts], rows, len(self.like))
-        for row_span, shape, layers in zip(self.row_spans, self.shapes, self.factors):
+        for row_span, shape, by_parameter in zip(self.row_spans, self.shapes, self.factors):
             segment_rows = rows[row_span].view(*shape, 1, 1)
-            for index, layer in layers.items():
-                layer.add_transposed(segment_rows, product[self.spans[index]])
+            for index, use in by_parameter.items():
+                use.add_transposed(segment_rows, product[self.spans[index]])
         return product
 
     def normal_products(self, vectors: Tensor) -> Tensor:
@@ -122,8 +134,8 @@ class StoredJacobian:
             return copies[key]
 
         factors = [
-            {index: Factors(*map(converted, layer)) for index, layer in layers.items()}
-            for layers in self.factors
+            {index: Factors(*map(converted, use)) for index, use in by_parameter.items()}
+            for by_parameter in self.factors
         ]
         columns = self.columns
         if columns is not None:
@@ -135,9 +147,9 @@ class StoredJacobian:
     def rough_squares(self) -> Tensor:
         """The columns' squared norms, without the cross terms of any entry that is a sum."""
         squares = _sum([part.squares() for part in self._parts], self.like, len(self.like))
-        for layers in self.factors:
-            for index, layer in layers.items():
-                layer.add_squares(squares[self.spans[index]])
+        for by_parameter in self.factors:
+            for index, use in by_parameter.items():
+                use.add_squares(squares[self.spans[index]])
         return squares
 
     def blocks(self) -> Iterator[Tensor]:
@@ -149,12 +161,14 @@ class StoredJacobian:
         if self.columns is not None and len(self.columns.indices) == size and not self.sparse:
             yield from self.columns.values.split(height)
             return
-        for row_span, (samples, outputs), layers in zip(self.row_spans, self.shapes, self.factors):
+        for row_span, (samples, outputs), by_parameter in zip(
+            self.row_spans, self.shapes, self.factors
+        ):
             samples_per_block = max(height // outputs, 1)
             for start in range(0, samples, samples_per_block):
                 stop = min(start + samples_per_block, samples)
                 chosen = {
-                    index: layer.of_samples(slice(start, stop)) for index, layer in layers.items()
+                    index: use.of_samples(slice(start, stop)) for index, use in by_parameter.items()
                 }
                 block = self._rows_from_factors(chosen, stop - start, outputs)
                 rows = slice(row_span.start + start * outputs, row_span.start + stop * outputs)
@@ -165,34 +179,36 @@ class StoredJacobian:
     def select(self, rows: Tensor) -> Tensor:
         """The rows with these indices, as a new dense matrix. J must have no sparse rows."""
         selected = self.like.new_empty(len(rows), len(self.like))
-        for row_span, (_, outputs), layers in zip(self.row_spans, self.shapes, self.factors):
+        for row_span, (_, outputs), by_parameter in zip(self.row_spans, self.shapes, self.factors):
             is_in_segment = (row_span.start <= rows) & (rows < row_span.stop)
             places = is_in_segment.nonzero()[:, 0]
             if len(places):
                 segment_rows = rows[places] - row_span.start
                 samples = segment_rows // outputs
                 chosen = {
-                    index: layer.of_rows(samples, segment_rows % outputs)
-                    for index, layer in layers.items()
+                    index: use.of_rows(samples, segment_rows % outputs)
+                    for index, use in by_parameter.items()
                 }
                 selected[places] = self._rows_from_factors(chosen, len(places), outputs=1)
         if self.columns is not None:
             selected.index_add_(1, self.columns.indices, self.columns.values[rows])
         return selected
 
-    def _rows_from_factors(self, layers: dict[int, Factors], samples: int, outputs: int) -> Tensor:
+    def _rows_from_factors(
+        self, by_parameter: dict[int, Factors], samples: int, outputs: int
+    ) -> Tensor:
         """Dense rows of (samples × outputs, all columns), with zeros where there are no factors."""
         size = len(self.like)
-        fills_all_columns = len(layers) == len(self.spans)
+        fills_all_columns = len(by_parameter) == len(self.spans)
         allocate = self.like.new_empty if fills_all_columns else self.like.new_zeros
-        has_one_position = all(layer.left.shape[2] == 1 for layer in layers.values())
+        has_one_position = all(use.left.shape[2] == 1 for use in by_parameter.values())
         if outputs == 1 and has_one_position and not self._parts:
             # Single outer products are written fastest with the samples innermost in memory.
             block = allocate(size, samples).mT[:, None]
         else:
             block = allocate(samples, outputs, size)
-        for index, layer in layers.items():
-            layer.write(block[..., self.spans[index]])
+        for index, use in by_parameter.items():
+            use.write(block[..., self.spans[index]])
         return block.flatten(0, 1)
 
 

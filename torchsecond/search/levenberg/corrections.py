@@ -100,7 +100,8 @@ def are_worthwhile(matrix: GaussNewtonMatrix, state: DampingState) -> bool:
         poor_gains_needed = 1
     else:
         poor_gains_needed = _POOR_GAINS_BEFORE_CORRECTING
-    return state.poor_gain_count >= poor_gains_needed and matrix.has_readable_residuals
+    has_shown_valley = state.poor_gain_count >= poor_gains_needed
+    return has_shown_valley and matrix.merged_outputs == 1 and matrix.is_sum_of_squares
 
 
 def limits_for(parameter_count: int, is_new_objective: bool) -> CorrectionLimits:
