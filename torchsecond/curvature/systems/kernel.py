@@ -90,10 +90,12 @@ class KernelSystem:
         The identities above hold for any λ with a positive w, so λ is the shift at a scale of 1.
         """
         weights = (1 + (scale - 1) * (damping / (ridge + damping))).reciprocal_()
-        if not self._has_kernel(weights, weights.dtype):
+        kernel = self._last_kernel_if_same(weights, weights.dtype)
+        if kernel is None:
             scaled = times_roots(self._model.jacobian, weights)
-            self._kernel = _Kernel(weights, upper_kernel(scaled, None))
-        return self._factor(ridge + damping, weights, may_use_float32=False)
+            kernel = _Kernel(weights, upper_kernel(scaled, None))
+            self._kernel = kernel
+        return self._factor_in_full_precision(kernel.upper, ridge + damping, weights)
 
     def _shift_in_place_of_zero(self) -> float:
         trace = float(self._model.jacobian.rough_squares().sum())
@@ -105,12 +107,20 @@ class KernelSystem:
     ) -> Solver | None:
         """Factor JWJᵀ + λI, with λ = `damping`. None if that needs a larger λ."""
         model = self._model
-        jacobian = model.jacobian
         if may_use_float32 and self._suits_float32(weights, damping):
             factor = shifted_cholesky(self._upper(weights, torch.float32), damping)
             if factor is not None:
                 return _DualSolver(model, weights, damping, factor, refines=True)
-        factor = shifted_cholesky(self._upper(weights, model.gradient.dtype), damping)
+        upper = self._upper(weights, model.gradient.dtype)
+        return self._factor_in_full_precision(upper, damping, weights)
+
+    def _factor_in_full_precision(
+        self, upper: Tensor, damping: float, weights: Tensor | None
+    ) -> Solver | None:
+        """As `_factor`, given the upper triangle of JWJᵀ in the parameters' dtype."""
+        model = self._model
+        jacobian = model.jacobian
+        factor = shifted_cholesky(upper, damping)
         if factor is not None:
             return _DualSolver(model, weights, damping, factor, refines=False)
         if len(model.gradient) > _MAX_COLUMNS_PER_ROW_FOR_QR * jacobian.rows:
@@ -138,17 +148,18 @@ class KernelSystem:
         trace = float(_weighted(model.jacobian.rough_squares(), weights).sum())
         return suits_float32(damping, trace, _MIN_DAMPING_FOR_FLOAT32)
 
-    def _has_kernel(self, weights: Tensor | None, dtype: torch.dtype) -> bool:
-        """Whether the last kernel was formed with these weights, and in this dtype."""
-        known = self._kernel
-        if known is None or known.upper.dtype is not dtype:
-            return False
-        return _are_equal(known.weights, weights)
+    def _last_kernel_if_same(self, weights: Tensor | None, dtype: torch.dtype) -> _Kernel | None:
+        """The last kernel, if it was formed with these weights and in this dtype."""
+        last = self._kernel
+        if last is not None and last.upper.dtype is dtype and _are_equal(last.weights, weights):
+            return last
+        return None
 
     def _upper(self, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
         """The upper triangle of JWJᵀ, as (m, m). The last one is reused if it matches."""
-        if self._kernel is not None and self._has_kernel(weights, dtype):
-            return self._kernel.upper
+        last = self._last_kernel_if_same(weights, dtype)
+        if last is not None:
+            return last.upper
         jacobian = self._model.jacobian
         if dtype is not self._model.gradient.dtype:
             jacobian = jacobian.in_float32()
