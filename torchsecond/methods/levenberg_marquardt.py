@@ -53,8 +53,8 @@ class LevenbergMarquardt(Optimizer):
         params: parameters or parameter groups.
         lr: the share of the damped step to take. A step with momentum takes a quarter of this.
         damping: "identity" for λI, or "diagonal" for λ times the largest diag(JᵀJ) seen (Moré
-            1978). "auto" is λI within a net, and elsewhere does not depend on the parameters'
-            units.
+            1978). "auto" is λI within a net, though on mini-batches a regression net's weak neurons
+            may be damped less. Elsewhere it does not depend on the parameters' units.
         geodesic: the acceleration (Transtrum and Sethna 2012) that bends steps along curved
             valleys. By default it is measured from a poor trial's residuals, at one more closure
             call, once a sum of squares has shown such a valley. True takes it from autograd in
@@ -62,8 +62,9 @@ class LevenbergMarquardt(Optimizer):
         memory_limit: the most bytes for the Jacobian's factors, and for JᵀJ, JJᵀ or a low-rank
             basis. Past it, the system is solved by conjugate gradients.
         momentum: on mini-batches, the share of the last step that the next is drawn towards. None
-            takes 0.9 while successive objectives disagree, as mini-batches do. 0 turns it off. On
-            an objective that does not change, as within `minimize`, it has no effect.
+            takes 0.9, or 0.95 for squared errors of several outputs, while successive objectives
+            disagree. 0 turns it off. On an objective that does not change, as within `minimize`,
+            it has no effect.
         average: keep a running mean of the iterates; see `averaged_parameters`.
         max_iter, max_eval, tolerance_grad, tolerance_change, weight_decay, lower, upper,
             process_group: see "Options of every optimizer" in docs/reference.md.

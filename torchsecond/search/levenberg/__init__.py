@@ -3,7 +3,8 @@
 - `iteration.py` forms the Gauss-Newton matrix, and runs one of two searches with it.
 - `search.py` is the *full search*, for an objective that stays much the same. `bounded.py` solves
   for its step, and `corrections.py` bends that along a curved valley.
-- `mini_batch.py` is the step with momentum, for mini-batches. `stream.py` decides when to take it.
+- `mini_batch.py` is the step with momentum, for mini-batches. `stream.py` decides when to take it,
+  and `batch_damping.py` adapts its λ.
 - `scale.py` gives the damping's scale, `rule.py` adapts λ, and `acceptance.py` tests a trial.
 - `settings.py` holds the options, and `state.py` what is kept between iterations.
 """

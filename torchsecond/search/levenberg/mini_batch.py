@@ -7,9 +7,7 @@ Abrahamsen and Lin 2024). With the gradient g and the Gauss-Newton matrix G:
 1. Minimise gᵀv + vᵀGv/2 + (v − μv₋)ᵀD(v − μv₋)/2, where D = λ·diag(scale); see `scale.py`.
 2. Try a quarter of lr·v, clamped to the bounds. If the batch's loss does not fall, try again
    without momentum and with more damping.
-3. Change λ by a few percent, so as to hold the *shortfall*, one minus the gain ratio, at a small
-   target. Nielsen's rule would lower λ too far, as nearly any step looks good on its own batch, and
-   would change it too fast, as a single batch is poor evidence.
+3. Adapt λ for the next batch; see `batch_damping.py`.
 
 A short batch, such as an epoch's last, has its λ multiplied by the usual number of rows over its
 own. Under a mean, each of its rows would otherwise pull that many times as hard as any other row.
@@ -18,28 +16,19 @@ Weight decay needs a correction. The batch's own curvature shrinks the step for 
 the step for a penalty, so that the penalty would act many times too strongly. On average the data's
 step is shrunk by one minus the mean leverage of the batch's rows, which is the share of a residual
 that the damped step fits. The penalty's gradient is multiplied by the same factor.
-
-Where a sample's outputs are merged into one row, the model sees only how their errors change along
-their present direction. The loss from changes across that direction is the *unmodelled loss*.
-
-The shortfall shows only how far the model is from linear. On noisy data, λ could fall until each
-step fitted its batch's noise, above all with a merged softmax, whose curvature is a bound. So λ is
-kept above a *noise damping*: the mean diagonal of JJᵀ, times the *unexplained share* of the data,
-‖r‖²/(‖r‖² + ‖Jx‖²).
 """
 
 import math
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
-from torchsecond.linalg.rounding import LEAST_BATCH_DAMPING_ROUNDINGS
 from torchsecond.objective.readings import Reading
 from torchsecond.objective.tape import Tape
+from torchsecond.search.levenberg import batch_damping
 from torchsecond.search.levenberg.acceptance import Accepted, accepted_trial, distance
 from torchsecond.search.levenberg.bounded import destination
 from torchsecond.search.levenberg.scale import damping_scale, scale_by_neuron, suits_scale_by_neuron
@@ -51,26 +40,11 @@ from torchsecond.search.step import Step
 # The share of the velocity that is taken at lr = 1. With a momentum of 0.9, any from 0.15 to 0.3
 # serves about equally well.
 STEP_SHARE = 0.25
-# The target for the shortfall at lr = 1. A larger one gives less damping and so noisier steps.
-_TARGET_SHORTFALL = 0.06
-# The target for a sum of squares with merged outputs, where the shortfall leaves out the unmodelled
-# loss. It is lower, as the changes that the model cannot see add noise to every step. Momentum
-# sums that noise over 1/(1 − μ) steps, so the target is this times 1 − μ.
-_TARGET_SHORTFALL_OF_MERGED_ROWS = 0.03
-# log λ changes by this rate times the shortfall's relative excess over its target.
-_ADAPTATION_RATE = 0.05
-# The most that log λ changes after an accepted step, so that no one batch counts for much.
-_MAX_ADAPTATION = 0.1
-# The factor on λ after a step whose first trial raised the loss, and after a failed factorisation.
-_GROWTH_AFTER_REJECTION = 2
 # The usual number of rows is the largest so far, multiplied by this at each batch. So after a
 # lasting change to smaller batches, the factor on λ fades.
 _USUAL_ROWS_DECAY = 0.95
-# A factor in the noise damping. Any from 1 to 5 serves about equally well.
-_NOISE_DAMPING_FACTOR = 2
-# diag(JᵀJ) sets the scale by neuron, and the *trace*, the sum of diag(JᵀJ)/scale, which limits λ.
-# These change fast only at first. So the diagonal is measured on a few early batches, and from
-# then on at a fixed interval.
+# diag(JᵀJ) sets the scale by neuron and the limits of λ. These change fast only at first. So the
+# diagonal is measured on a few early batches, and from then on at a fixed interval.
 _EARLY_BATCHES_WITH_DIAGONAL = (1, 2, 4, 8)
 _BATCHES_PER_DIAGONAL = 16
 # An estimate of the leverage costs a solve and is noisy. So one is made in this many batches, and
@@ -112,8 +86,8 @@ class MiniBatchSearch:
     """The step with momentum from the point at which `matrix` was taken. It updates `state`.
 
     On a GPU, a trial waits once for its factorisation and once for its loss. All other numbers come
-    with the loss. So the trace and the leverage that are measured on this batch shape the step only
-    from the next batch on.
+    with the loss. So the limits of λ and the leverage that are measured on this batch shape the
+    step only from the next batch on.
 
     Args:
         momentum: μ.
@@ -141,13 +115,11 @@ class MiniBatchSearch:
         self._free = matrix.free_coordinates()
         # Merged or not, each output counts. All ranks must take the same λ.
         own_rows = len(matrix.model.residual) * matrix.merged_outputs
-        self._rows = max(matrix.objective.ranks.most(own_rows), 1)
-        state.usual_rows = max(self._rows, _USUAL_ROWS_DECAY * state.usual_rows)
-        self._short_batch_factor = state.usual_rows / self._rows
+        rows = max(matrix.objective.ranks.most(own_rows), 1)
+        self._usual_rows = max(rows, _USUAL_ROWS_DECAY * state.usual_rows)
+        self._short_batch_factor = self._usual_rows / rows
         # Each of these stays None unless it is measured on this batch.
-        self._trace: Reading | None = None
-        self._unexplained_share: Reading | None = None
-        self._noise_damping: Reading | None = None
+        self._limits: batch_damping.Limits | None = None
         self._leverage: Reading | None = None
         self._unmodelled_loss: Reading | None = None
 
@@ -157,21 +129,21 @@ class MiniBatchSearch:
         # The full search needs these, should it take over at the next objective.
         state.objective_start = self._start.x
         state.objective_start_damping = state.damping
-        diagonal = self._matrix.rough_diagonal() if self._is_diagonal_due() else None
+        state.usual_rows = self._usual_rows
+
+        matrix = self._matrix
+        diagonal = matrix.rough_diagonal() if self._is_diagonal_due() else None
         if self._scales_by_neuron:
-            self._scale = scale_by_neuron(self._matrix, state, diagonal, self._short_batch_factor)
+            self._scale = scale_by_neuron(matrix, state, diagonal, self._short_batch_factor)
         if diagonal is not None:
-            self._measure_limits_of_damping(diagonal)
+            trace = (diagonal / self._scale).sum()
+            self._limits = batch_damping.measure_limits(matrix, trace, self._short_batch_factor)
         state.batches += 1
 
         step = self._search()
 
-        if self._trace is not None:
-            state.batch_trace = self._trace.value
-        if self._unexplained_share is not None:
-            state.unexplained_share = self._unexplained_share.value
-        if self._noise_damping is not None:
-            state.noise_damping = self._noise_damping.value
+        if self._limits is not None:
+            self._limits.save(state)
         if self._leverage is not None:
             deviation = self._leverage.value - state.mean_leverage
             state.mean_leverage += _LATEST_LEVERAGE_WEIGHT * deviation
@@ -184,28 +156,11 @@ class MiniBatchSearch:
         is_periodic = state.batches % _BATCHES_PER_DIAGONAL == 0
         return is_early or is_periodic or lacks_scale or state.batch_trace == 0
 
-    def _measure_limits_of_damping(self, diagonal: Tensor) -> None:
-        """Queue the trace, the unexplained share and the noise damping."""
-        matrix = self._matrix
-        objective = self._objective
-        trace = (diagonal / self._scale).sum()
-        self._trace = objective.reader.later(trace)
-        ranks = objective.ranks
-        # The result is for a full batch, as `_search` applies a short one's factor.
-        own_rows = self._short_batch_factor * len(matrix.model.residual)
-        rows = ranks.count * ranks.mean(trace.new_full((), own_rows))
-        unexplained_share = matrix.unexplained_share()
-        self._unexplained_share = objective.reader.later(unexplained_share)
-        noise_damping = _NOISE_DAMPING_FACTOR * unexplained_share * trace / rows
-        self._noise_damping = objective.reader.later(noise_damping.nan_to_num(0))
-
     def _search(self) -> Step | None:
         """Make the attempts in turn. The first that points downhill sets the next batch's λ."""
         state = self._state
         objective = self._objective
-        epsilon = torch.finfo(self._scale.dtype).eps
-        rounding_damping = LEAST_BATCH_DAMPING_ROUNDINGS * epsilon * state.batch_trace
-        damping = max(state.damping, state.noise_damping, rounding_damping)
+        damping = batch_damping.present_damping(state, self._scale.dtype)
 
         has_adapted_damping = False
         for attempt in _ATTEMPTS:
@@ -213,7 +168,7 @@ class MiniBatchSearch:
             factor = self._short_batch_factor * attempt.damping_factor
             proposal = self._propose(damping * factor, momentum)
             if proposal is None:
-                damping *= _GROWTH_AFTER_REJECTION
+                damping *= batch_damping.GROWTH_AFTER_REJECTION
                 state.damping = damping
                 continue
 
@@ -227,9 +182,7 @@ class MiniBatchSearch:
             if 0 < predicted_decrease < math.inf:
                 accepted = accepted_trial(objective, self._start, trial, predicted_decrease)
                 if not has_adapted_damping:
-                    state.damping = self._next_damping(
-                        damping, predicted_decrease, trial.loss, accepted
-                    )
+                    self._adapt_damping(damping, predicted_decrease, trial.loss, accepted)
                     has_adapted_damping = True
             del trial  # Otherwise its graph would stay in memory while the next is built.
 
@@ -252,6 +205,7 @@ class MiniBatchSearch:
             return None
 
         # The velocity is `carried` = μv₋, plus an ordinary damped step from there, `fresh`.
+        # `solved_gradient` is g, but with the penalties' part weakened as it is in the solve.
         solved_gradient = start.gradient
         if self._last is None or momentum == 0:
             # This takes the penalties' whole gradient, so that it is sure to point downhill.
@@ -303,37 +257,19 @@ class MiniBatchSearch:
         if self._matrix.merged_outputs > 1:
             self._unmodelled_loss = self._matrix.unmodelled_loss(tape)
 
-    def _next_damping(
+    def _adapt_damping(
         self, damping: float, predicted_decrease: float, loss: float, accepted: Accepted | None
-    ) -> float:
-        """λ for the next batch, from this batch's λ and its first trial that pointed downhill.
-
-        Args:
-            loss: that trial's loss.
-            accepted: that trial, unless it was rejected.
-        """
-        decrease = self._start.loss - loss
-        if accepted is not None:
-            factor = self._factor_towards_target(predicted_decrease, accepted.gain_ratio)
-        elif self._unmodelled_loss is not None and -self._unmodelled_loss.value < decrease < 0:
-            # Only the unmodelled loss has spoiled the trial, and damping does not cure that.
-            factor = self._factor_towards_target(predicted_decrease, decrease / predicted_decrease)
-        else:
-            factor = _GROWTH_AFTER_REJECTION
-        # λ does not grow past the trace. Trials that fail there do so because of rounding or of
-        # kinks, which more damping cannot cure.
-        trace = self._state.batch_trace if self._trace is None else self._trace.value
-        return min(factor * damping, max(damping, trace))
-
-    def _factor_towards_target(self, predicted_decrease: float, gain_ratio: float) -> float:
-        """The factor on λ that moves the shortfall towards its target."""
-        shortfall = 1 - gain_ratio
-        target = _TARGET_SHORTFALL
-        if self._unmodelled_loss is not None:
-            # More damping does not make this part of the shortfall smaller, so to count it would
-            # raise λ without end.
-            shortfall -= self._unmodelled_loss.value / predicted_decrease
-            target = _TARGET_SHORTFALL_OF_MERGED_ROWS * (1 - self._momentum)
-        # The shortfall is proportional to lr. With a fixed target, λ would undo a scheduler's work.
-        log_factor = _ADAPTATION_RATE * (shortfall / (target * self._lr) - 1)
-        return math.exp(min(max(log_factor, -_MAX_ADAPTATION), _MAX_ADAPTATION))
+    ) -> None:
+        """Set λ for the next batch from a trial's loss. `accepted` is None if it was rejected."""
+        state = self._state
+        unmodelled_loss = self._unmodelled_loss
+        outcome = batch_damping.TrialOutcome(
+            predicted_decrease,
+            decrease=self._start.loss - loss,
+            gain_ratio=None if accepted is None else accepted.gain_ratio,
+            unmodelled_loss=None if unmodelled_loss is None else unmodelled_loss.value,
+        )
+        trace = state.batch_trace if self._limits is None else self._limits.trace.value
+        state.damping = batch_damping.next_damping(
+            damping, outcome, trace, self._lr, self._momentum
+        )

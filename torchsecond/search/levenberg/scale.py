@@ -164,8 +164,8 @@ def _unit_free(matrix: GaussNewtonMatrix, state: DampingState, has_net: bool) ->
 
     sum_of_squares = matrix.objective.ranks.mean(matrix.model.residual.square().sum())
     if has_net:
-        # Beside a net no single parameter leads, as the net can take up most of any residual.
-        # With no leader to wait for, the least price that stops a runaway is enough.
+        # The higher prices of `size_prices` hold the others back while one parameter grows. A net
+        # can take up most of any residual, so here the price need only stop a runaway.
         return unit_free_scale(largest, prices=sum_of_squares)
     prices = size_prices(diagonal, point.subgradient, point.x, sum_of_squares)
     return unit_free_scale(largest, prices)

@@ -85,10 +85,13 @@ def last_move(state: StreamState, matrix: GaussNewtonMatrix) -> LastMove | None:
     if move is None:
         return None
     image = matrix.model.jacobian.times(move)
-    # A bound on the curvature would make any move look helpful. Leaving the curvature out errs on
-    # the other side, and only slightly, as a move is a small share of a step.
-    curved_image = image[:0] if matrix.bounds_curvature else image
-    decrease_by_undoing = matrix.predicted_decrease(-move, curved_image)
+    if matrix.bounds_curvature:
+        # A bound on the curvature would make any move look helpful. Leaving JᵀJ out errs on the
+        # other side, and only slightly, as a move is a small share of a step.
+        no_rows = image[:0]
+        decrease_by_undoing = matrix.predicted_decrease(-move, image=no_rows)
+    else:
+        decrease_by_undoing = matrix.predicted_decrease(-move, image)
     return LastMove(move, state.last_share, image, decrease_by_undoing)
 
 

@@ -1,0 +1,121 @@
+"""The rule for the damping λ on mini-batches.
+
+A trial's *shortfall* is one minus its gain ratio. It shows how far the model is from linear over
+the step. After each batch, λ changes by a few percent so as to hold the shortfall at a small
+target. Nielsen's rule would lower λ too far, as nearly any step looks good on its own batch, and
+would change it too fast, as a single batch is poor evidence.
+
+Where a sample's outputs are merged into one row, the model sees only how their errors change along
+their present direction. The loss from changes across that direction is the *unmodelled loss*. More
+damping does not lower its share of the shortfall, so it is left out.
+
+λ also has limits, which come from the *trace*, the sum of diag(JᵀJ)/scale:
+
+- It does not grow past the trace. Trials that fail there do so because of rounding or of kinks,
+  which more damping cannot cure.
+- It stays above the trace's rounding error, so that the system can be factored.
+- It stays above the *noise damping*: the trace per row, times the *unexplained share* of the data,
+  ‖r‖²/(‖r‖² + ‖Jx‖²). On noisy data the shortfall alone would let λ fall until each step fitted its
+  batch's noise, above all with a merged softmax, whose curvature is a bound.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
+from torchsecond.linalg.rounding import LEAST_BATCH_DAMPING_ROUNDINGS
+from torchsecond.objective.readings import Reading
+from torchsecond.search.levenberg.state import DampingState
+
+# The factor on λ after a step whose first trial raised the loss, and after a failed factorisation.
+GROWTH_AFTER_REJECTION = 2
+# The target for the shortfall at lr = 1. A larger one gives less damping and so noisier steps.
+_TARGET_SHORTFALL = 0.06
+# The target for a sum of squares with merged outputs. It is lower, as the changes that the model
+# cannot see add noise to every step. Momentum sums that noise over 1/(1 − μ) steps, so the target
+# is this times 1 − μ.
+_TARGET_SHORTFALL_OF_MERGED_ROWS = 0.03
+# log λ changes by this rate times the shortfall's relative excess over its target.
+_ADAPTATION_RATE = 0.05
+# The most that log λ changes after an accepted step, so that no one batch counts for much.
+_MAX_ADAPTATION = 0.1
+# A factor in the noise damping. Any from 1 to 5 serves about equally well.
+_NOISE_DAMPING_FACTOR = 2
+
+
+class Limits(NamedTuple):
+    """What one batch shows of λ's limits. On a GPU the numbers arrive with the trial's loss."""
+
+    trace: Reading
+    unexplained_share: Reading
+    noise_damping: Reading
+
+    def save(self, state: DampingState) -> None:
+        state.batch_trace = self.trace.value
+        state.unexplained_share = self.unexplained_share.value
+        state.noise_damping = self.noise_damping.value
+
+
+class TrialOutcome(NamedTuple):
+    """What a trial did to its batch's loss."""
+
+    predicted_decrease: float
+    """It is positive."""
+    decrease: float
+    gain_ratio: float | None
+    """None if the trial was rejected."""
+    unmodelled_loss: float | None
+    """None unless the loss is a sum of squares with merged outputs."""
+
+
+def measure_limits(matrix: GaussNewtonMatrix, trace: Tensor, short_batch_factor: float) -> Limits:
+    """The limits for a full batch, from this batch's matrix and its trace, of shape ().
+
+    Args:
+        short_batch_factor: a full batch's rows over this one's.
+    """
+    ranks = matrix.objective.ranks
+    own_rows = short_batch_factor * len(matrix.model.residual)
+    rows = ranks.count * ranks.mean(trace.new_full((), own_rows))
+    unexplained_share = matrix.unexplained_share()
+    noise_damping = _NOISE_DAMPING_FACTOR * unexplained_share * trace / rows
+    later = matrix.objective.reader.later
+    return Limits(later(trace), later(unexplained_share), later(noise_damping.nan_to_num(0)))
+
+
+def present_damping(state: DampingState, dtype: torch.dtype) -> float:
+    """λ for this batch: what the last one left, raised to the lower limits."""
+    rounding_damping = LEAST_BATCH_DAMPING_ROUNDINGS * torch.finfo(dtype).eps * state.batch_trace
+    return max(state.damping, state.noise_damping, rounding_damping)
+
+
+def next_damping(
+    damping: float, outcome: TrialOutcome, trace: float, lr: float, momentum: float
+) -> float:
+    """λ for the next batch, from this batch's λ and its first trial that pointed downhill."""
+    factor = _factor_on_damping(outcome, lr, momentum)
+    ceiling = max(damping, trace)
+    return min(factor * damping, ceiling)
+
+
+def _factor_on_damping(outcome: TrialOutcome, lr: float, momentum: float) -> float:
+    """The factor that moves the shortfall towards its target, or that follows a rejection."""
+    unmodelled_loss = outcome.unmodelled_loss
+    if outcome.gain_ratio is not None:
+        shortfall = 1 - outcome.gain_ratio
+    elif unmodelled_loss is not None and -unmodelled_loss < outcome.decrease < 0:
+        # Only the unmodelled loss has spoiled the trial, and damping does not cure that.
+        shortfall = 1 - outcome.decrease / outcome.predicted_decrease
+    else:
+        return GROWTH_AFTER_REJECTION
+
+    target = _TARGET_SHORTFALL
+    if unmodelled_loss is not None:
+        shortfall -= unmodelled_loss / outcome.predicted_decrease
+        target = _TARGET_SHORTFALL_OF_MERGED_ROWS * (1 - momentum)
+    # The shortfall is proportional to lr. With a fixed target, λ would undo a scheduler's work.
+    log_factor = _ADAPTATION_RATE * (shortfall / (target * lr) - 1)
+    return math.exp(min(max(log_factor, -_MAX_ADAPTATION), _MAX_ADAPTATION))
