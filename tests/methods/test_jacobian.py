@@ -231,6 +231,24 @@ def test_a_reentrant_checkpoint_is_refused_with_the_remedy():
         )
 
 
+@pytest.mark.parametrize("kind", [nn.BatchNorm1d, nn.InstanceNorm1d])
+def test_a_norm_within_a_checkpoint_updates_its_running_statistics_once_a_call(kind):
+    norm = kind(2, affine=True, track_running_stats=True, momentum=0.1)
+    x = torch.randn(4, 2, 5) + 3
+    means = []
+
+    def loss():
+        norm.reset_running_stats()
+        z = checkpoint(norm, x, use_reentrant=False)
+        means.append(norm.running_mean.clone())
+        return (z - x).square().sum()
+
+    gauss_newton_matrix(list(norm.parameters()), loss)
+    assert means
+    for mean in means:
+        torch.testing.assert_close(mean, 0.1 * x.mean((0, 2)))
+
+
 class Labelled(torch.Tensor):
     """As in libraries whose tensors index by name."""
 

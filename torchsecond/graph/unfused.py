@@ -148,10 +148,16 @@ def _run_within_checkpoint(
     ):
         result = replacement(*args, **kwargs)
     if func in _NORM_IS_BY_CHANNEL:
-        # The copies keep running statistics from being updated a second time.
-        args = tuple(arg.clone() if isinstance(arg, Tensor) else arg for arg in args)
+        # The copies keep running statistics from being updated a second time. `batch_norm` passes
+        # them by position, and `instance_norm` by keyword.
+        args = tuple(map(_copy_if_tensor, args))
+        kwargs = {name: _copy_if_tensor(value) for name, value in kwargs.items()}
     func(*args, **kwargs)
     return result
+
+
+def _copy_if_tensor(value: object) -> object:
+    return value.clone() if isinstance(value, Tensor) else value
 
 
 def _saved_tensors_are_hooked() -> bool:
