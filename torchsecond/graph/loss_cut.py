@@ -12,7 +12,7 @@ A walk goes down from the loss:
 2. It stops at any square, and at any likelihood that `graph.likelihoods` knows. These are the
    *named* nodes, whose curvature has a formula.
 3. Any other nonlinear function of many numbers is a *top*. From there the walk follows the
-   operations that work row by row, and the nodes at which it ends are the model's outputs.
+   row-by-row operations that `_belongs_to_loss` accepts. Where it ends are the model's outputs.
    `graph.row_curvature` then gets the curvature between tops and outputs from autograd.
 
 In `(model(x) - y).cosh().log().mean()`, the top is `log` and the output is `model(x) - y`.
@@ -74,10 +74,12 @@ class LossCut:
         row_nodes: the nodes from the tops down to, but without, the model's outputs.
         outputs: the model's outputs beneath the tops.
         linear_outputs: the model's outputs that the loss only sums, so that they add no curvature.
-        shared_parameters: the indices of the few parameters that enter the loss outside its rows.
+        shared_parameters: the indices of the few parameters that all rows use alike, or that the
+            loss takes without a top or a named node. `graph.shared_curvature` serves these.
         has_branches: whether the walk met `where` or a mask. A part such as |r| may then be one
             piece of a smooth loss, so `graph.row_curvature` does not refuse it.
-        has_empty_part: whether a part of the loss has no weight or no rows, as on an empty shard.
+        has_empty_part: whether a part of the loss has no weight or no rows, as on a rank that has
+            no data. Such a loss may be left without terms, and must not be refused for that.
         is_plain: whether the loss is a weighted sum of its named nodes, and no more.
     """
 
@@ -125,7 +127,11 @@ class LossCut:
 
     @property
     def stops(self) -> list[GradientEdge]:
-        """The edges at which backward passes stop, so that no term adds to another's weight."""
+        """The named nodes and the model's outputs, at which the reader's backward passes stop.
+
+        What lies beneath one of these is its model. A gradient that went on would add to the
+        weight of any other term that lies there.
+        """
         return [GradientEdge(node, 0) for node in self.named] + self.outputs
 
     def _reach(self, edge: GradientEdge, above: _Above) -> None:
@@ -157,6 +163,7 @@ class LossCut:
             self.is_plain = False
             self._try_to_share(node)
         elif node in self._inputs_of_named:
+            # The loss also sums a named node's input, which adds a slope but no curvature.
             self.is_plain = False
         elif self.graph.is_linear(node):
             self._visit_linear(node, inputs, arrival.above)
@@ -206,7 +213,10 @@ class LossCut:
             self.linear_outputs.append(node)
 
     def _can_be_top(self, node: Node, inputs: list[GradientEdge]) -> bool:
-        """Whether the node seems to work row by row, or is an inner product or a demoted square."""
+        """Whether the node seems to work row by row, or is an inner product or a demoted square.
+
+        An inner product a·b is the sum of the entrywise product of a and b, so it has rows too.
+        """
         role = nodes.role(node)
         if role in ROW_BY_ROW or role is Role.INNER_PRODUCT:
             return True
@@ -255,22 +265,35 @@ class LossCut:
     def _belongs_to_loss(self, node: Node) -> bool:
         """Whether a node beneath a top is part of the loss function, and not of the model.
 
-        A nonlinear function of one value is part of the loss, as a link function is. A function
-        of several values is the model's last step, unless those come from a common source, or
-        another part of the loss uses them too.
+        It is if any of these rules holds, where z = model(x):
+
+        1. It is an `expand`. Its input may then prove to be a shared parameter, as the scale that
+           `torch.distributions` broadcasts does.
+        2. It starts a chain of one-input functions that holds a nonlinear one, such as a link:
+           the `sigmoid` in log(sigmoid(z)).
+        3. It leads to a named node: the addition in log(1 + (z − y)²).
+        4. It has several inputs, with a source in common: the addition in log(exp(z) + exp(−z)).
+        5. It has a source in common with a node that the walk has yet to visit: the negation in
+           log(sigmoid(z)) + log(sigmoid(−z)). Both parts then end at the same output z.
+
+        So the addition in log(exp(z₁) + exp(z₂)), of separate predictors, belongs to the model.
         """
         if nodes.role(node) is Role.EXPAND or self._starts_nonlinear_chain(node):
             return True
         if self._leads_to_named(node, _SEARCH_DEPTH):
             return True
-        sources_by_input = [self._row_sources(edge.node) for edge in self._row_inputs(node)]
+        sources_by_input = [self.row_sources(edge.node) for edge in self.row_inputs(node)]
         if len(sources_by_input) > 1 and set.intersection(*sources_by_input):
             return True
-        used_elsewhere = {source for other in self._pending for source in self._row_sources(other)}
+        used_elsewhere = {source for other in self._pending for source in self.row_sources(other)}
         return any(sources & used_elsewhere for sources in sources_by_input)
 
     def _starts_nonlinear_chain(self, node: Node) -> bool:
-        """Whether the chain of one-input row functions from here down holds a nonlinear one."""
+        """Whether the chain of one-input row functions from here down holds a nonlinear one.
+
+        The chain passes through indexing, as in log(softmax(z)[rows, labels]). It ends at a sum,
+        so that in cosh(tanh(h).sum(1) − y) the `tanh` stays in the model.
+        """
         while node not in self._inputs_of_named:
             inputs = self.graph.live_inputs(node)
             if len(inputs) != 1:
@@ -278,7 +301,7 @@ class LossCut:
             role = nodes.role(node)
             if role is Role.SUM:
                 return False
-            if role is not Role.GATHER and not self._row_inputs(node):
+            if role is not Role.GATHER and not self.row_inputs(node):
                 return False
             if not self.graph.is_linear(node):
                 return True
@@ -289,7 +312,7 @@ class LossCut:
         """Whether a named node lies within `depth` row-by-row operations beneath this one."""
         if depth == 0:
             return False
-        for edge in self._row_inputs(node):
+        for edge in self.row_inputs(node):
             is_named = self._is_square(edge.node) or self._likelihood_input(edge.node) is not None
             if is_named or self._leads_to_named(edge.node, depth - 1):
                 return True
@@ -299,6 +322,7 @@ class LossCut:
         return None if node in self._demoted else likelihood_input(self.graph, node)
 
     def _is_square(self, node: Node) -> bool:
+        """Whether the node is to be read as a square, exact or reweighted."""
         if node in self._demoted:
             return False
         # In sqrt(v)², the root is not a residual: the pair stands for v.
@@ -307,38 +331,16 @@ class LossCut:
         )
         return (is_square(node) and not undoes_root) or is_reweighted_square(node)
 
-    def _row_inputs(self, node: Node) -> list[GradientEdge]:
-        """The inputs whose rows are the node's rows. Those of a named node are out of reach."""
+    def row_inputs(self, node: Node) -> list[GradientEdge]:
+        """The inputs whose rows are the node's rows. A named node ends the walk, so it has none."""
         if node in self.squares or node in self.likelihoods:
             return []
         return row_inputs(self.graph, node)
 
-    def _row_sources(self, node: Node, depth: int = _SEARCH_DEPTH) -> set[Node]:
+    def row_sources(self, node: Node, depth: int = _SEARCH_DEPTH) -> set[Node]:
         """The node, and those from which it is computed row by row within `depth` operations."""
         sources = {node}
         if depth > 0:
-            for edge in self._row_inputs(node):
-                sources |= self._row_sources(edge.node, depth - 1)
+            for edge in self.row_inputs(node):
+                sources |= self.row_sources(edge.node, depth - 1)
         return sources
-
-    def squares_with_a_fitted_scale(self) -> list[Node]:
-        """The squares like ((y − μ)/σ)², whose σ also appears in another part of the loss.
-
-        In a Gaussian likelihood, reading these as squares would give only half of σ's curvature.
-        """
-        used_elsewhere: set[Node] = set()
-        for node in [*self.row_nodes, *self.linear_outputs]:
-            used_elsewhere |= self._row_sources(node)
-        used_elsewhere -= set(self.squares)
-
-        found = []
-        for square in self.squares:
-            for edge in self.graph.live_inputs(square):
-                if nodes.role(edge.node) not in (Role.DIVIDE, Role.MULTIPLY):
-                    continue
-                factors = self._row_inputs(edge.node)
-                if len(factors) == 2 and any(
-                    self._row_sources(factor.node) & used_elsewhere for factor in factors
-                ):
-                    found.append(square)
-        return found

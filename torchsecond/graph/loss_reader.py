@@ -5,7 +5,8 @@
 2. A backward pass from the loss gives the gradient at each of those nodes. That is the node's
    *weight* in the loss, whatever sums, factors and increasing functions lie above it.
 3. Each named node gives a term by its own formula. If that does not apply, as under a negative
-   weight, the node is demoted to an ordinary operation and the cut is made again.
+   weight or with a fitted scale, the node is demoted to an ordinary operation and the cut is made
+   again.
 4. The parts beneath the tops give terms by double backward.
 5. A few parameters that all rows share, such as a noise scale, get a term for the curvature that
    they still lack.
@@ -43,7 +44,8 @@ class Loss(NamedTuple):
     graph: Graph
     terms: list[Term]
     squares: dict[Node, Tensor] | None
-    """If the loss is just a weighted sum of squares: each one's node and weight, as in `terms`."""
+    """Each square's node and weight, in the order of `terms`. None unless the loss is just a
+    weighted sum of exact squares, which Huber's loss and a norm are not."""
     is_plain: bool
     """Whether the loss is a weighted sum of its terms, and no more."""
 
@@ -64,6 +66,8 @@ def read_loss(
     Args:
         like: a tensor with the dtype and device that the terms are to have.
         expected: give a known likelihood its Fisher information, and not its observed curvature.
+        assumptions: takes the checks on the weights' values, and may defer them. The caller must
+            verify it afterwards.
 
     Raises:
         ValueError: if the loss has no Gauss-Newton matrix.
@@ -78,6 +82,7 @@ def read_loss(
         cut, weights, terms = _read_named(tape, graph, roots, shallow, like, expected, assumptions)
         if not cut.outputs:
             break
+        # What follows may warn or refuse, which must not rest on a check that has failed.
         assumptions.verify()
         try:
             terms += _terms_beneath_tops(tape, cut, like, warn)
@@ -128,13 +133,39 @@ def _read_named(
             else:
                 terms.append(term)
         if not unsuitable and not cut.is_plain:
-            unsuitable = cut.squares_with_a_fitted_scale()
+            unsuitable = _squares_with_a_fitted_scale(cut)
         if not unsuitable:
             return _NamedPart(cut, weights, terms)
         demoted.update(unsuitable)
 
 
+def _squares_with_a_fitted_scale(cut: LossCut) -> list[Node]:
+    """The squares like ((y − μ)/σ)², whose σ also appears in another part of the loss.
+
+    In a Gaussian likelihood, reading these as squares would give only half of the curvature in
+    log σ.
+    """
+    used_elsewhere: set[Node] = set()
+    for node in [*cut.row_nodes, *cut.linear_outputs]:
+        used_elsewhere |= cut.row_sources(node)
+    used_elsewhere -= set(cut.squares)
+
+    found = []
+    for square in cut.squares:
+        for edge in cut.graph.live_inputs(square):
+            if nodes.role(edge.node) not in (Role.DIVIDE, Role.MULTIPLY):
+                continue
+            factors = cut.row_inputs(edge.node)
+            if len(factors) == 2 and any(
+                cut.row_sources(factor.node) & used_elsewhere for factor in factors
+            ):
+                found.append(square)
+    return found
+
+
 def _weights_of_named(tape: Tape, cut: LossCut) -> dict[Node, Tensor]:
+    """The loss's gradient in each named node's output, squares first."""
+    # A single term has no other to add to its weight, so it needs no stops.
     has_single_term = len(cut.named) == 1 and cut.is_plain
     with stopping_at([] if has_single_term else cut.stops):
         weights = _weights_at_nodes(tape, cut.named)
@@ -179,6 +210,9 @@ def _named_term(
 
 
 def _terms_beneath_tops(tape: Tape, cut: LossCut, like: Tensor, warn: Warn) -> list[Term]:
+    """Step 4: the terms of the loss between the cut's tops and the model's outputs."""
+    # One top may lie beneath another. Its weight is only what the sums give it directly, since
+    # `RowCurvature` differentiates through the upper top as well.
     with stopping_at([*cut.stops, *cut.tops]):
         top_weights = _weights_at_edges(tape, cut.tops)
     reader = RowCurvature(cut, top_weights, like)
