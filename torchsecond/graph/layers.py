@@ -14,7 +14,8 @@ _LAYER_ROLES = (Role.MATMUL, Role.AFFINE, Role.CONVOLUTION)
 def parameters_in_nets(graph: Graph) -> set[int]:
     """The indices of the parameters in or beneath a layer whose input comes from other parameters.
 
-    The set is empty unless at least one of them is a matrix, or has more dimensions still.
+    Such a layer marks a net: a lone layer on the data is just a linear model. The set is empty
+    unless at least one of these parameters has two or more dimensions.
     """
     layers = [node for node in graph.order if _is_stacked_layer(graph, node)]
     # A layer's bias may be added by a node of its own, after the product.

@@ -196,7 +196,10 @@ def backward(node: Node, gradient: Tensor) -> tuple[Tensor, ...]:
 
 
 def plain(value: Any) -> Any:
-    """A tensor subclass as an ordinary tensor in the same graph. Anything else is unchanged."""
+    """A tensor subclass as an ordinary tensor in the same graph. Anything else is unchanged.
+
+    A user's subclass may redefine operations that are used here, such as indexing.
+    """
     if isinstance(value, Tensor) and type(value) not in (Tensor, torch.nn.Parameter):
         with torch.enable_grad():
             return Tensor.as_subclass(value, Tensor)

@@ -35,6 +35,7 @@ class ResidualReader:
         """The vector of residuals beneath another call's roots, or None if that graph differs."""
         graph = self._loss.graph
         matches = self._matching_nodes([root.grad_fn for root in roots])
+        # The empty slice gives the result its dtype and device if there are no residuals.
         parts = [self._like[:0]]
         for (node, weight), term in zip(self._squares.items(), self._loss.terms):
             if node not in matches:
@@ -42,7 +43,8 @@ class ResidualReader:
             z = read_square(matches[node], weight).z.detach()
             if z.shape != term.root.shape:
                 return None
-            # J's rows come from the pieces of each term, without the penalties.
+            # Arrange the residuals as `curvature.ridge` arranges J's rows: each term is split into
+            # its pieces, and a piece that is a penalty has no rows.
             pieces = Term(term.edges, term.root, term.root * z).pieces(graph)
             parts += [piece.residual.flatten() for piece in pieces if not piece.is_penalty(graph)]
         return torch.cat(parts)

@@ -68,7 +68,12 @@ class RowCurvature:
         self.met_non_finite = False
 
     def terms(self) -> list[Term]:
-        """The terms of all components. Raises `RowsAreCoupled` if an output has no rows."""
+        """The terms of all components.
+
+        Raises:
+            RowsAreCoupled: if no division of some output into rows makes its Hessian block
+                diagonal, with blocks of at most `_MAX_ROW_WIDTH`.
+        """
         terms = []
         for members, outputs in self._components():
             self._refuse_if_piecewise_linear(members)
@@ -93,7 +98,8 @@ class RowCurvature:
         cut = self._cut
         row_nodes = set(cut.row_nodes)
         output_keys = {nodes.key(edge) for edge in cut.outputs}
-        # Each group holds nodes and the keys of outputs. A node merges all groups that it uses.
+        # Each group holds nodes and the keys of outputs. Going up from the outputs, a node joins
+        # into one all the groups that hold any of its inputs.
         groups: list[set[object]] = []
         for node in reversed(cut.row_nodes):
             inputs = cut.graph.live_inputs(node)
@@ -164,6 +170,7 @@ class RowCurvature:
             return None
 
         if width == 1:
+            # The Hessian is diagonal, so the product above already holds it.
             blocks = (product / probe)[..., None]
         else:
             identity = torch.ones_like(probe[0]).diag()
@@ -175,11 +182,14 @@ class RowCurvature:
     def _term_from_blocks(
         self, members: list[Node], outputs: list[GradientEdge], slopes: list[Tensor], blocks: Tensor
     ) -> Term:
+        """The term whose curvature is these (rows, width, width) blocks, made semidefinite."""
         diagonal = blocks.diagonal(0, 1, 2)
         only_multiplies = all(
             nodes.role(node) in nodes.PRODUCTS or self._cut.graph.is_linear(node)
             for node in members
         )
+        # A product a·b of two outputs has curvature only off the diagonal. Making that semidefinite
+        # would leave none.
         if only_multiplies and len(outputs) > 1 and not diagonal.any():
             refuse_loss(
                 f"`{nodes.operation(members[0])}` multiplies two different functions of the "
@@ -224,6 +234,7 @@ class _TableHessian:
         self._backward = Pullback(slopes, outputs)
 
     def times(self, table: Tensor) -> Tensor:
+        """The Hessian's product with a change in the outputs. Both are (rows, width)."""
         products = self._backward(split_table(table, self._outputs))
         filled = [
             self._like.new_zeros(nodes.shape(edge)) if product is None else product.to(self._like)

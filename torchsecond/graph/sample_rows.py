@@ -22,13 +22,17 @@ from torchsecond.graph.terms import BlockTerm, SoftmaxTerm, Term
 
 
 def has_bounded_curvature(term: Term) -> TypeGuard[SoftmaxTerm]:
-    """Whether merging replaces the term's curvature by an upper bound."""
+    """Whether merging replaces the term's curvature by an upper bound.
+
+    That takes the softmax's whole slope, which a `log_softmax` has and a `logsumexp` lacks.
+    """
     return isinstance(term, SoftmaxTerm) and term.slope is not None
 
 
 def outputs_to_merge(term: Term) -> int:
     """How many of the term's rows `one_row_per_sample` merges into one; 1 if it merges none."""
-    # Of the other terms, only one with a diagonal root can be merged. The subclasses have none.
+    # Merging takes the slope as root × residual, entry by entry. That needs a diagonal L, which
+    # only `Term` itself has. A bounded softmax brings its own slope, and its bound is diagonal.
     if type(term) is Term or has_bounded_curvature(term):
         return math.prod(term.residual.shape[1:])
     return 1
@@ -41,7 +45,7 @@ def one_row_per_sample(term: Term) -> Term:
     if has_bounded_curvature(term):
         assert term.slope is not None
         slope = term.slope
-        # The root is √(wp), so w is its sum of squares.
+        # The root is √(wp), and the probabilities p sum to 1. So w is the root's sum of squares.
         bound = term.root.square().sum(term.dims, keepdim=True) / 2
         residuals = slope / bound.clamp_min_(torch.finfo(bound.dtype).tiny).sqrt_()
         carries_slope: Tensor | bool = True
@@ -50,7 +54,7 @@ def one_row_per_sample(term: Term) -> Term:
         residuals = term.residual
         carries_slope = term.carries_slope
     norms = torch.linalg.vector_norm(residuals.flatten(1), dim=1, keepdim=True)
-    # A sample without any error gets a row of zeros.
+    # With the slope Lᵀr, the merged root is rᵀL/ρ. A sample without any error gets a row of zeros.
     root = torch.where(norms > 0, slope.flatten(1) / norms, 0)
     return BlockTerm(term.edges, root[:, None], norms, carries_slope)
 

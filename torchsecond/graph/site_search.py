@@ -9,8 +9,8 @@ the first weights. At each node that takes a weight:
 3. Otherwise the weight's entries are taken one by one, as an `Entries` site.
 
 The graph does not say which constants are data, so a product inside a weight's formula looks like
-a site too. The caller finds that out, rejects the site and searches again, which moves the search
-one level up.
+a site too. But its rows then affect too many residuals to be told apart. `jacobian.layout_search`
+finds that out, rejects the site and searches again, which moves the search one level up.
 
 A node's *live* inputs are those that depend on the parameters. *Up* is towards the loss.
 """
@@ -82,10 +82,12 @@ def find_sites(
             else:
                 search.sites.append(site)
         if len(unserved) == len(graph.live_inputs(node)):
+            # Step 2: every live input is a weight, and none of them has a site here.
             weights.add(node)
         else:
             for edge in unserved:
                 add_entries_site(edge, node)
+    # An output that is itself a weight has met no site on its way.
     for edge in outputs:
         if edge.node in weights:
             add_entries_site(edge, edge.node)

@@ -114,6 +114,7 @@ class Broadcast(Operand):
     """
 
     def gradient_rows(self, graph: Graph, gradients: Tensor) -> Tensor:
+        """The gradient in each copy of the weight, as (passes, copies, entries of the weight)."""
         node = graph.order[self.node_index]
         role = nodes.role(node)
         weight_shape = nodes.shape(self.weight(graph))
@@ -199,7 +200,10 @@ class Convolution(Operand):
 
     def weight_form(self, graph: Graph) -> WeightForm:
         node = graph.order[self.node_index]
-        return WeightForm(nodes.saved(node, "groups"), nodes.saved(node, "transposed"))
+        # A filter is (outputs, inputs, *size), but (inputs, outputs, *size) if it is transposed.
+        return WeightForm(
+            matrices=nodes.saved(node, "groups"), inputs_first=nodes.saved(node, "transposed")
+        )
 
     def _as_rows(self, graph: Graph, images: Tensor, as_patches: bool) -> Tensor:
         """Turn (samples, channels, *space) into a row for each pixel, or for each patch."""

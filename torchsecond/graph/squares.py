@@ -95,6 +95,7 @@ def is_valid_weight(node: Node, weight: Tensor, assumptions: Assumptions) -> boo
         if weighs_off_diagonal:
             return False
     lowest = weight.real.min() if weight.ndim else weight.real
+    # Unlike `lowest >= 0`, this lets a NaN pass.
     return assumptions.holds(~(lowest < 0))
 
 
@@ -157,6 +158,7 @@ def observed_rows(graph: Graph, term: Term) -> Tensor:
     counts = []
     for piece in term.pieces(graph):
         has_weight = piece.root > 0
+        # A residual of zero is either masked or fitted exactly, and only the graph tells which.
         is_unmasked = (piece.residual != 0) | _passes_masks(graph, piece.edges[0], piece.root)
         counts.append((has_weight & is_unmasked).sum())
     return torch.stack(counts).sum()
@@ -175,7 +177,8 @@ def _passes_masks(graph: Graph, edge: GradientEdge, like: Tensor) -> Tensor:
         return _passes_masks(graph, live_inputs[0], like).reshape(ones.shape)
 
     may_be_entrywise = role in nodes.ENTRYWISE or role in (Role.LINEAR, Role.OVERWRITE)
-    # A parameter that is broadcast against a zero, as in a·x at x = 0, is the model and no mask.
+    # An operation that broadcasts its input is taken to be the model, and not a mask. So a·x at
+    # x = 0, with a parameter a, counts as an observation.
     keeps_shape = {tuple(nodes.shape(below)) for below in live_inputs} == {ones.shape}
     if not (may_be_entrywise and graph.is_linear(node) and keeps_shape):
         return ones != 0

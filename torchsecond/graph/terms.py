@@ -31,7 +31,8 @@ from torchsecond.linalg.vectors import random_like
 # A term with fewer entries than this is not worth backward passes of its own. So a concatenation
 # of smaller parts is not split, and neighbouring terms that are smaller are handled together.
 MIN_SEPARATE_ENTRIES = 8
-# Stands for the probabilities in a softmax's pattern. It is negative so that 1 − p cannot vanish.
+# Stands for each probability p in `SoftmaxTerm.pattern`. With any negative value, all the entries
+# of I − 1pᵀ are positive, so that none vanishes and no sum of them cancels.
 _PATTERN_PROBABILITY = -0.3
 # Lower bound on the random entries in a block's pattern, so that none is near zero.
 _MIN_PATTERN_ENTRY = 0.5
@@ -60,7 +61,11 @@ class Term:
 
     @classmethod
     def of_slope(cls, edge: GradientEdge, curvature: Tensor, slope: Tensor) -> Self:
-        """The term with this diagonal curvature and this slope, both in the shape of z."""
+        """The term with this diagonal curvature and this slope, both in the shape of z.
+
+        The residual is slope/√curvature. Where the curvature is too small for that, the residual
+        is zero, and the term does not carry its slope.
+        """
         min_ratio = torch.finfo(curvature.dtype).eps ** RESIDUAL_CURVATURE_EPSILON_POWER
         has_residual = curvature > min_ratio * slope.abs()
         root = curvature.sqrt()
@@ -106,7 +111,7 @@ class Term:
             if edge is not None and root.numel():
                 below = Term([edge], root.abs().to(self.root), residual, self.carries_slope)
                 pieces += below.pieces(graph)
-        # A reshape or a shift is undone only if that uncovers a concatenation.
+        # A reshape, or the addition of a constant, is undone only if that uncovers a concatenation.
         return pieces if is_worth_undoing or len(pieces) > 1 else [self]
 
     def is_penalty(self, graph: Graph) -> bool:
@@ -223,7 +228,11 @@ def split_table(table: Tensor, edges: Sequence[GradientEdge]) -> list[Tensor]:
 
 
 def _is_permutation(node: Node, source: GradientEdge | None, like: Tensor) -> bool:
-    """Whether the node indexes `source` so as to take each entry once. `like` is as its output."""
+    """Whether the node indexes `source` so as to take each entry once.
+
+    Args:
+        like: a tensor with the shape and device of the node's output.
+    """
     if nodes.role(node) is not Role.GATHER or source is None:
         return False
     if nodes.size(source) != like.numel():

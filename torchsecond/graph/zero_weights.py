@@ -18,7 +18,8 @@ from torchsecond.objective.readings import Assumptions
 
 # The operations that can multiply their input by a constant.
 _WEIGHING_ROLES = frozenset({Role.MULTIPLY, Role.DIVIDE, Role.INNER_PRODUCT})
-# The backward pass of these nodes adds no two weights, so weights of opposite sign cannot cancel.
+# The operations through which weights are sent. `nodes.backward` of these only scales and copies
+# entries. In one that adds entries, such as a matrix product, opposite signs could cancel to zero.
 _PASSING_ROLES = _WEIGHING_ROLES | nodes.VIEWS | {Role.ADD, Role.SUM, Role.JOIN}
 
 
@@ -33,6 +34,7 @@ def nodes_without_weight(
     weights = {root.node: _ones_at(graph, root) for root in roots}
     for node in top:
         for edge, weight in _weights_of_inputs(graph, node, weights.get(node)):
+            # Weights are kept by node, so one with several outputs gets none, and counts as used.
             if nodes.output_count(edge.node) == 1:
                 weights[edge.node] = weight + weights.get(edge.node, 0)
     device = graph.parameters[0].device

@@ -17,7 +17,13 @@ class Annotation(NamedTuple):
 
 
 def annotate(loss: Tensor, output: Tensor, information: Callable[[Tensor], Tensor]) -> Tensor:
-    """Return `loss`, which has the shape of `output`, with an `Annotation` on its node."""
+    """Return `loss`, with an `Annotation` on its node.
+
+    Args:
+        loss: the loss of each entry of `output`, or the sum or mean of those.
+        information: from `output`, the expected second derivative for each entry's loss. If `loss`
+            is a mean, this includes the division by the number of entries.
+    """
     if not torch.compiler.is_compiling() and loss.grad_fn is not None:
         notes: Any = loss.grad_fn.metadata
         notes[_KEY] = Annotation(output, information)

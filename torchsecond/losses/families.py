@@ -68,6 +68,7 @@ class Family:
 
 
 def is_count(y: Tensor) -> Tensor:
+    """Which responses are finite and not negative. They need not be whole, so rates pass too."""
     return (y >= 0) & (y < math.inf)
 
 

@@ -25,7 +25,10 @@ class _Arguments(NamedTuple):
 
 
 def _aligned(input: Tensor, target: Tensor, weight: Tensor | None) -> _Arguments:
-    """In the shape of `input`, and in float32 at the least. A row's weight serves its entries."""
+    """The three tensors in the shape of `input`, and in its dtype or float32 if that is wider.
+
+    A weight with one value for each row of `input` is repeated along that row.
+    """
     input = input.to(torch.promote_types(input.dtype, torch.float32))
     target = _shaped_like(input, target, "target")
     if weight is None:
@@ -114,7 +117,7 @@ def glm(
     if weight is not None and likelihood.link.name in _EXPONENTIAL_LINKS:
         input = torch.where(weight > 0, input, _HARMLESS_PREDICTOR)
     losses = likelihood.loss(input, target)
-    # Without a note, the Gauss-Newton methods read least squares as the sum of squares that it is.
+    # Least squares gets no annotation, so that the Gauss-Newton methods read it as a plain square.
     if not likelihood.is_least_squares:
         annotate(losses, input, likelihood.information)
     return _reduce(losses, weight, reduction)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsecond.losses import tails
 from torchsecond.losses.families import FAMILIES, LINKS, Binary, Family, Link, Unary
 
-# The links that may be given by name. Any other family takes them all.
+# The links that each family takes by name. A family that is not listed takes any of `LINKS`.
 _USUAL_LINKS = {
     "gaussian": ("identity", "log", "inverse", "sqrt"),
     "binomial": ("logit", "probit", "cloglog", "log", "identity"),
@@ -27,6 +27,8 @@ _USUAL_LINKS = {
 
 
 class DirectForm(NamedTuple):
+    """The formulas of one family and link, written in η without going through μ."""
+
     loss: Binary
     """Of (η, y)."""
     information: Unary
@@ -126,7 +128,10 @@ class Likelihood(NamedTuple):
 
     @property
     def is_canonical(self) -> bool:
-        """Whether the expected and the observed curvature are known to be equal."""
+        """Whether the expected and the observed curvature are known to be equal.
+
+        They are under the canonical link, which is the default link of each of `FAMILIES`.
+        """
         return bool(self.family_name) and self.family.link == self.link_name
 
     @property

@@ -15,16 +15,19 @@ from torchsecond.losses.likelihood import Likelihood
 
 # From here on, Stirling's series to its first correction is exact to eleven decimals.
 _MIN_THETA_FOR_STIRLING = 1e3
-# Tweedie's series is summed over this many terms on each side of its largest, fewer than six of
-# them to a standard deviation, so it reaches past ten of those. Terms are skipped only while this
-# many are left to each.
-_TWEEDIE_TERMS_PER_SIDE = 64
+# The terms of Tweedie's series form a bell, which is sampled with a whole stride. The stride is the
+# longest that leaves this many terms to a standard deviation of the bell, and at least 1.
 _TWEEDIE_TERMS_PER_DEVIATION = 3
+# The terms that are summed on each side of the largest. A standard deviation spans fewer than six
+# strides, so the sum reaches beyond ten standard deviations.
+_TWEEDIE_TERMS_PER_SIDE = 64
+# The Tweedie powers that give a built-in family. Power 1 is not Poisson's, as it has a dispersion.
 _FAMILIES_BY_POWER = {0.0: "gaussian", 2.0: "gamma", 3.0: "inverse_gaussian"}
 
 
 def _negative_binomial_loss(theta: float, mu: Tensor, y: Tensor) -> Tensor:
     """(y + θ)·log(1 + μ/θ) − y·log μ, arranged so that large counts do not cancel."""
+    # A count of zero has no second term, which must not be NaN at a mean of zero.
     positive_mu = torch.where(y > 0, mu, 1)
     return theta * torch.log1p(mu / theta) + y * (
         torch.log1p(theta / positive_mu) - math.log(theta)
@@ -43,7 +46,8 @@ def _negative_binomial_log_likelihood(
     weights: Tensor,
     _: Tensor,
 ) -> Tensor:
-    # log(Γ(y + θ) / (Γ(θ)·θʸ)), whose terms cancel for a large θ.
+    # `rise` is log(Γ(y + θ) / (Γ(θ)·θʸ)). For a large θ its terms cancel, so both gamma functions
+    # are replaced by Stirling's series: log Γ(x) ≈ (x − ½)·log x − x + log √(2π) + 1/(12x).
     if theta < _MIN_THETA_FOR_STIRLING:
         rise = torch.lgamma(y + theta) - math.lgamma(theta) - y * math.log(theta)
     else:
@@ -98,10 +102,13 @@ def _tweedie_log_likelihood(
 
 
 def _log_tweedie_series(power: float, y: Tensor, phi: Tensor) -> Tensor:
-    """log Σ zʲ / (j!·Γ(aj)) over j ≥ 1, for positive y and the gamma terms' shape a.
+    """log Σ zʲ / (j!·Γ(aj)) over j ≥ 1, for positive y, a power p in (1, 2) and the dispersion φ.
 
-    z overflows near a power of 1, so the sum is taken in logarithms. Its terms form a bell in j.
-    Of a wide bell, every few terms give the sum, as the trapezoid rule then converges at once.
+    The response is a sum of j gamma variables, each of shape a = (2 − p)/(p − 1), and
+    z = (y/(p − 1))ᵃ / ((2 − p)·φ¹⁺ᵃ). That overflows near p = 1, so the sum is taken in logarithms.
+
+    The terms form a bell in j. For a wide bell, only terms a stride apart are summed, and the sum
+    is multiplied by the stride. This is the trapezoid rule, which is very accurate on a bell.
     """
     shape = (2 - power) / (power - 1)
     log_z = shape * torch.log(y / (power - 1)) - math.log(2 - power) - (1 + shape) * phi.log()
@@ -150,7 +157,7 @@ def likelihood_of(
     theta: float | None,
     power: float | None,
 ) -> Likelihood:
-    """From `fit_glm`'s arguments. A negative binomial without its θ gets a stand-in."""
+    """From `fit_glm`'s arguments. A negative binomial whose θ is to be estimated gets θ = 1."""
     if theta is not None and family != "negative_binomial":
         raise ValueError("theta has no effect unless family='negative_binomial'. Remove it.")
     if power is not None and family != "tweedie":

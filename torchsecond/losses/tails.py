@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-# Below these values of η, a series takes over. There it has the dtype's digits, and autograd's
-# derivatives of the closed form still have nearly all.
+# Below these values of η, a series replaces the closed form. At the switch, the series is already
+# accurate to the dtype's precision, and autograd's derivatives of the closed form still nearly are.
 _NORMAL_TAIL = {torch.float64: -20.0, torch.float32: -7.0}
 _GUMBEL_TAIL = {torch.float64: math.log(0.01), torch.float32: math.log(0.5)}
 # As x → −∞, Φ(x) = φ(x)/|x| · (1 − 1/x² + 3/x⁴ − 15/x⁶ + …). These are the terms after the 1.
@@ -27,12 +27,19 @@ _GUMBEL_CEILING = 7.0
 def logit_loss(eta: Tensor, y: Tensor) -> Tensor:
     """log(1 + exp(−|η|)) + max(η, 0) − yη."""
     # abs() is avoided, as its derivatives are zero at the usual starting point η = 0.
+    # With this 0/1 indicator, −|η| = η·(1 − 2·positive) and max(η, 0) = η·positive.
     positive = (eta > 0).to(eta.dtype)
     return torch.log1p(torch.exp(eta * (1 - 2 * positive))) + eta * (positive - y)
 
 
 def logit_derivatives(eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`logit_loss`, its slope μ − y and its curvature μ(1 − μ), for use without autograd.
+
+    With k the likelier label (1 if η > 0, else 0) and q = sigmoid(−|η|) the chance of the other:
+
+        loss = softplus(−|η|) + η(k − y),   slope = (k − y) + q − 2kq,   curvature = q − q².
+
+    Since q ≤ ½, none of these rounds a small chance away as 1 − μ would.
 
     No operand is a Python number, as converting one costs more than a small operation itself.
     """
@@ -86,14 +93,14 @@ def _minus_log_gumbel_cdf(x: Tensor) -> Tensor:
     """−log(1 − exp(−exp x))."""
     in_tail = x < _GUMBEL_TAIL[x.dtype]
     rate = torch.exp(x.clamp_max(_GUMBEL_CEILING))
-    # The Taylor series of −log((1 − exp(−r))/r) at r = exp x, less log r.
+    # With r = exp x, the result is −log((1 − exp(−r))/r) − x. This is its Taylor series in r.
     tail = rate / 2 - rate**2 / 24 + rate**4 / 2880 - rate**6 / 181440 - x
     inner = -torch.log1p(-torch.exp(-torch.where(in_tail, 1, rate)))
     return torch.where(in_tail, tail, inner)
 
 
 def cloglog_loss(eta: Tensor, y: Tensor) -> Tensor:
-    # A success has no such term, and must not overflow in it.
+    # −log(1 − F(η)) is exp η. At y = 1 its factor is zero, and 0·∞ would be NaN if it overflowed.
     failure = torch.exp(torch.where(y < 1, eta, 0))
     return y * _minus_log_gumbel_cdf(eta) + (1 - y) * failure
 
