@@ -14,7 +14,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 from functools import cache, reduce
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ from torch.autograd.graph import GradientEdge
 
 # torch's own type lacks the private attributes that are read here.
 Node = Any
+
+_Value = TypeVar("_Value")
 
 
 class Role(Enum):
@@ -195,7 +197,11 @@ def backward(node: Node, gradient: Tensor) -> tuple[Tensor, ...]:
     return (gradients,) if isinstance(gradients, Tensor) else gradients
 
 
-def plain(value: Any) -> Any:
+@overload
+def plain(value: Tensor) -> Tensor: ...
+@overload
+def plain(value: _Value) -> _Value: ...
+def plain(value: object) -> object:
     """A tensor subclass as an ordinary tensor in the same graph. Anything else is unchanged.
 
     A user's subclass may redefine operations that are used here, such as indexing.

@@ -95,11 +95,12 @@ class Prober:
         """For each matrix, an estimate of the number of owners that a row has.
 
         That is the share of the rows that one input reaches, times the number of inputs. Two
-        inputs are tried, and the one that reaches fewer rows counts.
+        inputs are tried, a third and two thirds of the way along, and the one that reaches fewer
+        rows counts.
         """
         size = len(self._indices)
-        first_norms = self._row_norms(self._inputs * (self._indices == size // 3))
-        second_norms = self._row_norms(self._inputs * (self._indices == 2 * size // 3))
+        first_norms = self._row_norms(torch.where(self._indices == size // 3, self._inputs, 0))
+        second_norms = self._row_norms(torch.where(self._indices == 2 * size // 3, self._inputs, 0))
         estimates = []
         for first, second in zip(first_norms, second_norms):
             if first is None or second is None:
@@ -115,7 +116,7 @@ class Prober:
         Number k stands for input k·colours + colour. A row without exactly one owner in this
         colour gets a negative number.
         """
-        inputs = self._inputs * (self._indices % colours == colour)
+        inputs = torch.where(self._indices % colours == colour, self._inputs, 0)
         numbers = self._indices // colours
         last_number = (len(self._indices) - 1 - colour) // colours
         norms = self._row_norms(inputs)
@@ -125,6 +126,7 @@ class Prober:
         }
         has_several = {index: ~norm.isfinite() for index, norm in reached.items()}
 
+        # Step 3: each product reveals one digit of every row's owner.
         place_value = 1
         while place_value <= last_number:
             exponents = numbers // place_value % self._base - self._digit_offset

@@ -73,14 +73,18 @@ class Pullback:
         inputs: Sequence[Tensor | GradientEdge],
         can_batch: bool = True,
     ) -> None:
-        self._live_indices = [
-            index
-            for index, output in enumerate(outputs)
-            if output is not None and getattr(output, "requires_grad", True)
-        ]
-        self._outputs = [_dense(outputs[index]) for index in self._live_indices]
-        # torch's annotations do not allow for a sequence that may hold either type.
+        # torch's annotations do not allow for a sequence that may hold both tensors and edges.
+        self._outputs: list[Any] = []
         self._inputs: Sequence[Any] = inputs
+        self._live_indices: list[int] = []
+        for index, output in enumerate(outputs):
+            if isinstance(output, Tensor):
+                if not output.requires_grad:
+                    continue
+                output = _dense(output)
+            if output is not None:
+                self._outputs.append(output)
+                self._live_indices.append(index)
         self.can_batch = can_batch
 
     def __call__(self, cotangents: Sequence[Tensor], create_graph: bool = False) -> Gradients:
@@ -163,9 +167,9 @@ class Pushforward(Pullback):
         super().__init__(self.gradients, self.seeds, can_batch)
 
 
-def _dense(value: Any) -> Any:
-    """A sparse tensor as a dense one in the same graph. Anything else is unchanged."""
-    if isinstance(value, Tensor) and value.layout != torch.strided:
+def _dense(tensor: Tensor) -> Tensor:
+    """The tensor, made dense in the same graph if it is sparse."""
+    if tensor.layout != torch.strided:
         with torch.enable_grad():
-            return value.to_dense()
-    return value
+            return tensor.to_dense()
+    return tensor
