@@ -258,3 +258,15 @@ def test_a_design_edited_after_the_fit_is_noticed(frame, y):
     X *= 2
     with pytest.raises(RuntimeError, match="changed in place"):
         _ = fit.std_errors
+
+
+def test_weights_decide_whether_a_penalised_intercept_diverges():
+    """The weighted mean of y is negative, so the best mean under the log link is zero."""
+    X = np.array([[0.0], [1.0], [0.0], [1.0]])
+    y = np.array([3.0, 3.0, -1.0, -1.0])
+    weights = np.array([1, 1, 5, 5])
+    with pytest.warns(UserWarning, match="complete separation"):
+        repeated = ts.fit_glm(X.repeat(weights, 0), y.repeat(weights), link="log", l2=1)
+    with pytest.warns(UserWarning, match="complete separation"):
+        weighted = ts.fit_glm(X, y, link="log", weights=weights, l2=1)
+    assert weighted.result.status is repeated.result.status is ts.Status.UNBOUNDED

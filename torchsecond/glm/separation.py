@@ -57,9 +57,15 @@ def find_separation(model: Model, eta: Tensor, is_penalised: bool) -> Separation
 
 
 def _intercept_can_diverge(model: Model) -> bool:
-    """Under a penalty nothing else can."""
+    """Whether the best intercept may be infinite. It is the only parameter without a penalty.
+
+    That happens if all responses are equal, as when every trial is a success. It also happens if
+    their mean is not positive, under a link that allows only positive means.
+    """
+    if not model.basis.original.intercept:
+        return False
     y = model.data.y
-    return model.basis.original.intercept and bool((y == y[0]).all() or y.mean() <= 0)
+    return bool((y == y[0]).all()) or model.mean_over_rows(y) <= 0
 
 
 def _saturated_rows(model: Model, eta: Tensor) -> Tensor:
