@@ -270,3 +270,11 @@ def test_weights_decide_whether_a_penalised_intercept_diverges():
     with pytest.warns(UserWarning, match="complete separation"):
         weighted = ts.fit_glm(X, y, link="log", weights=weights, l2=1)
     assert weighted.result.status is repeated.result.status is ts.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("size, l1", [(1.5e308, 0.0), (1e200, 0.1)])
+def test_a_column_whose_squares_overflow_is_named_in_any_layout(container, size, l1):
+    X = np.array([[1, size], [2, size], [4, 0], [3, 0]])
+    with pytest.raises(ValueError, match="Column x1 of X is so large"):
+        ts.fit_glm(container(X), [3.0, 3.0, -1.0, -1.0], l1=l1)

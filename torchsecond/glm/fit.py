@@ -168,7 +168,8 @@ def scaled_design(data: Data, intercept: bool, l2: float, robust: bool) -> Desig
         raise ValueError("There is nothing to fit: X has no columns and intercept is False.")
     ridge = l2 / float(data.observations.weights.mean()) if l2 else 0.0
     design = Design(data.matrix, intercept, ridge, robust)
-    if math.isinf(design.spread.sum()):
+    # Centring a sparse column subtracts sums of squares, so there an overflow gives NaN.
+    if not math.isfinite(design.spread.sum()):
         name = data.table.names[int(design.spread.argmax())]
         raise ValueError(f"Column {name} of X is so large that its squares overflow. Rescale it.")
     return design
