@@ -13,10 +13,10 @@ from torchsecond.linalg.symmetric import cholesky, inflation
 # Up to this variance inflation, the normal equations keep ten digits, and each iteration gains as
 # many.
 _MAX_INFLATION = 1e6
-# A column is dependent within this distance of the others' span, at the least. NIST's Filip, the
-# hardest sound design in use, has a column at 5e-8.
+# A column this near to the others' span is dependent, whatever its dtype. The ill-conditioned but
+# independent design of NIST's test problem Filip has a column at 5e-8.
 _MIN_DISTANCE = 1e-12
-# Past this much work for QR, a sparse design is judged by its Gram matrix.
+# Past this much work for QR (rows × columns²), a sparse design is judged by its Gram matrix.
 _MAX_QR_WORK = 1e10
 # The Gram matrix holds squared distances, so it resolves half as many digits.
 _MIN_GRAM_DISTANCE = 1e-5
@@ -120,7 +120,7 @@ def _independent_columns(design: Design, thresholds: Tensor) -> list[int]:
 
 
 def _independent_in_gram(matrix: Tensor, thresholds: Tensor) -> list[int]:
-    """The same from the Gram matrix, which is overwritten.
+    """The independent columns' indices, from their Gram matrix, which is overwritten.
 
     In Cholesky's elimination, a pivot is the squared distance of its column from the span of the
     earlier ones. A column whose pivot is too small is skipped.

@@ -50,7 +50,7 @@ class Design:
     """
 
     _shift: Tensor | None = None
-    """What was taken off the stored columns of a sparse X."""
+    """What was subtracted from each stored column of a sparse X, (columns,). See `location`."""
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class Design:
         is_full = torch.bincount(columns, minlength=self.columns) == self.rows
         if is_full.any():
             sums = values.new_zeros(self.columns).index_add_(0, columns, values)
-            self._shift = is_full * sums / self.rows
+            self._shift = torch.where(is_full, sums / self.rows, 0)
             self.matrix = sparse.with_values(self.matrix, values - self._shift[columns])
 
     def _find_centre(self, robust: bool) -> Tensor:
@@ -119,7 +119,7 @@ class Design:
 
     @property
     def location(self) -> Tensor:
-        """All that is taken off each column of X."""
+        """All that is subtracted from each column of the user's X: the centre and any shift."""
         return self.centre if self._shift is None else self.centre + self._shift
 
     @property
@@ -130,6 +130,7 @@ class Design:
     def coefficients(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """From parameters (..., size), X's coefficients (..., columns) and the intercept (...)."""
         slopes = parameters[..., : self.columns] / self.scale
+        # The slice holds the intercept's parameter, or is empty and sums to zero.
         constant = parameters[..., self.columns :].sum(-1) * self._unit
         return slopes, constant - slopes @ self.location
 
@@ -201,7 +202,7 @@ class Design:
             return self._sparse_gram(weights)
         if self.is_small:
             return (self._whole_transposed * weights).mm(self.whole)
-        # Scaled to fit float32's range.
+        # The weights are scaled to fit float32's range.
         peak = weights.abs().max().clamp_min(torch.finfo(weights.dtype).tiny)
         blocks = (block.to(dtype) for block in self.blocks())
         return peak * gram(blocks, self.size, weights, (weights / peak).to(dtype))
@@ -220,6 +221,7 @@ class Design:
         return torch.cat([of_columns, weights.mean(0, keepdim=True)])[: self.size]
 
     def _sparse_gram(self, weights: Tensor) -> Tensor:
+        """ZᵀWZ, dense. It is centred after the product, as a centred X would not be sparse."""
         values = self.matrix.values() * weights.index_select(0, self._row_of_entry)
         weighted = sparse.with_values(self.matrix, values)
         # First for the columns [X, 1].
@@ -267,6 +269,7 @@ class Design:
         return self._with_matrix(select(self.matrix, 0, rows))
 
     def _with_matrix(self, matrix: Tensor) -> "Design":
+        """A copy for a part of X. `__getstate__` leaves the cached members out of it."""
         part = copy.copy(self)
         part.matrix = matrix
         part.rows, part.columns = matrix.shape

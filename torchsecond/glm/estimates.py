@@ -21,6 +21,7 @@ from torchsecond.tables.table import Table
 
 # X has been edited if the linear predictor has moved by more than this share of its size.
 _MAX_PREDICTOR_CHANGE = 1e-6
+_BYTES_PER_GIGABYTE = 1e9
 
 
 class StandardErrors(NamedTuple):
@@ -42,7 +43,9 @@ class Estimates:
     """Of the rows in use."""
     l1: float
     cov: str | None
+    """`fit_glm`'s argument: the kind of robust covariance, if any."""
     clusters: Tensor | None
+    """The group of each row in use, counted from zero."""
 
     def spread(self, values: Tensor, filler: float) -> Tensor:
         """Along the last dimension, a value for each column from one for each that was kept."""
@@ -54,7 +57,7 @@ class Estimates:
         return everything
 
     def check_unchanged(self) -> None:
-        """The fit shares X with the caller, who may have edited it since."""
+        """Raise if the caller, with whom the fit shares X, has edited it since."""
         self.model.design.forget_whole()
         change = (self.model.predictor(self.parameters) - self.eta).abs().max()
         size = torch.maximum(self.eta.abs().max(), self.model.data.offset.abs().max())
@@ -70,7 +73,7 @@ class Estimates:
 
     @property
     def too_wide_message(self) -> str:
-        gigabytes = len(self.table.names) ** 2 * self.eta.element_size() / 1e9
+        gigabytes = len(self.table.names) ** 2 * self.eta.element_size() / _BYTES_PER_GIGABYTE
         return (
             f"{width_of(self.table)}, so standard errors and degrees of freedom would need a "
             f"matrix of {gigabytes:,.1f} GB. For those, fit again with fewer columns."
@@ -136,8 +139,8 @@ class Estimates:
         return self._compute_covariance()
 
     def compute_errors_now(self) -> None:
-        """While X is sure to be as it was fitted."""
-        vars(self)["covariance"] = self._compute_covariance()
+        """Fill the caches of `covariance` and `errors`, before the caller can have edited X."""
+        self.covariance = self._compute_covariance()
         _ = self.errors
 
     def _compute_covariance(self) -> inference.Covariance | None:

@@ -1,7 +1,9 @@
 """The covariance of the estimates, and their degrees of freedom.
 
 With A = ZᵀWZ + ridge, the model's own covariance is φ·A⁻¹. White's is the sandwich A⁻¹MA⁻¹, whose
-meat M sums the outer products of the rows' scores, or of their sums over each cluster.
+*bread* is A⁻¹, and whose *meat* M sums the outer products of the rows' scores, or of their sums
+over each cluster. A row's *score* is the gradient of its loss, and φ is the dispersion. The kinds
+hc1 to hc3 enlarge the plain M of hc0, because fitted residuals are smaller than the true errors.
 """
 
 import math
@@ -20,7 +22,7 @@ COVARIANCES = (None, "hc0", "hc1", "hc2", "hc3")
 _LEVERAGE_POWERS = {"hc2": 1, "hc3": 2}
 # A leverage this near to one is one: the rest is the rounding of a well-conditioned solve.
 _LEVERAGE_TOLERANCE = 1e-9
-# An estimate rests on a row if a typical residual there moves it by this share of its error.
+# An estimate depends on a row if a typical residual there moves it by this share of its error.
 _MIN_DEPENDENCE = 1e-5
 # The sums over clusters are formed this many entries at a time, which take 128 MiB.
 _MAX_CLUSTER_ENTRIES = 2**24
@@ -94,12 +96,18 @@ def sandwich_covariance(
     clusters: Tensor | None,
     freedom: float,
 ) -> Covariance | None:
-    """White's estimate of this kind, or its clustered form. A is the observed information."""
+    """White's estimate, with the observed information as A. None if there is no such matrix.
+
+    Args:
+        kind: "hc0" to "hc3", or None with `clusters`.
+        clusters: each row's group, counted from zero, (rows,).
+        freedom: the residual degrees of freedom.
+    """
     design = model.design
-    bread = semidefinite_cholesky(model.information(model.observed_curvature(eta)))
-    if bread is None or not len(bread) or freedom <= 0:
+    factor = semidefinite_cholesky(model.information(model.observed_curvature(eta)))
+    if factor is None or not len(factor) or freedom <= 0:
         return None
-    scores = model.row_terms(eta).slopes
+    scores = model.row_terms(eta).slopes  # A row's score is this number times its row of Z.
     unknown = None
     if clusters is not None:
         group_count = int(clusters.max()) + 1
@@ -112,15 +120,14 @@ def sandwich_covariance(
         curvature = model.expected_curvature(eta)
         slack = 1 - _leverages(model, curvature)
         is_exact = slack < _LEVERAGE_TOLERANCE
-        meat = design.gram(
-            torch.where(is_exact, 0, scores.square() / slack ** _LEVERAGE_POWERS[kind])
-        )
+        enlarged_squares = scores.square() / slack ** _LEVERAGE_POWERS[kind]
+        meat = design.gram(torch.where(is_exact, 0, enlarged_squares))
         if is_exact.any():
             rows = is_exact.nonzero()[:, 0]
             # A score's variance is in proportion to its row's curvature.
             typical_scores = (curvature[rows] * scores.square().sum() / curvature.sum()).sqrt()
             pulls = design.take_rows(rows).dense().mT * typical_scores
-            unknown = _in_coefficients(model, torch.cholesky_solve(pulls, bread).mT)
+            unknown = _in_coefficients(model, torch.cholesky_solve(pulls, factor).mT)
     else:
         meat = design.gram(scores.square())
         if kind == "hc1":
@@ -130,7 +137,7 @@ def sandwich_covariance(
         return None
     # The meat may be singular, so its root comes from its eigenvalues.
     values, vectors = torch.linalg.eigh(meat)
-    root = torch.cholesky_solve(vectors * values.clamp_min(0).sqrt(), bread).mT
+    root = torch.cholesky_solve(vectors * values.clamp_min(0).sqrt(), factor).mT
     return Covariance(_in_coefficients(model, root), unknown)
 
 

@@ -115,7 +115,7 @@ class Model:
         return loss
 
     def _losses(self, eta: Tensor) -> Tensor:
-        """Each row's, with any barrier but without its weight. So is `_information`."""
+        """Each row's loss, (rows,), with any barrier but without the row's weight."""
         y = self.data.y
         # Autograd cannot save the responses of a fit that was loaded in inference mode.
         losses = self.likelihood.loss(eta, y.clone() if y.is_inference() else y)
@@ -124,13 +124,17 @@ class Model:
         return losses + self.edges.barrier(eta, self.barrier)
 
     def _information(self, eta: Tensor) -> Tensor:
+        """Each row's expected curvature, (rows,), with any barrier but without its weight."""
         information = (self._direct_form or self.likelihood).information(eta)
         if self.edges is None or not self.barrier:
             return information
         return information + self.edges.curvature(eta, self.barrier)
 
     def row_terms(self, eta: Tensor) -> RowTerms:
-        """In closed form if there is one, which no link with edges has, and else by autograd."""
+        """In closed form if the likelihood has one, and else by autograd.
+
+        No link with edges has a closed form, so that branch needs no barrier.
+        """
         direct = self._direct_form
         if direct is not None and direct.derivatives is not None:
             losses, slopes, information = direct.derivatives(eta, self.data.y)
@@ -182,7 +186,11 @@ class Model:
         return float(self.data.weights @ squares.nan_to_num(0))
 
     def rough_dispersion(self, eta: Tensor) -> float:
-        """What turns a squared length in the information's metric into squared standard errors."""
+        """The divisor that turns sᵀ(ZᵀWZ)s into the squared length of s in standard errors.
+
+        Where the family fixes the dispersion it is the mean weight, so that scaling all weights
+        does not change when a fit stops.
+        """
         if self.likelihood.family.has_dispersion:
             return self.pearson(eta) / len(eta)
         return self.mean_weight

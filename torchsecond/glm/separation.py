@@ -26,6 +26,7 @@ class Separation(NamedTuple):
     rows: int
     """How many are predicted perfectly."""
     complete: bool
+    """Whether all rows are."""
     columns: list[int]
     """Of X: those whose coefficients the other rows leave undetermined, if that is known."""
 
@@ -38,7 +39,8 @@ def find_separation(model: Model, eta: Tensor, is_penalised: bool) -> Separation
     count = int(is_saturated.sum())
     if count == 0:
         return None
-    # The coefficients, and not just the offset, must be what predicts the rows.
+    # The offset alone may saturate every row. It is separation only if the parameters' part of η
+    # pushes some row further the same way.
     if count == len(eta) and ((eta - model.data.offset) * eta > 0).any():
         return Separation(count, complete=True, columns=[])
 
@@ -53,7 +55,8 @@ def find_separation(model: Model, eta: Tensor, is_penalised: bool) -> Separation
     if not free_directions.shape[1]:
         return None
     involved = (free_directions.norm(dim=1) > _MIN_SHARE).nonzero()[:, 0].tolist()
-    return Separation(count, False, [model.basis.kept[index] for index in involved])
+    columns = [model.basis.kept[index] for index in involved]
+    return Separation(count, complete=False, columns=columns)
 
 
 def _intercept_can_diverge(model: Model) -> bool:
@@ -69,6 +72,7 @@ def _intercept_can_diverge(model: Model) -> bool:
 
 
 def _saturated_rows(model: Model, eta: Tensor) -> Tensor:
+    """Whether each row is saturated, (rows,)."""
     y = model.data.y
     family, link = model.likelihood
     mu = link.inverse(eta)
@@ -78,4 +82,5 @@ def _saturated_rows(model: Model, eta: Tensor) -> Tensor:
     is_exact = (mu - y).abs_() < _SATURATED_DISTANCE
     if not is_exact.any():
         return is_exact
+    # The response must be an end of the family's range, which the link reaches only at infinity.
     return is_exact & (family.variance(y) == 0) & link.link(y).isinf()

@@ -29,8 +29,9 @@ def estimates_table(
     width = max(map(len, names), default=0)
     lines = [" " * width + "".join(heading.rjust(_CELL_WIDTH) for heading in headings)]
     for name, row in zip(names, torch.stack(columns, 1).tolist()):
-        has_error = row[1] > 0
-        cells = map(format, row if has_error else row[:1], formats)
+        estimate, error = row[:2]
+        shown = row if error > 0 else [estimate]  # Without an error, the rest means nothing.
+        cells = map(format, shown, formats)
         lines.append(name.ljust(width) + "".join(cell.rjust(_CELL_WIDTH) for cell in cells))
     return lines
 

@@ -1,4 +1,4 @@
-"""When to stop. A model measures a step in standard errors, long before rounding ends progress.
+"""When to stop. A step is negligible beside the standard errors long before rounding hides it.
 
 Newton's decrement −gᵀs is the squared length of the step s in the metric of the information.
 Divided by the dispersion, it is the squared length in standard errors.
@@ -53,11 +53,14 @@ def judge_step(
     dispersion = model.rough_dispersion(eta)
     is_short = decrement < negligible_length**2 * dispersion
     if not is_short:
+        # The decrement of a step that moves each η by its own rounding. In an exact fit the
+        # dispersion is rounding too, so no step is short in standard errors.
         rounding = (PREDICTOR_ROUNDINGS * _EPSILON) ** 2 * float(curvature.dot(eta * eta))
         if not decrement <= rounding:
             return None
 
-    # Far in a row's tail the decrement is tiny too, but each step loses most of the curvature.
+    # The decrement is also tiny where the loss only flattens out, as on separated data. There,
+    # each step loses much of the curvature along it, which a step at an optimum does not.
     squared_move = line.move * line.move
     curvature_before = float(curvature.dot(squared_move))
     curvature_after = float(model.expected_curvature(eta + line.move).dot(squared_move))
@@ -95,7 +98,7 @@ class Progress:
         self._idle_iterations = 0
 
     def has_ended(self, point: Point) -> bool:
-        """Take note of a new point."""
+        """Record a newly accepted point, and say whether too many in a row have gained nothing."""
         self._idle_iterations += 1
         if point.loss < self._loss - point.noise:
             self._loss = point.loss

@@ -26,7 +26,7 @@ _MAX_FLOAT32_INFLATION = 1e4
 _MAX_DRIFT = 0.1
 # This many sampled rows for each parameter give a step to within about 1/√200, or 7%.
 _SAMPLED_ROWS_PER_PARAMETER = 200
-# A sample may cost an iteration, so it must save most of the matrix's work.
+# A sample may cost an extra iteration, so it may have at most this share of the rows.
 _MAX_SAMPLED_SHARE = 0.2
 # The curvature changes fast while its mean drift over an iteration is above this.
 _FAST_DRIFT = 0.1
@@ -65,6 +65,7 @@ class DenseSolver:
         self._kept: Factorisation | None = None
         self._sample: _RowSample | None = None
         if self._uses_float32 and not model.is_least_squares:
+            # With least squares one exact step ends the fit, so a sample could only add steps.
             self._sample = _RowSample.of(design)
 
     def solve(
@@ -103,6 +104,7 @@ class DenseSolver:
         curvature: Tensor,
         is_observed: bool,
     ) -> Factorisation | None:
+        """In float32 until a matrix proves ill-conditioned, and in float64 from then on."""
         if self._uses_float32:
             matrix = model.information(curvature, torch.float32)
             factor = cholesky(matrix)
@@ -141,7 +143,11 @@ class _RowSample:
         return cls(rows, sample)
 
     def factor(self, model: Model, curvature: Tensor) -> Tensor | None:
-        """Cholesky's factor of the estimated matrix, or None once the sample has served."""
+        """Cholesky's factor of ZᵀWZ + R as the sample estimates it, given W for all rows.
+
+        None if W no longer changes fast, if the sample misjudges W's sum, or if its matrix is
+        ill-conditioned. The caller then stops sampling.
+        """
         last_curvature = self._last_curvature
         self._last_curvature = curvature
         total = curvature.sum()

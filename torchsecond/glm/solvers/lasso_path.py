@@ -29,7 +29,7 @@ _LAST_SHARE_IF_WIDE = 1e-2
 _MAX_SIZE_FOR_ROWS = 2000
 # A deviance found by subtraction keeps ten digits down to this share of the terms that cancel.
 _MIN_SHARE_FOR_SUBTRACTION = 1e-4
-# Linear predictors are formed for this many penalties at a time.
+# Linear predictors are formed for this many penalties at a time, which bounds their memory.
 _PENALTIES_PER_PRODUCT = 16
 
 
@@ -47,6 +47,7 @@ def null_point(model: Model) -> Point:
     """Where the path begins: the best intercept alone, if that is a valid model."""
     design = model.design
     start = find_start(model)
+    # A start has slopes only if no constant was found inside the family's range.
     if design.intercept and not start.parameters[:-1].any():
         alone = solve_intercept_alone(model)
         start = Start(torch.cat([start.parameters[:-1], alone.parameters]), alone.eta)
@@ -56,11 +57,12 @@ def null_point(model: Model) -> Point:
 def default_penalties(model: Model, null: Point) -> np.ndarray:
     """Falling geometrically from the least that keeps every coefficient at zero."""
     design = model.design
-    pulls = (null.gradient[: design.columns] * design.scale).abs()
-    if not (pulls > 0).any():
+    # The gradient in X's coefficients. One stays at zero while l1 is at least its entry's size.
+    gradient_sizes = (null.gradient[: design.columns] * design.scale).abs()
+    if not (gradient_sizes > 0).any():
         raise ValueError("No column of X explains y at all, so there is no path. Does y vary?")
     last_share = _LAST_SHARE_IF_TALL if design.rows > design.columns else _LAST_SHARE_IF_WIDE
-    return float(pulls.max()) * np.geomspace(1, last_share, _PENALTY_COUNT)
+    return float(gradient_sizes.max()) * np.geomspace(1, last_share, _PENALTY_COUNT)
 
 
 def solve_path(model: Model, null: Point, penalties: np.ndarray, progress: bool) -> SolvedPath:
@@ -89,6 +91,7 @@ def _solve_least_squares(
     penalties: np.ndarray,
     order: Iterable[int],
 ) -> SolvedPath:
+    """Minimise one quadratic at each penalty. `order` has their indices, the largest's first."""
     quadratic = QuadraticLasso(_working_set(model), null.parameters, null.gradient)
     unit_penalty = model.lasso_penalty(1.0)
     parameters = null.parameters.new_empty(len(penalties), model.design.size)
@@ -100,8 +103,10 @@ def _solve_least_squares(
     # A quadratic changes by the move times its mean gradient, which spares a pass over the design.
     moves = parameters - null.parameters
     changes = (moves * (gradients + null.gradient)).sum(1) / 2
+    # The deviance is twice the loss without the ridge's term.
     deviances = 2 * (null.loss + changes) - parameters.square() @ model.ridge
-    # Nearly dependent columns get large parameters, whose terms cancel as well.
+    # The terms cancel if the fit is nearly exact, or if nearly dependent columns have made the
+    # moves large. The deviances are then taken from the residuals.
     term_sizes = 2 * null.loss + model.mean_weight * moves.square().sum(1)
     if not (deviances > _MIN_SHARE_FOR_SUBTRACTION * term_sizes).all():
         deviances = _deviances(model, parameters)
@@ -116,7 +121,7 @@ def _working_set(model: Model) -> WorkingSet:
 
 
 def _deviances(model: Model, parameters: Tensor) -> Tensor:
-    """One for each row of `parameters`."""
+    """(penalties,), from the linear predictors of `parameters`, (penalties, parameters)."""
     design = model.design
     is_used = parameters.any(0)
     is_used[design.columns :] = True  # The intercept.

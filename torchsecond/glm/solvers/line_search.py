@@ -49,9 +49,10 @@ class Line:
 
         model = objective.model
         self._ridge_curvature = float(model.ridge @ direction.square()) if model.l2 else 0.0
+        """sᵀRs, the ridge's part of φ″."""
 
     def search(self, slope_ratio: float) -> Landing | None:
-        """The accepted trial, or None if none lowers the loss."""
+        """The accepted trial, or None if none lowers the loss. `slope_ratio` is Wolfe's c₂."""
         if not 0 < self.decrement < math.inf:
             return None
         ray = Ray(self._trial, self.start.loss, -self.decrement, self.start.noise)
@@ -63,6 +64,7 @@ class Line:
         return None if trial is None else self._land(trial.step)
 
     def _land(self, length: float) -> Landing:
+        """Evaluate at α = `length`, unless the latest trial was there."""
         if self._latest is None or self._latest.length != length:
             self.evaluations += 1
             evaluation = self._objective.evaluate(
@@ -73,6 +75,7 @@ class Line:
         return self._latest
 
     def _trial(self, length: float) -> Trial:
+        """φ and φ′ at α = `length`. In φ′, the lasso's term is replaced by its chord."""
         start = self.start
         evaluation = self._land(length).evaluation
         # Taken as a change from the start, the slope keeps its digits near the optimum.

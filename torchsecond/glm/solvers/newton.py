@@ -87,7 +87,11 @@ def _solve_for_step(
     solver: StepSolver,
     budget: Budget,
 ) -> Step | None:
-    """Newton's step if it is due and its matrix is positive definite, and else the scoring step."""
+    """The step for the observed curvature if that is due and gives one, else for the expected.
+
+    It is due after the first iterations, and always under a barrier. Under a canonical link the
+    two curvatures are equal.
+    """
     model = objective.model
     is_due = budget.iterations >= _SCORING_ITERATIONS or model.barrier > 0
     if is_due and solver.uses_curvature and not model.likelihood.is_canonical:

@@ -14,8 +14,8 @@ _EPSILON = torch.finfo(torch.float64).eps
 # η is updated by adding steps, so it keeps the rounding of the largest value that it has had. It
 # is computed afresh once it has shrunk by this factor.
 _MAX_SHRINKAGE = 100
-# The lasso's optimality conditions are met to this share of the penalty, or, for a parameter
-# without one, to the second share of the residuals' size.
+# The lasso's optimality conditions must hold to the first share of the penalty plus the second
+# share of the norm of the rows' slopes. The second is all that an unpenalised parameter has.
 _PENALTY_TOLERANCE = 1e-9
 _RESIDUAL_TOLERANCE = 1e-12
 
@@ -45,7 +45,7 @@ class Point(NamedTuple):
     gradient: Tensor
     """Of the smooth part: the loss and the ridge."""
     grad_norm: float
-    """The largest entry of the gradient, after the lasso has taken its share."""
+    """The largest magnitude in the gradient; under the lasso, in the shortest subgradient."""
     noise: float
     """A bound on the rounding in `loss`."""
 
@@ -59,6 +59,7 @@ class Objective:
         """The lasso's weight on each parameter's magnitude."""
         self.is_penalised = bool(l1 or model.l2)
         self._largest_eta_norm = 0.0
+        """The largest ‖η‖ since η was last computed from the design."""
 
     def point_at(self, parameters: Tensor, eta: Tensor) -> Point:
         """The exact point at these parameters, given their linear predictor."""

@@ -1,7 +1,7 @@
 """Runs the optimizer that the user chose, in place of the Newton driver and on the same budget."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -15,7 +15,8 @@ from torchsecond.objective.penalties import NEUTRAL, is_set
 
 OptimizerChoice = str | Callable[..., Optimizer]
 
-# Separation is looked for once the gradient is this small beside a row's weight.
+# Separation is looked for once the gradient is below this share of the rows' mean weight. The
+# search takes a pass over the design, so it is not made at every iteration.
 _GRADIENT_OF_SEPARATION = 1e-11
 
 
@@ -35,7 +36,7 @@ def run_optimizer(
     """Minimise the objective from the parameters `start`."""
     model = objective.model
     parameters = start.clone().requires_grad_()
-    group: dict[str, Any] = {"params": [parameters]}
+    group: dict[str, object] = {"params": [parameters]}
     if objective.penalty is not None:
         group["l1"] = objective.penalty
     optimizer = _build(choice, group)
@@ -69,7 +70,11 @@ def run_optimizer(
 
 
 def _dead_end(objective: Objective, parameters: Tensor, grad_norm: float) -> Stop | None:
-    """An optimizer would follow a separating direction to underflow, and creep along an edge."""
+    """A stop if the data are separated or a mean has reached an edge, and else None.
+
+    An optimizer notices neither. It would follow a separating direction until the loss underflows,
+    and take ever shorter steps along an edge.
+    """
     model = objective.model
     is_flat = grad_norm < _GRADIENT_OF_SEPARATION * model.mean_weight
     if is_flat and find_separation(model, model.predictor(parameters), objective.is_penalised):
@@ -79,7 +84,8 @@ def _dead_end(objective: Objective, parameters: Tensor, grad_norm: float) -> Sto
     return None
 
 
-def _build(choice: OptimizerChoice, group: dict[str, Any]) -> Optimizer:
+def _build(choice: OptimizerChoice, group: dict[str, object]) -> Optimizer:
+    """The user's optimizer on this one parameter group. It may have no penalty of its own."""
     if isinstance(choice, str):
         methods = {name.lower(): method for name, method in Optimizer._methods.items()}
         if choice.lower() not in methods:

@@ -18,7 +18,11 @@ def can_refine(model: Model) -> bool:
 
 
 def refined(model: Model, eta: Tensor, slopes: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
-    """The kept columns' coefficients and the intercept, from those that the solver found."""
+    """Better values for the kept columns' coefficients `slopes` and for the scalar `intercept`.
+
+    With X₁ = [X, 1] and r the residuals, it adds (X₁ᵀWX₁)⁻¹X₁ᵀWr. That inverse is the covariance
+    at a dispersion of one.
+    """
     inverse = model_covariance(model, eta, dispersion=1.0)
     if inverse is None:
         return slopes, intercept
@@ -30,5 +34,6 @@ def refined(model: Model, eta: Tensor, slopes: Tensor, intercept: Tensor) -> tup
         torch.cat([-estimates, y.new_ones(1)]),
     )
     downhill = accurate_product(columns.mT, weights * residuals)
-    estimates = estimates + ((inverse.root @ downhill) @ inverse.root).nan_to_num(0, 0, 0)
+    correction = (inverse.root @ downhill) @ inverse.root
+    estimates = estimates + correction.nan_to_num(nan=0, posinf=0, neginf=0)
     return estimates[:-1], estimates[-1]

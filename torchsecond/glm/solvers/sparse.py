@@ -1,8 +1,9 @@
 """Steps by conjugate gradients, for a large sparse design.
 
 There, forming ZᵀWZ costs as much as twenty products with it. So the system is solved by a few
-products, preconditioned at first by its diagonal and later by the factor from an earlier iteration.
-It is factored afresh whenever the products have failed to solve it.
+products, preconditioned by the latest Cholesky factor, or by the diagonal while there is none. The
+check for dependent columns may supply a first factor, of ZᵀZ. The matrix is factored afresh
+whenever the products have failed to solve the system.
 """
 
 import math
@@ -16,7 +17,7 @@ from torchsecond.glm.solvers.protocol import NEGLIGIBLE_NEWTON_STEP, Step
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
 from torchsecond.linalg.symmetric import cholesky_solve
 
-# Half the cost of a new factor.
+# Conjugate gradients get this many products for a step, which is half the cost of a new factor.
 _MAX_PRODUCTS = 10
 # Until the gradient is this share of the first, W changes too fast for a factor to last.
 _GRADIENT_SHARE_FOR_FACTOR = 0.01
@@ -45,6 +46,7 @@ class SparseSolver:
         curvature: Tensor,
         is_observed: bool,
     ) -> Step | None:
+        """By conjugate gradients, or by a new factor if one is due or they give no step."""
         model = objective.model
         if self._first_grad_norm is None:
             self._first_grad_norm = point.grad_norm
@@ -76,7 +78,11 @@ class SparseSolver:
         curvature: Tensor,
         tolerance: float,
     ) -> Step | None:
-        """None if conjugate gradients find no way downhill."""
+        """The step by conjugate gradients, or None if they find no way downhill.
+
+        If they miss the relative `tolerance`, their step is still returned, and the next is made
+        from a new factor.
+        """
         design = model.design
         factor = self._factor
         products = 0

@@ -97,7 +97,9 @@ class Stages:
         if self._budget.is_spent:
             return solution._replace(stop=self._budget.spent())
 
+        # The barrier is infinite on an edge, so its first stage starts from inside again.
         start = find_start(model)
+        # The dispersion for a unit weight, as each row's weight multiplies its barrier too.
         unit = model.rough_dispersion(start.eta) / model.mean_weight
         for strength in _BARRIER_STRENGTHS:
             solution = self._minimise(dataclasses.replace(model, barrier=strength * unit), start)

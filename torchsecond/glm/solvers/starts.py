@@ -41,14 +41,20 @@ def find_start(model: Model) -> Start:
 
 
 def _candidates(model: Model) -> Iterator[Start]:
-    """The cheapest first: constants, then least-squares fits, then a linear program."""
+    """Starts to try, the cheapest first.
+
+    1. Intercepts that put η at a typical level for the mean offset, and for each extreme one.
+    2. Least-squares fits of Zb to those intercepts, for a model that has none; then of η to the
+       link of the responses, each moved halfway to their mean and so off the range's ends.
+    3. The point that is deepest inside the edges, by a linear program.
+    """
     y, weights, offset = model.data
     design = model.design
     level = _typical_predictor(model)
 
     mean_intercept = level - model.mean_over_rows(offset)
     yield _constant(model, mean_intercept)
-    # With these, the offsets lie all on one side of the level, and so away from one edge.
+    # With these, every row's η lies on one side of the level, and so away from one edge.
     intercepts = [level - float(shift) for shift in offset.aminmax()]
     for intercept in intercepts:
         yield _constant(model, intercept)
@@ -58,7 +64,8 @@ def _candidates(model: Model) -> Iterator[Start]:
         return
     factor = semidefinite_cholesky(design.gram(weights))
     if factor is not None:
-        shrunk_responses = model.likelihood.link.link((y + y.mean()) / 2).nan_to_num(0, 0, 0)
+        shrunk_responses = model.likelihood.link.link((y + y.mean()) / 2)
+        shrunk_responses = shrunk_responses.nan_to_num(nan=0, posinf=0, neginf=0)
         constants = [mean_intercept, *intercepts]
         targets = [torch.full_like(y, constant) for constant in constants]
         for target in [*targets, shrunk_responses - offset]:
@@ -71,6 +78,7 @@ def _candidates(model: Model) -> Iterator[Start]:
 def _typical_predictor(model: Model) -> float:
     """The link of the mean response, or of a stand-in if that is not inside the link's range."""
     y = model.data.y
+    # The last stand-in, 0.5, suits both a probability and a positive mean.
     for mean in (model.mean_over_rows(y), model.mean_over_rows(y.abs()), 0.5):
         level = float(model.likelihood.link.link(y.new_full((), mean)))
         if math.isfinite(level):
@@ -88,7 +96,10 @@ def _constant(model: Model, intercept: float) -> Start:
 
 
 def _deepest_inside(model: Model, depth: float) -> Tensor:
-    """Maximise t ≤ 1 such that every row's η is at least t·depth inside each edge."""
+    """The parameters that maximise t ≤ 1 such that every η is at least t·depth inside each edge.
+
+    Zeros if the linear program fails.
+    """
     from scipy.optimize import linprog
 
     assert model.edges is not None

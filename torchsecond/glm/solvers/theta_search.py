@@ -1,11 +1,14 @@
 """The maximum-likelihood θ of the negative binomial, with the means held fixed.
 
 The variance is μ + μ²/θ, so θ matters only beside μ. With u = (y − μ)/(μ + θ) and
-d(x) = ψ(x) − log x, a row's score is
+d(x) = ψ(x) − log x, where ψ is the digamma function, a row's *score*, the derivative of its
+log-likelihood in θ, is
 
     d(y + θ) − d(θ) + log(1 + u) − u.
 
-For a large θ both differences cancel, so there they are taken from their series.
+For a large θ both differences cancel, so there they are taken from their series. The search
+moves θ uphill by factors of ten until the summed score changes sign, and Brent's method then finds
+the root in log θ.
 """
 
 import math
@@ -69,17 +72,19 @@ def best_theta(model: Model, eta: Tensor, guess: float) -> float:
 def _scores(theta: float, mu: Tensor, y: Tensor) -> Tensor:
     """The derivative in θ of each row's log-likelihood."""
     shifted = y + theta
+    # `rise` is d(y + θ) − d(θ).
     if theta < _MIN_THETA_FOR_SERIES:
         rise = torch.digamma(shifted) - torch.digamma(y.new_full((), theta))
         rise = rise - torch.log1p(y / theta)
     else:
         # d(x) = −1/(2x) − 1/(12x²) + 1/(120x⁴) − …
         first = y / (theta * shifted)  # 1/θ − 1/(y + θ)
-        second = first * (1 / theta + 1 / shifted)
-        fourth = second * (theta**-2 + shifted**-2)
+        second = first * (1 / theta + 1 / shifted)  # 1/θ² − 1/(y + θ)²
+        fourth = second * (theta**-2 + shifted**-2)  # 1/θ⁴ − 1/(y + θ)⁴
         rise = first / 2 + second / 12 - fourth / 120
 
     u = (y - mu) / (mu + theta)
+    # log(1 + u) − u = −u²/2 + u³/3 − u⁴/4 + u⁵/5 − …, and 1 + u = (y + θ)/(μ + θ).
     series = u.square() * (-1 / 2 + u * (1 / 3 + u * (-1 / 4 + u / 5)))
     direct = torch.log(shifted / (mu + theta)) - u
     return rise + torch.where(u.abs() < _MAX_RATIO_FOR_SERIES, series, direct)

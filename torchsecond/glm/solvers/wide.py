@@ -2,8 +2,9 @@
 
 Such a fit spends its time in the products Zs and Zᵀr, which float32 makes twice as fast. Their
 error is relative to the vector multiplied. So on a dense design they are applied only to the
-changes since an *anchor*, a point that was evaluated exactly, and the anchor moves up as the
-gradient falls.
+changes since an *anchor*, a point that was evaluated exactly. With r the rows' slopes, and r₀ those
+at the anchor, the gradient is Zᵀr₀ in float64 plus Zᵀ(r − r₀) in float32. Once the gradient has
+fallen far below the anchor's, the current point is evaluated exactly and becomes the anchor.
 """
 
 from typing import NamedTuple
@@ -78,7 +79,7 @@ class AnchoredObjective(Objective):
         self._anchor: _Anchor | None = None
 
     def point_at(self, parameters: Tensor, eta: Tensor) -> Point:
-        self._anchor = None
+        self._anchor = None  # So that `evaluate` makes no correction.
         point = super().point_at(parameters, eta)
         self._anchor = _Anchor(point, point.gradient - self.model.ridge * parameters)
         return point
@@ -87,7 +88,8 @@ class AnchoredObjective(Objective):
         evaluation = super().evaluate(parameters, eta)
         if self._anchor is None:
             return evaluation
-        # With the linear term made exact, the error in η enters the loss only at second order.
+        # The loss's first-order change since the anchor is r₀ᵀ(η − η₀), where η has float32's
+        # error. It is replaced by (Zᵀr₀)ᵀ(b − b₀), so that error enters only at second order.
         anchor = self._anchor.point
         exact_term = self._anchor.loss_gradient @ (parameters - anchor.parameters)
         rounded_term = anchor.slopes @ (eta - anchor.eta)
