@@ -4,7 +4,8 @@ A row is *in use* unless its weight is zero or it is dropped for a missing value
 other rows is checked.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,15 +21,16 @@ from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.coding import level_counts
 from torchsecond.tables.columns import Column, Labels, missing_in, read_column
 from torchsecond.tables.frames import warn_if_indices_differ
+from torchsecond.tables.spelling import check_spellings
 from torchsecond.tables.table import Features, Table, check_finite
-from torchsecond.tables.text import check_spellings
 from torchsecond.tables.vectors import read_groups, read_vector, require, split_columns
 
 # A factor looks like an identifier if more than this share of the rows have a level to themselves.
 _IDENTIFIER_SHARE = 0.5
 # With fewer levels than this, it is more likely a small table of groups.
 _MIN_IDENTIFIER_LEVELS = 20
-# With more, a fit without a penalty would take minutes to reproduce those rows.
+# Without a penalty, an identifier with more levels than this is refused: the fit would take
+# minutes, only to reproduce the responses of those rows.
 _MAX_UNPENALISED_IDENTIFIER_LEVELS = 1000
 _FINITE = "finite, not NaN or infinite"
 _FILL_OR_DROP = 'Correct it; rows with NaN are left out by missing="drop"'
@@ -37,11 +39,11 @@ _FILL_OR_DROP = 'Correct it; rows with NaN are left out by missing="drop"'
 class Inputs(NamedTuple):
     """As the user gave them."""
 
-    X: Any
-    y: Any
-    weights: Any
-    offset: Any
-    clusters: Any = None
+    X: object
+    y: object
+    weights: object
+    offset: object
+    clusters: object = None
 
 
 class Data(NamedTuple):
@@ -55,7 +57,7 @@ class Data(NamedTuple):
     observations: Observations
     clusters: Tensor | None
     """Each row's group, counted from zero."""
-    classes: list[Any] | None
+    classes: list[Hashable] | None
     """The labels that stand for failure and success, if y had such."""
     dropped_rows: Tensor
     """The positions of the rows with a missing value."""
@@ -125,7 +127,7 @@ def read_data(
     )
 
 
-def _read_or_fill(values: Any, name: str, count: int, default: float) -> np.ndarray:
+def _read_or_fill(values: object, name: str, count: int, default: float) -> np.ndarray:
     return np.full(count, default) if values is None else read_vector(values, name, count)
 
 

@@ -9,7 +9,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,28 +32,29 @@ from torchsecond.losses.families import Family, Link
 from torchsecond.losses.parametric import likelihood_of
 from torchsecond.objective.modes import own_modes
 from torchsecond.tables.caller import warn_caller
+from torchsecond.tables.containers import length_of
 from torchsecond.tables.vectors import read_vector
 
 
 @own_modes()
 def fit_glm(
-    X: Any,
-    y: Any,
+    X: object,
+    y: object,
     family: Family | str = "gaussian",
     link: Link | str | None = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: object = None,
+    offset: object = None,
     l2: float = 0.0,
     l1: float = 0.0,
     intercept: bool = True,
     *,
     missing: str = "raise",
     cov: str | None = None,
-    clusters: Any = None,
+    clusters: object = None,
     theta: float | None = None,
     power: float | None = None,
     optimizer: OptimizerChoice | None = None,
-    start: Any = None,
+    start: object = None,
     max_iter: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -117,7 +117,7 @@ def fit_glm(
             solution, theta = stages.solve_with_theta(model, first)
         else:
             solution = stages.solve(model, first)
-    # The fit keeps the model, which need not keep that factor.
+    # The fit keeps the model. Only the solver needed the factor of ZᵀZ, so its memory is freed.
     model = dataclasses.replace(solution.model, basis=basis._replace(unweighted_factor=None))
 
     result = diagnosed(stages.result(solution), model, solution.eta, data.table, is_penalised)
@@ -132,7 +132,8 @@ def fit_glm(
         cov=cov,
         clusters=data.clusters,
     )
-    # The caller may edit an array X later. Here the errors cost no more than an iteration.
+    # An array X is shared with the caller, who may edit it later. So its standard errors are
+    # computed now, where that costs no more than an iteration. A coded table is a copy.
     if not (is_penalised or wide or data.table.coding):
         estimates.compute_errors_now()
     return GLMFit(
@@ -151,7 +152,7 @@ def read_penalty(name: str, penalty: float) -> float:
     return float(penalty)
 
 
-def _check_covariance(cov: str | None, clusters: Any, l1: float) -> None:
+def _check_covariance(cov: str | None, clusters: object, l1: float) -> None:
     one_of(*COVARIANCES).check("cov", cov)
     if cov is not None and clusters is not None:
         raise ValueError("clusters gives robust errors itself, so cov has no effect. Remove one.")
@@ -166,6 +167,7 @@ def scaled_design(data: Data, intercept: bool, l2: float, robust: bool) -> Desig
     """The design of the rows in use. `robust` is `Design`'s."""
     if data.matrix.shape[1] == 0 and not intercept:
         raise ValueError("There is nothing to fit: X has no columns and intercept is False.")
+    # The design's norms have no weights, so the ridge is expressed for a unit weight too.
     ridge = l2 / float(data.observations.weights.mean()) if l2 else 0.0
     design = Design(data.matrix, intercept, ridge, robust)
     # Centring a sparse column subtracts sums of squares, so there an overflow gives NaN.
@@ -175,17 +177,17 @@ def scaled_design(data: Data, intercept: bool, l2: float, robust: bool) -> Desig
     return design
 
 
-def output_dtype(X: Any) -> torch.dtype:
+def output_dtype(X: object) -> torch.dtype:
     """That of the tensors which the user gets back. The work itself is always in float64."""
     return X.dtype if isinstance(X, Tensor) and X.dtype == torch.float32 else torch.float64
 
 
-def _read_start(start: Any, model: Model, design: Design) -> Start:
+def _read_start(start: object, model: Model, design: Design) -> Start:
     """From the user's `start`. `design` has every column, also those that were dropped."""
-    if len(start) != design.size:
+    count = length_of(start)
+    if count != design.size:
         raise ValueError(
-            f"start has {len(start)} entries. Give {design.size}: the coefficients, then any "
-            "intercept."
+            f"start has {count} entries. Give {design.size}: the coefficients, then any intercept."
         )
     values = shared(read_vector(start, "start", design.size)).to(design.device)
     if not values.isfinite().all():

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -147,7 +146,7 @@ class GLMFit:
         everything = values.new_full((len(self._estimates.table.values),), filler)
         return everything.index_copy_(0, self._rows, values)
 
-    def predict(self, X: Any = None, offset: Any = None, *, kind: str = "response") -> Tensor:
+    def predict(self, X: object = None, offset: object = None, *, kind: str = "response") -> Tensor:
         """The mean response, or with `kind="link"` the linear predictor.
 
         Args:
@@ -162,8 +161,8 @@ class GLMFit:
 
     def predict_interval(
         self,
-        X: Any = None,
-        offset: Any = None,
+        X: object = None,
+        offset: object = None,
         *,
         level: float = 0.95,
         kind: str = "mean",
@@ -204,7 +203,7 @@ class GLMFit:
             )
         return interval.to(self.coef.dtype)
 
-    def _read_rows(self, X: Any, offset: Any) -> prediction.Rows:
+    def _read_rows(self, X: object, offset: object) -> prediction.Rows:
         """New rows, or without X those of the fit, which keep their offset unless given one."""
         table = self._estimates.table
         if X is not None:
@@ -220,6 +219,7 @@ class GLMFit:
         """The estimates with their standard errors, tests and 95% intervals; deviance and AIC."""
         estimates = self._estimates
         family, link = estimates.model.likelihood
+        # The intercept's line is cut off if none was fitted.
         first = 0 if estimates.model.basis.original.intercept else 1
         names = ["intercept", *self.names][first:]
         values = torch.cat([self._coef.new_full((1,), self.intercept), self._coef])[first:]
@@ -240,6 +240,7 @@ class GLMFit:
         return Text("\n".join([*lines, *self._notes_on_data(), self.result.message]))
 
     def _notes_on_errors(self) -> list[str]:
+        """The summary's lines on what kind the standard errors are, unless the usual one."""
         estimates = self._estimates
         l2 = estimates.model.l2
         if estimates.l1:
@@ -256,6 +257,7 @@ class GLMFit:
         return notes
 
     def _notes_on_data(self) -> list[str]:
+        """The summary's lines on what was dropped, how labels were coded, and θ."""
         table = self._estimates.table
         notes = []
         if len(self.dropped_rows):
@@ -268,18 +270,19 @@ class GLMFit:
         if references := [f"{code.name}[{code.levels[0]}]" for code in factors if code.levels]:
             notes.append(f"Reference levels: {', '.join(references)}")
         if self.theta:
-            notes.append(
-                f"θ = {self.theta:.6g}, {'estimated' if self._fits_theta else 'as given'}."
-            )
+            origin = "estimated" if self._fits_theta else "as given"
+            notes.append(f"θ = {self.theta:.6g}, {origin}.")
         if dropped := dropped_columns(self._estimates.model, table):
             names = ", ".join(self.names[index] for index in dropped)
             notes.append(f"Dropped as constant or collinear: {names}")
         return notes
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "_estimates" in state else attributes_of_released_fit(state))
+    def __setstate__(self, state: dict[str, object]) -> None:
+        if "_estimates" not in state:
+            state = attributes_of_released_fit(state)
+        vars(self).update(state)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "GLMFit":
+    def __deepcopy__(self, memo: dict[int, object]) -> "GLMFit":
         """torch cannot deep-copy a CSR tensor, but can clone one."""
         design = self._estimates.model.basis.original
         for value in (self._estimates.table.values, *vars(design).values()):

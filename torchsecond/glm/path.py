@@ -3,7 +3,8 @@
 import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from os import PathLike
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -23,8 +24,15 @@ from torchsecond.tables.arrays import on_host
 from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.new_rows import Schema
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # A legend with more entries would cover the plot.
 _MAX_LABELS = 12
+# As in `plot_convergence`.
+_FIGURE_INCHES = (8, 5)
+_DOTS_PER_INCH = 120
+_GRID_OPACITY = 0.3
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class _Prediction:
     link: Link | str | None
     """A built-in link's name, or the user's link; None if that was lost in a pickle."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A link made of lambdas cannot be pickled, which must not cost the user the path."""
         link = self.link
         try:
@@ -45,7 +53,8 @@ class _Prediction:
             link = None
         return _Prediction, (self.schema, self.had_offset, link)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_Prediction":
+    def __deepcopy__(self, memo: dict[int, object]) -> "_Prediction":
+        """It never changes, and a copy through `__reduce__` could lose the link."""
         return self
 
 
@@ -69,11 +78,12 @@ class GLMPath:
     dropped_rows: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.long))
     _prediction: _Prediction | None = field(default=None, repr=False)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release pickled only the first five."""
-        vars(self).update({"dropped_rows": state["l1"].new_zeros(0, dtype=torch.long)} | state)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """An earlier release pickled neither `dropped_rows` nor `_prediction`."""
+        vars(self).update(state)
+        vars(self).setdefault("dropped_rows", self.l1.new_zeros(0, dtype=torch.long))
 
-    def predict(self, X: Any, offset: Any = None, kind: str = "response") -> Tensor:
+    def predict(self, X: object, offset: object = None, kind: str = "response") -> Tensor:
         """As a fit's `predict`, at every penalty: (penalties, rows)."""
         one_of("response", "link").check("kind", kind)
         prediction = self._prediction
@@ -96,7 +106,11 @@ class GLMPath:
         link = LINKS[prediction.link] if isinstance(prediction.link, str) else prediction.link
         return link.inverse(eta).to(self.coef.dtype)
 
-    def plot(self, ax: Any = None, path: Any = None) -> Any:
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        path: str | PathLike[str] | IO[bytes] | IO[str] | None = None,
+    ) -> "Axes":
         """Draw each coefficient against the penalty, and return the axes.
 
         Args:
@@ -108,7 +122,7 @@ class GLMPath:
         except ImportError as error:
             raise ImportError("plot needs matplotlib: `pip install matplotlib`.") from error
         if ax is None:
-            _, ax = pyplot.subplots(figsize=(8, 5), layout="constrained")
+            _, ax = pyplot.subplots(figsize=_FIGURE_INCHES, layout="constrained")
         lines = ax.plot(self.l1.cpu(), self.coef.cpu())
         # Those that are off zero at the most penalties entered the model first.
         by_entry = self.coef.count_nonzero(0).argsort(descending=True, stable=True)
@@ -120,22 +134,22 @@ class GLMPath:
         )
         ax.set(xscale="log", xlabel="l1", ylabel="coefficient")
         ax.xaxis.set_inverted(True)
-        ax.grid(alpha=0.3)
+        ax.grid(alpha=_GRID_OPACITY)
         if path is not None:
-            ax.figure.savefig(path, dpi=120)
+            ax.figure.savefig(path, dpi=_DOTS_PER_INCH)
         return ax
 
 
 @own_modes()
 def glm_path(
-    X: Any,
-    y: Any,
+    X: object,
+    y: object,
     family: Family | str = "gaussian",
     link: Link | str | None = None,
     *,
     l1: Sequence[float] | Tensor | None = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: object = None,
+    offset: object = None,
     l2: float = 0.0,
     intercept: bool = True,
     missing: str = "raise",
@@ -187,7 +201,7 @@ def glm_path(
     )
 
 
-def _read_penalties(l1: Any) -> np.ndarray:
+def _read_penalties(l1: object) -> np.ndarray:
     penalties = np.array(on_host(l1), float)
     are_valid = ((penalties >= 0) & np.isfinite(penalties)).all()
     if penalties.ndim != 1 or not len(penalties) or not are_valid:

@@ -1,6 +1,6 @@
 """New rows with their offset, and intervals for what is predicted there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -39,7 +39,8 @@ class Rows(NamedTuple):
         return (products + intercepts.to(products)).mT + self.offset
 
 
-def read_rows(schema: Schema, X: Any, offset: Any, had_offset: bool) -> Rows:
+def read_rows(schema: Schema, X: object, offset: object, had_offset: bool) -> Rows:
+    """The user's new rows and their offset. `had_offset` says whether the fit had one."""
     if offset is None and had_offset:
         warn_caller(
             "The fit had an offset, but the prediction was given none. Pass offset=, or offset=0 "
@@ -50,7 +51,7 @@ def read_rows(schema: Schema, X: Any, offset: Any, had_offset: bool) -> Rows:
     return Rows(matrix, read_offset(offset, matrix, schema.allows_missing))
 
 
-def read_offset(offset: Any, matrix: Tensor, allows_missing: bool) -> Tensor | float:
+def read_offset(offset: object, matrix: Tensor, allows_missing: bool) -> Tensor | float:
     """One for each row of the matrix, on its device."""
     if offset is None:
         return 0.0
@@ -75,6 +76,7 @@ def mean_interval(likelihood: Likelihood, eta: Tensor, reach: Tensor) -> Tensor:
     """η ± reach through the link, as (rows, 2) with the lower end first."""
     ends = torch.stack([eta - reach, eta + reach], 1)
     if likelihood.link_name in _LINKS_THAT_BREAK_AT_ZERO:
+        # An end that has crossed zero is moved back to zero, with the sign of η.
         centre = eta[:, None]
         ends = torch.where(ends * centre < 0, torch.zeros_like(ends).copysign(centre), ends)
     return likelihood.link.inverse(ends).sort(1).values
@@ -87,7 +89,13 @@ def observation_interval(
     noise_variance: Tensor | float,
     critical: float,
 ) -> Tensor:
-    """For a new Gaussian response, as (rows, 2). The link is taken as linear over η's error."""
+    """For a new Gaussian response, as (rows, 2). The link is taken as linear over η's error.
+
+    Args:
+        errors: the standard errors of η, (rows,).
+        noise_variance: that of a response about its mean, for each row or for all.
+        critical: how many standard errors the interval reaches to each side.
+    """
     mu, rate = likelihood.mean_and_rate(eta)
     reach = critical * ((rate * errors).square() + noise_variance).sqrt()
     return torch.stack([mu - reach, mu + reach], 1)

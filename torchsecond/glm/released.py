@@ -30,8 +30,12 @@ _STATISTICS = {
 }
 
 
-def attributes_of_released_fit(state: dict[str, Any]) -> dict[str, Any]:
-    """Those releases kept on the fit itself what `Estimates` now holds."""
+def attributes_of_released_fit(state: dict[str, Any]) -> dict[str, object]:
+    """A `GLMFit`'s attributes, from those that an earlier release pickled.
+
+    Those releases kept on the fit itself what `Estimates` now holds. An entry that is written to
+    `vars(estimates)` becomes the value of the cached property of that name.
+    """
     state = migrated_fit(state)
     estimates = Estimates(
         model=state["_model"],

@@ -1,12 +1,13 @@
 """The responses as numbers. Binomial ones may be proportions, labels, or two columns of counts."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsecond.losses.likelihood import Likelihood
 from torchsecond.tables.columns import Column, Labels, as_numbers
-from torchsecond.tables.text import check_spellings
+from torchsecond.tables.spelling import check_spellings
 from torchsecond.tables.vectors import require
 
 _MAX_LISTED_LABELS = 5
@@ -16,7 +17,7 @@ class Response(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     """Times the trials, if y came as counts."""
-    classes: list[Any] | None = None
+    classes: list[Hashable] | None = None
     """The labels that stand for failure and success, if y had such."""
 
 
@@ -37,11 +38,12 @@ def read_response(columns: list[Column], weights: np.ndarray, likelihood: Likeli
         return Response(y, weights)
     low = seen.min()
     high = seen.max()
-    if low == high == -1:  # Labels of ±1, without a success.
+    if low == high == -1:  # Labels of ±1 with no +1 among them: all are failures.
         return Response(y + 1, weights)
     are_proportions = low >= 0 and high <= 1
     has_two_values = low < high and ((seen == low) | (seen == high)).all()
     if has_two_values and not are_proportions:
+        # Any two numbers serve as labels, such as 1 and 2. The higher is success.
         classes = np.array([low, high]).astype(column.dtype).tolist()
         return Response(np.where(np.isfinite(y), y == high, y), weights, classes)
     return Response(y, weights)

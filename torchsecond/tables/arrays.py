@@ -3,8 +3,8 @@
 import datetime
 import math
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, SupportsFloat, TypeGuard, TypeVar
 
 import numpy as np
 import torch
@@ -12,38 +12,55 @@ from torch import Tensor
 
 from torchsecond.linalg.arrays import shared
 from torchsecond.tables import sparse
-from torchsecond.tables.text import reads_as_number
+from torchsecond.tables.containers import is_scipy_sparse, is_sequence
+from torchsecond.tables.numeric_text import reads_as_number
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+_Values = TypeVar("_Values")
 
 HOST = torch.device("cpu")
 NUMERIC_KINDS = "biuf"
 """NumPy's letters for the dtypes of booleans and real numbers."""
+TIME_KINDS = "Mm"
+"""NumPy's letters for the dtypes of dates and durations."""
 ADVICE_FOR_TIMES = "Convert dates and durations to a number, such as days since a start"
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def is_missing(entry: Any) -> bool:
+def is_missing(entry: object) -> bool:
     """None, NaN, NaT, pandas' NA or a masked entry."""
     if entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType":
         return True
+    # NaN and NaT differ from themselves. For an array, the comparison gives an array.
     differs_from_itself = entry != entry
     return isinstance(differs_from_itself, bool | np.bool_) and bool(differs_from_itself)
 
 
-def is_time(entry: Any) -> bool:
+def is_time(entry: object) -> bool:
+    """A date, a time of day, a duration or pandas' Period."""
     return isinstance(entry, _TIME_TYPES) or type(entry).__name__ == "Period"
 
 
-def is_real(entry: Any) -> bool:
+def is_real(entry: object) -> TypeGuard[SupportsFloat]:
+    """A real number of any type. NumPy's texts, times and complex numbers have `__float__` too."""
     is_other = isinstance(entry, str | bytes | complex | np.complexfloating) or is_time(entry)
     return hasattr(entry, "__float__") and not is_other
 
 
-def on_host(values: Any) -> Any:
-    """The values with each tensor as a NumPy array, also in lists. Masked entries go missing."""
+def on_host(values: _Values) -> _Values | np.ndarray | list[object]:
+    """The values with each tensor as a NumPy array, also within lists and tuples.
+
+    A masked array becomes a plain one, with NaN or None for its masked entries. Anything else is
+    returned as it is.
+    """
     if isinstance(values, Tensor):
-        values = values.detach().to_dense().cpu()
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    if np.ma.isMaskedArray(values):
+        tensor = values.detach().to_dense().cpu()
+        if tensor.dtype == torch.bfloat16:  # NumPy has no such dtype.
+            tensor = tensor.float()
+        return tensor.numpy()
+    if isinstance(values, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(values)
         if values.dtype.kind in NUMERIC_KINDS:
             return np.where(mask, math.nan, values.data)
@@ -53,7 +70,8 @@ def on_host(values: Any) -> Any:
     return values
 
 
-def _holds_tensors(values: list[Any] | tuple[Any, ...]) -> bool:
+def _holds_tensors(values: Sequence[object]) -> bool:
+    """At any depth. Each distinct type is tested once, which is fast on a long list."""
     types = set(map(type, values))
     if any(issubclass(kind, Tensor) for kind in types):
         return True
@@ -62,14 +80,15 @@ def _holds_tensors(values: list[Any] | tuple[Any, ...]) -> bool:
     return any(isinstance(entry, list | tuple) and _holds_tensors(entry) for entry in values)
 
 
-def numbers(values: Any, what: str) -> np.ndarray:
+def numbers(values: object, what: str) -> np.ndarray:
     """The values in float64. `what` names them in the error for an entry that is no number."""
     values = on_host(values)
     array = np.asarray(values)
     if array.dtype.kind in NUMERIC_KINDS:
         return array.astype(np.float64, copy=False)
-    # NumPy turns a list with one string into strings, and a fine time into an integer object.
-    entries = array if array.dtype.kind in "Mm" else np.asarray(values, object)
+    # If one entry of a list is text, NumPy has made them all text, so they are read again as
+    # objects. Times are not, since those in nanoseconds would turn into integers.
+    entries = array if array.dtype.kind in TIME_KINDS else np.asarray(values, object)
     converted = np.empty(entries.size)
     for row, entry in enumerate(entries.flat):
         if is_missing(entry):
@@ -83,7 +102,7 @@ def numbers(values: Any, what: str) -> np.ndarray:
     return converted.reshape(entries.shape)
 
 
-def _advice(entry: Any) -> str:
+def _advice(entry: object) -> str:
     if isinstance(entry, str) and reads_as_number(entry):
         return "Convert that text to a number"
     if isinstance(entry, str):
@@ -93,7 +112,7 @@ def _advice(entry: Any) -> str:
     return ADVICE_FOR_TIMES if is_time(entry) else "Convert it to a number"
 
 
-def epsilon_of(dtype: Any) -> float:
+def epsilon_of(dtype: object) -> float:
     """The precision of a torch or NumPy dtype; float64's for any that is not floating."""
     if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
         return torch.finfo(dtype).eps
@@ -102,8 +121,8 @@ def epsilon_of(dtype: Any) -> float:
     return torch.finfo(torch.float64).eps
 
 
-def device_of(values: Any) -> torch.device:
-    """That of a tensor; for a list, the first other than the host's in its first row."""
+def device_of(values: object) -> torch.device:
+    """A tensor's device. For a list, `first_device_of` its first row or entry. Else the host."""
     if isinstance(values, Tensor):
         return values.device
     if not (isinstance(values, list | tuple) and values):
@@ -112,16 +131,17 @@ def device_of(values: Any) -> torch.device:
     return first_device_of(first_row)
 
 
-def first_device_of(parts: Iterable[Any]) -> torch.device:
+def first_device_of(parts: Iterable[object]) -> torch.device:
     """The first of their devices that is not the host's, if any."""
     return next((device for device in map(device_of, parts) if device != HOST), HOST)
 
 
-def read_matrix(X: Any) -> Tensor:
+def read_matrix(X: object) -> Tensor:
     """(rows, columns) in float64, dense or CSR; a vector is a column. It may share X's memory."""
     if isinstance(X, Tensor):
+        # Autograd cannot save a tensor that was made in inference mode, but can save its clone.
         matrix = _read_tensor(X.clone() if X.is_inference() else X.detach())
-    elif hasattr(X, "tocsr"):
+    elif is_scipy_sparse(X):
         matrix = from_scipy(X)
     else:
         matrix = _read_rows(on_host(X)).to(device_of(X))
@@ -147,20 +167,21 @@ def _read_tensor(X: Tensor) -> Tensor:
     return sparse.with_values(X, X.values().double())
 
 
-def _read_rows(X: Any) -> Tensor:
+def _read_rows(X: object) -> Tensor:
+    """A NumPy array or a list, in float64 and in its own shape."""
     check_rows_agree(X)
     array = np.asarray(X)
     if array.dtype.kind in NUMERIC_KINDS:
         return shared(array.astype(np.float64, copy=False))
     if array.ndim != 2:
         return shared(numbers(X, "X"))
-    columns = enumerate(np.asarray(X, object).T)
-    return shared(
-        np.array([numbers(column, f"Column {index} of X") for index, column in columns])
-    ).mT
+    # Column by column, so that an error can name the column.
+    columns = np.asarray(X, object).T
+    converted = [numbers(column, f"Column {index} of X") for index, column in enumerate(columns)]
+    return shared(np.array(converted)).mT
 
 
-def check_rows_agree(X: Any) -> None:
+def check_rows_agree(X: object) -> None:
     """A list of rows must not be ragged."""
     if not isinstance(X, list | tuple):
         return
@@ -172,15 +193,11 @@ def check_rows_agree(X: Any) -> None:
             )
 
 
-def is_sequence(values: Any) -> bool:
-    """Whether it holds several entries. Text is a single one."""
-    has_length = hasattr(values, "__len__") and getattr(values, "ndim", 1) != 0
-    return has_length and not isinstance(values, str | bytes)
-
-
-def from_scipy(matrix: Any) -> Tensor:
-    """Any of SciPy's sparse formats as CSR."""
-    matrix = (matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix).tocsr()
+def from_scipy(matrix: "sparray") -> Tensor:
+    """object of SciPy's sparse formats as a CSR tensor in float64. A vector becomes a column."""
+    if matrix.ndim == 1:
+        matrix = matrix.reshape(-1, 1)
+    matrix = matrix.tocsr()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -1,6 +1,12 @@
-"""Turns a table's columns into a design's: numbers as they are, a factor as one for each level."""
+"""Turns a table's columns into the columns of a matrix.
 
-from typing import Any, NamedTuple
+A column of numbers stays as it is. A column of labels is a *factor*: each of its levels gets an
+*indicator*, a column that is one in the rows with that level and zero elsewhere. A factor's
+indicators sum to the intercept's column, so the first level, the *reference*, gets none.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +16,8 @@ from torchsecond.linalg.arrays import shared
 from torchsecond.tables.arrays import from_scipy
 from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.columns import Column, Labels, as_labels, as_numbers
-from torchsecond.tables.text import check_not_numbers, check_spellings, spelling_hint
+from torchsecond.tables.numeric_text import check_not_numbers
+from torchsecond.tables.spelling import check_spellings, spelling_hint
 
 # A design is kept sparse if it has at least this many entries, and at most this share of them is
 # not zero. Beyond that, dense products are faster.
@@ -25,7 +32,7 @@ class Code(NamedTuple):
     """How one column of the table is coded."""
 
     name: str
-    levels: list[Any] | None = None
+    levels: list[Hashable] | None = None
     """A factor's; None for numbers."""
     skipped: int = 1
     """How many of the first levels get no column: the reference level, or none."""
@@ -42,7 +49,7 @@ class Code(NamedTuple):
         return [f"{self.name}[{level}]" for level in self.levels[self.skipped :]]
 
 
-class _Entries(NamedTuple):
+class _Nonzeros(NamedTuple):
     """Entries of the design that are not zero."""
 
     rows: np.ndarray
@@ -52,6 +59,7 @@ class _Entries(NamedTuple):
 
 def level_counts(labels: Labels, is_used: np.ndarray) -> np.ndarray:
     """How many of the rows in use have each level."""
+    # The codes are raised by one, so that missing rows fall into a first bin, which is cut off.
     return np.bincount(labels.codes[is_used] + 1, minlength=len(labels.levels) + 1)[1:]
 
 
@@ -60,7 +68,10 @@ def learn_coding(
     is_used: np.ndarray,
     intercept: bool,
 ) -> list[Code]:
-    """From the rows in use. Without an intercept, the first factor keeps its reference level."""
+    """A code for each column. A factor gets only the levels of the rows in use, `is_used`, (rows,).
+
+    Without an intercept, the first factor has an indicator for every level, and so supplies one.
+    """
     coding = []
     has_constant = intercept
     for name, column in columns:
@@ -83,7 +94,7 @@ def learn_coding(
 def encode(coding: list[Code], columns: list[Column], is_used: np.ndarray) -> Tensor:
     """The design, dense or CSR, with every row. One that is not in use may hold NaN."""
     count = len(is_used)
-    numeric: dict[int, np.ndarray] = {}
+    numeric: dict[int, np.ndarray] = {}  # By their column in the design.
     indicators = []
     width = 0
     for code, column in zip(coding, columns):
@@ -106,8 +117,12 @@ def encode(coding: list[Code], columns: list[Column], is_used: np.ndarray) -> Te
     return shared(transposed).mT
 
 
-def _indicators(code: Code, labels: Labels, is_used: np.ndarray, first_column: int) -> _Entries:
-    """A one for each row past the reference level, and a NaN for each that has no known level."""
+def _indicators(code: Code, labels: Labels, is_used: np.ndarray, first_column: int) -> _Nonzeros:
+    """The entries of one factor's indicators, which begin at the design's `first_column`.
+
+    A row whose level is missing or unknown raises a ValueError if it is in use. Otherwise it gets
+    a NaN in the first indicator, so that its prediction is NaN.
+    """
     known = {level: place for place, level in enumerate(code.levels or ())}
     place_of_code = [known.get(level, -1) for level in labels.levels]
     place_of_code.append(-1)  # The code −1, for a missing value, picks this one.
@@ -116,9 +131,10 @@ def _indicators(code: Code, labels: Labels, is_used: np.ndarray, first_column: i
     is_at_fault = is_unknown & is_used
     if is_at_fault.any():
         raise ValueError(_no_level_message(code, labels, row=int(is_at_fault.argmax())))
-    rows = np.flatnonzero(((places >= code.skipped) | is_unknown) & (code.width > 0))
+    has_entry = (places >= code.skipped) | is_unknown
+    rows = np.flatnonzero(has_entry & (code.width > 0))
     columns = first_column + (places[rows] - code.skipped).clip(0)
-    return _Entries(rows, columns, np.where(is_unknown[rows], np.nan, 1))
+    return _Nonzeros(rows, columns, np.where(is_unknown[rows], np.nan, 1))
 
 
 def _no_level_message(code: Code, labels: Labels, row: int) -> str:
@@ -136,7 +152,7 @@ def _no_level_message(code: Code, labels: Labels, row: int) -> str:
     )
 
 
-def _is_mostly_zeros(size: int, numeric: list[np.ndarray], indicators: list[_Entries]) -> bool:
+def _is_mostly_zeros(size: int, numeric: list[np.ndarray], indicators: list[_Nonzeros]) -> bool:
     if size < _MIN_SPARSE_ENTRIES:
         return False
     filled = float(sum(len(entries.rows) for entries in indicators))
@@ -149,14 +165,14 @@ def _is_mostly_zeros(size: int, numeric: list[np.ndarray], indicators: list[_Ent
 def _sparse_design(
     shape: tuple[int, int],
     numeric: dict[int, np.ndarray],
-    indicators: list[_Entries],
+    indicators: list[_Nonzeros],
 ) -> Tensor:
     from scipy.sparse import coo_array
 
     parts = list(indicators)
     for index, values in numeric.items():
         rows = np.flatnonzero(values)
-        parts.append(_Entries(rows, np.full(len(rows), index), values[rows]))
-    entries = _Entries(*map(np.concatenate, zip(*parts)))
+        parts.append(_Nonzeros(rows, np.full(len(rows), index), values[rows]))
+    entries = _Nonzeros(*map(np.concatenate, zip(*parts)))
     places = (entries.rows, entries.columns)
     return from_scipy(coo_array((entries.values.astype(float), places), shape))

@@ -1,34 +1,41 @@
 """One column of any library, as numbers or as labels. narwhals reads pandas, polars and pyarrow."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchsecond.tables.arrays import (
     ADVICE_FOR_TIMES,
     NUMERIC_KINDS,
+    TIME_KINDS,
     is_missing,
     is_real,
     is_time,
     numbers,
     on_host,
 )
-from torchsecond.tables.frames import is_plain
+from torchsecond.tables.containers import Entries, is_array_or_list
+
+if TYPE_CHECKING:
+    from narwhals import Series
 
 
 class Labels(NamedTuple):
+    """A column as its distinct values, or *levels*, and a code for each row."""
+
     codes: np.ndarray
     """Each row's place among the levels, or −1 if it is missing."""
-    levels: list[Any]
+    levels: list[Hashable]
     is_declared: bool
-    """Whether the user made it a category, or it merely holds no numbers."""
+    """True if the user gave it a categorical dtype; False if it merely holds no numbers."""
 
 
 Column = np.ndarray | Labels
 
 
-def read_column(values: Any, what: str) -> Column:
+def read_column(values: Entries, what: str) -> Column:
     """Numbers or labels, by what it holds. Numbers keep their dtype unless some are missing.
 
     `what` names the column in errors.
@@ -43,7 +50,7 @@ def read_column(values: Any, what: str) -> Column:
         return _read_categories(series, is_declared=True)
     if dtype == narwhals.String:
         labels = _read_categories(series, is_declared=False)
-        # pandas' text may hide other things.
+        # narwhals may call a pandas column of objects text although some entries are not.
         if all(isinstance(level, str) for level in labels.levels):
             return labels
     if dtype.is_temporal():
@@ -54,7 +61,7 @@ def read_column(values: Any, what: str) -> Column:
     return _read_array(series.to_numpy(), what)
 
 
-def read_labels(values: Any) -> Labels:
+def read_labels(values: Entries) -> Labels:
     """Each distinct value as a level, be it a number, a date, a tuple or a mixture."""
     series = _as_series(values)
     if series is not None:
@@ -67,13 +74,14 @@ def read_labels(values: Any) -> Labels:
     values = on_host(values)
     if isinstance(values, np.ndarray) and values.dtype.kind in NUMERIC_KINDS:
         return as_labels(values)
-    if isinstance(values, np.ndarray) and values.dtype.kind in "Mm":
+    if isinstance(values, np.ndarray) and values.dtype.kind in TIME_KINDS:
         # In microseconds, NumPy's times turn into Python's, which equal those of other libraries.
         values = values.astype(f"{values.dtype.kind}8[us]")
     return _labels_of_entries(values.tolist() if hasattr(values, "tolist") else list(values))
 
 
 def as_labels(column: Column) -> Labels:
+    """Each distinct number becomes a level."""
     if isinstance(column, Labels):
         return column
     is_present = ~missing_in(column)
@@ -87,7 +95,7 @@ def as_numbers(column: Column, what: str, remedy: str = "Convert it to numbers")
     """In float64. Categories that are numbers count as those."""
     if not isinstance(column, Labels):
         return column.astype(np.float64, copy=False)
-    # Each list ends with the entry that the code −1 picks.
+    # Both lists get one more entry at the end, which a missing row's code of −1 picks.
     is_number = np.array([*map(is_real, column.levels), True])[column.codes]
     if not is_number.all():
         row = int(is_number.argmin())
@@ -102,9 +110,9 @@ def missing_in(column: Column) -> np.ndarray:
     return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
 
 
-def _as_series(values: Any) -> Any:
+def _as_series(values: object) -> "Series | None":
     """narwhals' series for a column of pandas, polars or pyarrow, and None for anything else."""
-    if is_plain(values):
+    if is_array_or_list(values):
         return None
     import narwhals
 
@@ -120,8 +128,12 @@ def _as_series(values: Any) -> Any:
     return series if isinstance(series, narwhals.Series) else None
 
 
-def _read_categories(series: Any, is_declared: bool) -> Labels:
-    """From a series of text or of categories."""
+def _read_categories(series: "Series", is_declared: bool) -> Labels:
+    """From a series of text or of categories.
+
+    The levels keep the order of pandas' categories, polars' Enum or pyarrow's ordered dictionary.
+    All others are sorted.
+    """
     import narwhals
 
     native = series.to_native()
@@ -131,27 +143,32 @@ def _read_categories(series: Any, is_declared: bool) -> Labels:
             return Labels(codes, levels.tolist(), is_declared)
         return _sorted_labels(codes, levels.tolist())
 
-    if series.dtype == narwhals.Enum:
-        levels = list(series.dtype.categories)
-    elif getattr(getattr(native, "type", None), "ordered", False):
+    dtype = series.dtype
+    if isinstance(dtype, narwhals.Enum):
+        levels = list(dtype.categories)
+    elif getattr(getattr(native, "type", None), "ordered", False):  # pyarrow.
         levels = native.combine_chunks().dictionary.to_pylist()
-    else:  # An order that was not asked for is that of first sight, and means nothing.
+    else:  # The library's own order is that of first appearance, which means nothing.
         levels = sorted(set(series.drop_nulls().unique().to_list()))
     if not levels:
         return Labels(np.full(len(series), -1), levels, is_declared)
+    # Levels and rows are both cast to text, so that one replacement serves every dtype.
     names = narwhals.new_series("", levels, backend=series.implementation).cast(narwhals.String)
     text = series.cast(narwhals.String)
     codes = text.replace_strict(names.to_list(), range(len(levels)), return_dtype=narwhals.Int64)
     return Labels(codes.fill_null(-1).to_numpy(), levels, is_declared)
 
 
-def _read_array(values: Any, what: str) -> Column:
-    """Labels if no entry is a number or a time. A mixture is more likely numbers with a slip."""
+def _read_array(values: Entries, what: str) -> Column:
+    """Labels if every entry that is not missing is a label, and else numbers.
+
+    A mixture is most likely numbers with a typing error, so it raises the error of `numbers`.
+    """
     if not isinstance(values, list | tuple):
         values = np.asarray(values)
         if values.dtype.kind in NUMERIC_KINDS:
             return values
-        if values.dtype.kind in "Mm":
+        if values.dtype.kind in TIME_KINDS:
             raise ValueError(f"{what} holds {values.dtype}. {ADVICE_FOR_TIMES}.")
     present = (entry for entry in values if not is_missing(entry))
     first = next(present, None)
@@ -160,15 +177,16 @@ def _read_array(values: Any, what: str) -> Column:
     return numbers(values, what)
 
 
-def _is_label(entry: Any) -> bool:
+def _is_label(entry: object) -> bool:
+    """Text, or anything hashable that is neither a number nor a time."""
     if isinstance(entry, str):
         return True
     is_quantity = is_real(entry) or is_time(entry) or isinstance(entry, complex)
     return not is_quantity and type(entry).__hash__ is not None
 
 
-def _labels_of_entries(entries: list[Any]) -> Labels:
-    places: dict[Any, int] = {}
+def _labels_of_entries(entries: Iterable[object]) -> Labels:
+    places: dict[Hashable, int] = {}
     codes = [
         -1 if is_missing(entry) else places.setdefault(_as_level(entry), len(places))
         for entry in entries
@@ -176,7 +194,7 @@ def _labels_of_entries(entries: list[Any]) -> Labels:
     return _sorted_labels(np.array(codes, int), list(places))
 
 
-def _as_level(entry: Any) -> Any:
+def _as_level(entry: object) -> Hashable:
     """As Python's own type, so that a value is one level whichever library held it."""
     if isinstance(entry, bytes):
         return entry.decode(errors="backslashreplace")
@@ -187,10 +205,10 @@ def _as_level(entry: Any) -> Any:
     return tuple(map(_as_level, entry)) if isinstance(entry, list | np.ndarray) else entry
 
 
-def _sorted_labels(codes: np.ndarray, levels: list[Any]) -> Labels:
-    """The same labels with their levels in order; in that of their text if they have no other."""
+def _sorted_labels(codes: np.ndarray, levels: list[Hashable]) -> Labels:
+    """The same labels with their levels sorted: by their text, if they cannot be compared."""
     try:
-        order = sorted(range(len(levels)), key=levels.__getitem__)
+        order = sorted(range(len(levels)), key=levels.__getitem__)  # type: ignore[arg-type]
     except TypeError:
         order = sorted(range(len(levels)), key=lambda index: str(levels[index]))
     new_codes = np.append(np.argsort(order), -1).astype(int)  # The code −1 stays.

@@ -5,25 +5,25 @@ Columns that have names are matched by name, and others by position.
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.tables.arrays import (
-    check_rows_agree,
-    device_of,
-    is_real,
-    is_sequence,
-    on_host,
-    read_matrix,
-)
+from torchsecond.tables.arrays import check_rows_agree, device_of, is_real, on_host, read_matrix
 from torchsecond.tables.coding import Code, encode
 from torchsecond.tables.columns import Column, missing_in, read_column, read_labels
+from torchsecond.tables.containers import (
+    Entries,
+    is_pandas,
+    is_scipy_sparse,
+    is_sequence,
+    length_of,
+)
 from torchsecond.tables.frames import NamedColumns, columns_of_records, named_columns
+from torchsecond.tables.spelling import spelling_hint
 from torchsecond.tables.table import Table, check_finite, count_rows, device_of_columns
-from torchsecond.tables.text import spelling_hint
 
 
 class Schema(NamedTuple):
@@ -40,7 +40,7 @@ class Schema(NamedTuple):
         coding = table.coding or [Code(name) for name in table.names]
         return cls(coding, table.labelled, allows_missing)
 
-    def read(self, X: Any) -> Tensor:
+    def read(self, X: object) -> Tensor:
         """The design, dense or CSR, for a table, a matrix, a list of rows or one row."""
         if isinstance(X, Iterator):
             X = list(X)
@@ -49,26 +49,32 @@ class Schema(NamedTuple):
             matrix = self._read_by_position(X)
         elif self.coding:
             matrix = self._encode(self._in_fitted_order(named, X))
-        else:
-            count = count_rows(named) if named else len(X)
+        else:  # The fit has only an intercept, so X gives only the number of rows.
+            count = count_rows(named) if named else length_of(X)
             matrix = torch.zeros(count, 0, dtype=torch.float64, device="cpu")
         names = [name for code in self.coding for name in code.names] if self.labelled else None
         check_finite(matrix, names, allows_missing=self.allows_missing)
         return matrix
 
-    def _columns_of_named_rows(self, X: Any) -> NamedColumns | None:
+    def _columns_of_named_rows(self, X: object) -> NamedColumns | None:
         """If X is a row that names every column, or a list of such, their columns."""
         names = {code.name for code in self.coding}
-        is_list = isinstance(X, list | tuple) and _as_record(X) is None
+        # A named tuple is one row, and not a list of them.
+        rows = X if isinstance(X, list | tuple) and _as_record(X) is None else [X]
         records = []
-        for row in X if is_list else [X]:
+        for row in rows:
             record = _as_record(row)
             if record is None or not names <= set(map(str, record)):
                 return None
             records.append(record)
         return columns_of_records(records)
 
-    def _in_fitted_order(self, named: NamedColumns, X: Any) -> NamedColumns:
+    def _in_fitted_order(self, named: NamedColumns, X: object) -> NamedColumns:
+        """One of X's `named` columns for each code.
+
+        They are matched by position if the fit had no names, or if X is a series for a fit of one
+        column. Otherwise they are matched by name, and further columns are ignored.
+        """
         is_lone_series = len(named) == len(self.coding) == 1 and not hasattr(X, "columns")
         fitted_names = [code.name for code in self.coding]
         if not self.labelled or is_lone_series or [name for name, _ in named] == fitted_names:
@@ -81,14 +87,18 @@ class Schema(NamedTuple):
                 raise ValueError(f"X lacks the column {name!r}.{hint} Give every fitted column.")
         return [(name, by_name[name]) for name in fitted_names]
 
-    def _read_by_position(self, X: Any) -> Tensor:
-        """Numbers as wide as the design are taken as coded, and all else as the table's columns."""
-        if not (is_sequence(X) or hasattr(X, "tocsr")):
+    def _read_by_position(self, X: object) -> Tensor:
+        """The design for an X without names: a matrix, a list of rows, one row or one value.
+
+        If the fit has factors, X may hold the table's columns, labels included, or the design's,
+        with the indicators. It holds the design's if it is sparse, or all numbers and that wide.
+        """
+        if not (is_sequence(X) or is_scipy_sparse(X)):
             X = [X]
         width = sum(code.width for code in self.coding)
         has_factors = any(code.levels is not None for code in self.coding)
-        is_matrix = hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.layout != torch.strided)
-        if has_factors and not is_matrix:
+        is_sparse = is_scipy_sparse(X) or (isinstance(X, Tensor) and X.layout != torch.strided)
+        if has_factors and not is_sparse:
             columns = self._split_into_columns(X)
             is_coded = len(columns) == width and all(map(_holds_only_numbers, columns))
             if not is_coded:
@@ -96,13 +106,13 @@ class Schema(NamedTuple):
                 named = [(code.name, column) for code, column in zip(self.coding, columns)]
                 return self._encode(named).to(device_of(X))
         matrix = read_matrix(X)
-        is_one_row = not is_matrix and _is_flat(X) and len(self.coding) > 1
+        is_one_row = not is_sparse and _is_flat(X) and len(self.coding) > 1
         if is_one_row:
             matrix = matrix.mT
         self._check_width(matrix.shape[1], width)
         return matrix
 
-    def _split_into_columns(self, X: Any) -> list[Any]:
+    def _split_into_columns(self, X: Entries) -> list[Entries]:
         """A flat X is one row, unless the fit had one column."""
         X = on_host(X)
         if _is_flat(X):
@@ -129,9 +139,9 @@ class Schema(NamedTuple):
             raise ValueError(f"X has {given} columns but the fit has {fitted}. Give each once.")
 
 
-def _as_record(row: Any) -> Mapping[Any, Any] | None:
-    """A row of pandas, a named tuple, a dataclass or a NumPy record, by its names."""
-    if hasattr(row, "iloc") and row.ndim == 1:
+def _as_record(row: object) -> Mapping[object, object] | None:
+    """A pandas row, named tuple, dataclass or NumPy record as a mapping by name; else None."""
+    if is_pandas(row) and row.ndim == 1:
         return dict(row.items())
     if hasattr(row, "_asdict"):
         return row._asdict()
@@ -142,11 +152,12 @@ def _as_record(row: Any) -> Mapping[Any, Any] | None:
     return None
 
 
-def _is_flat(X: Any) -> bool:
+def _is_flat(X: Entries) -> bool:
+    """Whether its entries are single values, and not rows."""
     if hasattr(X, "ndim"):
         return X.ndim == 1
     return not (len(X) and is_sequence(X[0]))
 
 
-def _holds_only_numbers(column: Any) -> bool:
+def _holds_only_numbers(column: Entries) -> bool:
     return all(map(is_real, column))

@@ -2,17 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_INT32_LIMIT = 2**31
+_UINT16_LIMIT = 2**16
+
 
 def csr(offsets: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
     """Row i has the entries from offsets[i] up to offsets[i + 1]."""
     # MKL would convert 64-bit indices again in every product.
-    index_type = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
+    index_type = torch.int32 if max(len(values), *shape) < _INT32_LIMIT else torch.int64
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")
         return torch.sparse_csr_tensor(
@@ -54,6 +60,7 @@ def take_columns(matrix: Tensor, columns: Tensor) -> Tensor:
     """matrix[:, columns], for ascending columns."""
     is_chosen = _mask(columns, matrix.shape[1])
     is_kept = is_chosen.index_select(0, matrix.col_indices())
+    # A row now begins at the number of kept entries before its old beginning.
     offsets = _offsets(is_kept).index_select(0, matrix.crow_indices())
     new_columns = (is_chosen.cumsum(0) - 1)[matrix.col_indices()[is_kept]]
     return csr(offsets, new_columns, matrix.values()[is_kept], (len(matrix), len(columns)))
@@ -63,7 +70,7 @@ def transpose(matrix: Tensor, rows: Tensor) -> Tensor:
     """The transpose in CSR, given the matrix's `row_of_entry`."""
     columns = matrix.col_indices()
     height, width = matrix.shape
-    if matrix.is_cpu and width <= 2**16:
+    if matrix.is_cpu and width <= _UINT16_LIMIT:
         # NumPy sorts 16-bit keys in linear time.
         order = torch.from_numpy(np.argsort(columns.numpy().astype(np.uint16), kind="stable"))
     else:
@@ -96,7 +103,7 @@ class Product(torch.autograd.Function):
         return Product.apply(gradient.contiguous(), ctx.transposed, ctx.matrix), None, None
 
 
-def _to_scipy(matrix: Tensor) -> Any:
+def _to_scipy(matrix: Tensor) -> "csr_array":
     from scipy.sparse import csr_array
 
     parts = (matrix.values(), matrix.col_indices(), matrix.crow_indices())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchsecond.linalg.arrays import shared
 from torchsecond.tables import sparse
-from torchsecond.tables.arrays import epsilon_of, first_device_of, is_sequence, read_matrix
+from torchsecond.tables.arrays import epsilon_of, first_device_of, read_matrix
 from torchsecond.tables.coding import Code, encode, learn_coding
 from torchsecond.tables.columns import Column, missing_in, read_column
+from torchsecond.tables.containers import is_sequence, length_of
 from torchsecond.tables.frames import NamedColumns, named_columns
 
 
@@ -23,7 +24,7 @@ class Table(NamedTuple):
     labelled: bool
     """Whether the names are the user's."""
     epsilon: Tensor | float
-    """Of the dtype in which each column, or every column, was given."""
+    """The precision of the dtype that the user gave: one for each column, or one for all."""
     coding: list[Code] | None = None
     """How the user's columns became these; None if X was a matrix."""
 
@@ -31,7 +32,7 @@ class Table(NamedTuple):
 class Features:
     """X as it was read: a matrix, or named columns whose coding depends on the rows in use."""
 
-    def __init__(self, X: Any) -> None:
+    def __init__(self, X: object) -> None:
         self.columns: list[tuple[str, Column]] = []
         """Empty for a matrix."""
         self._matrix: Tensor | None = None
@@ -42,7 +43,7 @@ class Features:
             self.count = len(self._matrix)
             self._device = self._matrix.device
             return
-        self.count = count_rows(named) if named else len(X)
+        self.count = count_rows(named) if named else length_of(X)
         self._device = device_of_columns(named)
         for name, values in named:
             self.columns.append((name, read_column(values, f"Column {name!r} of X")))
@@ -78,11 +79,16 @@ def count_rows(named: NamedColumns) -> int:
     """The common length of the columns, of which there is at least one."""
     count = len(named[0][1])
     for name, values in named:
-        is_nested = isinstance(values, list) and values and is_sequence(values[0])
-        is_matrix = getattr(values, "ndim", 1) != 1 or (is_nested and type(values[0]) is not tuple)
-        if len(values) != count or is_matrix:
+        if len(values) != count or _is_matrix(values):
             raise ValueError(f"Column {name!r} of X must have one entry for each of {count} rows.")
     return count
+
+
+def _is_matrix(values: object) -> bool:
+    """Whether its entries are rows. In a list, a plain tuple is one label, and not a row."""
+    if isinstance(values, list) and values:
+        return is_sequence(values[0]) and type(values[0]) is not tuple
+    return getattr(values, "ndim", 1) != 1
 
 
 def device_of_columns(named: NamedColumns) -> torch.device:
@@ -102,6 +108,7 @@ def check_finite(
         rows: the position in X of each row of `matrix`, if it has only some.
     """
     stored = matrix if matrix.layout == torch.strided else matrix.values()
+    # One sum clears most matrices. It may also overflow although every entry is finite.
     if math.isfinite(stored.sum()):
         return
     places = _places(matrix, torch.isinf if allows_missing else _is_not_finite)
@@ -110,8 +117,9 @@ def check_finite(
     row, column = places[0].tolist()
     if rows is not None:
         row = int(rows[row])
+    name = repr(names[column]) if names else column
     raise ValueError(
-        f"X is NaN or infinite in column {repr(names[column]) if names else column}, row {row} "
+        f"X is NaN or infinite in column {name}, row {row} "
         f"({len(places)} in all). Correct such entries; rows with NaN are left out by a fit with "
         'missing="drop".'
     )
