@@ -129,3 +129,11 @@ def test_the_lasso_honours_its_budget_and_callback():
         X, y, "binomial", l1=1, callback=lambda record: record.iteration == 3
     ).result
     assert (stopped.status, stopped.iterations) == (ts.Status.CALLBACK, 3)
+
+
+def test_a_path_drawn_on_a_subfigure_is_saved(tmp_path):
+    from matplotlib.figure import Figure
+
+    axes = Figure().subfigures(1, 2)[0].subplots()
+    ts.glm_path(np.eye(3), [3.0, 2.0, 1.0]).plot(axes, tmp_path / "path.png")
+    assert (tmp_path / "path.png").read_bytes().startswith(b"\x89PNG")

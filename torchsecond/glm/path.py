@@ -136,7 +136,8 @@ class GLMPath:
         ax.xaxis.set_inverted(True)
         ax.grid(alpha=_GRID_OPACITY)
         if path is not None:
-            ax.figure.savefig(path, dpi=_DOTS_PER_INCH)
+            # `ax.figure` may be a subfigure, which cannot be saved. Its `figure` is the whole one.
+            ax.figure.figure.savefig(path, dpi=_DOTS_PER_INCH)
         return ax
 
 
