@@ -272,6 +272,14 @@ def test_weights_decide_whether_a_penalised_intercept_diverges():
     assert weighted.result.status is repeated.result.status is ts.Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("penalty", [{}, {"l2": 1.0}, {"l1": 0.1}])
+def test_an_offset_can_make_the_intercept_diverge(penalty):
+    """Σ y·exp(offset) is negative, so the loss falls as the means go to zero."""
+    with pytest.warns(UserWarning, match="complete separation"):
+        fit = ts.fit_glm([0, 1, 0, 1], [3, 3, -1, -1], link="log", offset=[0, 0, 2, 2], **penalty)
+    assert fit.result.status is ts.Status.UNBOUNDED
+
+
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("size, l1", [(1.5e308, 0.0), (1e200, 0.1)])
 def test_a_column_whose_squares_overflow_is_named_in_any_layout(container, size, l1):

@@ -33,7 +33,7 @@ class Separation(NamedTuple):
 
 def find_separation(model: Model, eta: Tensor, is_penalised: bool) -> Separation | None:
     """The separation that the linear predictor, (rows,), has run into; or None."""
-    if is_penalised and not _intercept_can_diverge(model):
+    if is_penalised and not _may_be_diverging_intercept(model, eta):
         return None
     is_saturated = _saturated_rows(model, eta)
     count = int(is_saturated.sum())
@@ -59,16 +59,12 @@ def find_separation(model: Model, eta: Tensor, is_penalised: bool) -> Separation
     return Separation(count, complete=False, columns=columns)
 
 
-def _intercept_can_diverge(model: Model) -> bool:
-    """Whether the best intercept may be infinite. It is the only parameter without a penalty.
-
-    That happens if all responses are equal, as when every trial is a success. It also happens if
-    their mean is not positive, under a link that allows only positive means.
-    """
+def _may_be_diverging_intercept(model: Model, eta: Tensor) -> bool:
+    """Under a penalty only the intercept can diverge, and that gives every η the same sign."""
     if not model.basis.original.intercept:
         return False
-    y = model.data.y
-    return bool((y == y[0]).all()) or model.mean_over_rows(y) <= 0
+    lowest, highest = eta.aminmax()
+    return bool((lowest > 0) | (highest < 0))
 
 
 def _saturated_rows(model: Model, eta: Tensor) -> Tensor:

@@ -194,7 +194,7 @@ def check_rows_agree(X: object) -> None:
 
 
 def from_scipy(matrix: "sparray") -> Tensor:
-    """object of SciPy's sparse formats as a CSR tensor in float64. A vector becomes a column."""
+    """Any of SciPy's sparse formats as a CSR tensor in float64. A vector becomes a column."""
     if matrix.ndim == 1:
         matrix = matrix.reshape(-1, 1)
     matrix = matrix.tocsr()
