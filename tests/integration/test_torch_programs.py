@@ -161,6 +161,18 @@ def test_a_step_inside_a_compiled_function(method):
     torch.testing.assert_close(*(flat(net.params) for net in nets))
 
 
+def test_step_returns_the_first_loss_if_a_compiled_graph_cannot_be_kept():
+    model = nn.Sequential(nn.Linear(2, 4), nn.LayerNorm(4), nn.Tanh(), nn.Linear(4, 1))
+    x, y = torch.randn(20, 2), torch.randn(20, 1)
+    # With dynamic shapes, the backward pass is compiled in advance, to reuse the graph's buffers.
+    compiled = torch.compile(model, backend="aot_eager", dynamic=True)
+    expected = (model(x) - y).square().mean().detach()
+    optimizer = ts.Newton(model.parameters(), max_iter=1)
+    with pytest.warns(UserWarning, match="finite differences"):
+        first_loss = optimizer.step(lambda: (compiled(x) - y).square().mean())
+    torch.testing.assert_close(first_loss, expected)
+
+
 @every
 @pytest.mark.parametrize(
     "spell",

@@ -97,6 +97,7 @@ class ClosureCaller:
         is_shard: other ranks hold data too, so this one may have none.
 
     Attributes:
+        is_first_call: True until a call has ended without an exception.
         has_ready_gradient: whether the gradient was made before the step. If so, the closure cannot
             evaluate any other point.
     """
@@ -115,7 +116,7 @@ class ClosureCaller:
         self._rules = rules
         self._is_shard = is_shard
         self._replay = RandomReplay(parameters.device) if rules.replays_randomness else None
-        self._is_first_call = True
+        self.is_first_call = True
         self._is_inspection_due = False
         self.has_ready_gradient = False
         self._gradients_before_step: list[Tensor | None] = []
@@ -205,9 +206,9 @@ class ClosureCaller:
                 returned = self._run(None)
         if tape is not None and is_inspected:
             self._learn_traits(returned, tape)
-        if self._is_first_call and self._replay is not None and not self._replay.has_drawn():
+        if self.is_first_call and self._replay is not None and not self._replay.has_drawn():
             self._replay = None  # The closure draws no random numbers, and rewinding costs time.
-        self._is_first_call = False
+        self.is_first_call = False
 
         if isinstance(returned, Tensor):
             returned = returned.detach()
@@ -229,7 +230,7 @@ class ClosureCaller:
 
         with tape or nullcontext():
             returned = self._closure()
-        if self._is_first_call and not self._is_shard:
+        if self.is_first_call and not self._is_shard:
             self._raise_if_frozen_have_gradients()
 
         if (

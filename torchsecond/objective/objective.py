@@ -235,15 +235,16 @@ class Objective(Accuracy):
         """This rank's loss without the penalties, of shape (), and its graph if that is kept."""
         self.trial_error = None
         runner = None if self.recording is None else self.recording.runner
+        is_first_call = self._caller.is_first_call
         try:
             with self.callers_precision.closures_autocast(), self.callers_precision.closures_tf32():
                 call = self._caller(runner, keep_graph, defers_backward)
         except Exception as error:
-            if self.evaluations == 1 or not is_numerical(error):
+            if is_first_call or not is_numerical(error):
                 raise
             self.trial_error = error
             return self.parameters.read().new_full((), math.nan), None
-        if self.evaluations == 1:
+        if is_first_call:
             self.first_loss = call.returned
         assert self._written is not None
         self._edits.check_if_due(self._written, self.evaluations, self.reader)
