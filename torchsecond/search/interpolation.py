@@ -8,8 +8,8 @@ import math
 
 from torchsecond.search.ray import Ray, Trial
 
-# An infinite value says nothing of φ's shape. If no step has been of use yet, the first may have
-# been too long by orders of magnitude, so the next is this share of it. Otherwise we bisect.
+# An infinite value says nothing of φ's shape. If no trial has lowered φ yet, the step may have been
+# too long by orders of magnitude, so the next is this share of it. Otherwise it is the midpoint.
 _SHARE_OF_INFINITE_STEP = 0.1
 _MIDPOINT = 0.5
 
@@ -49,7 +49,7 @@ def step_between(ray: Ray, low: Trial, high: Trial, fractions: tuple[float, floa
 
     fraction = (cubic_minimiser(ray, low, high) - low.step) / width
     rise = ray.change(high) - ray.change(low)
-    linear_fall = -low.slope * width
+    linear_fall = -low.slope * width  # How far the tangent at `low` falls on the way to `high`.
     if rise > 0 and linear_fall > 0:
         # The cubic alone retreats slowly from a steep rise. So if the quadratic's minimum is nearer
         # to `low`, take the mean of the two, as Moré and Thuente (1994) do.

@@ -7,6 +7,16 @@
 
 A direction is *scaled* if it is in the units of x, as Newton's is, so that α = 1 is the natural
 step. A gradient is not: the right step along it depends on the curvature, and has to be learnt.
+
+These are the rules for the first trial step:
+
+- "reset": `lr`. It is the default along a scaled direction.
+- "last": the step that the last search accepted.
+- "grow": a little more than that step. It is the default along any other direction.
+- "interpolate": the step at which a quadratic would repeat the last search's decrease.
+
+Along a scaled direction, no rule gives more than `lr`. Before any search has succeeded, the step is
+`lr` along a scaled direction. Along any other, it moves x by a distance of `lr`·`first_length`.
 """
 
 import math
@@ -24,7 +34,7 @@ from torchsecond.search.paths import Line, ProximalPath
 from torchsecond.search.ray import Ray, Trial
 from torchsecond.search.step import Memory, StateView, Step, first_length
 
-# None, the fixed step, must stay first: the others are the searches that test for a decrease.
+# None is the fixed step. The others test for a decrease.
 LINE_SEARCHES = (None, "armijo", "armijo_interpolation", "nonmonotone", "strong_wolfe", "exact")
 INITIAL_STEPS = ("last", "reset", "interpolate", "grow")
 
@@ -47,13 +57,15 @@ _MAX_INTERPOLATED_GROWTH = 100.0
 # On average, searches take fewer trials than this if the closure's gradient fits its loss. Trials
 # beyond it are counted, and a large count has the closure examined.
 _USUAL_TRIALS = 3
-# Once a search on this closure has failed, later ones get only as many trials as torch allows.
+# Once a `step` on this closure has ended with SEARCH_FAILED, a search gives up after this many
+# trials without a decrease. It is the default limit of the line search in torch's LBFGS.
 _MAX_TRIALS_AFTER_FAULT = 25
 
 
 class _LastSearches(StateView):
-    """In `Memory.curvature`. Each field holds an accepted step, its decrease, and the `lr` then.
+    """In `Memory.curvature`. Each field describes the last search that found a step.
 
+    It holds three numbers: the factor on the direction, the decrease in the loss, and `lr` then.
     Steps along the two kinds of direction have different units, so they are remembered apart.
     """
 
@@ -160,7 +172,7 @@ class LineSearch:
         return Step(accepted.point, length)
 
     def _first_step(self, path: Line, scaled: bool) -> float:
-        """The first trial, as a step α on the path."""
+        """The first trial, as a step α on the path, by the rules at the top of this module."""
         lr_step = self.lr * path.unit
         if self.name is None:
             return lr_step
@@ -189,7 +201,11 @@ class LineSearch:
         return min(step, self.lr) if scaled else step
 
     def _search_within_budget(self, ray: Ray, step: float) -> Trial | None:
-        """Search. If the closure calls run out, settle for a sufficient decrease, or else raise."""
+        """Search. If the closure calls run out, settle for a sufficient decrease, or else raise.
+
+        It also adds the trials beyond the usual number to the closure's `excess_trials`. A search
+        with fewer trials lowers that count.
+        """
         evaluations_before = self.objective.evaluations
         try:
             return self._search(ray, step)
@@ -200,12 +216,13 @@ class LineSearch:
             self._on_objective.interrupted_step = ray.latest_step
             raise
         finally:
-            if self.name != "exact":  # That one takes many trials on any closure.
+            if self.name != "exact":  # The exact search takes many trials on any closure.
                 trials = self.objective.evaluations - evaluations_before
                 traits = self.objective.traits
                 traits.excess_trials = max(traits.excess_trials + trials - _USUAL_TRIALS, 0)
 
     def _search(self, ray: Ray, step: float) -> Trial | None:
+        """Run the search that `line_search_fn` names, with `step` as its first trial."""
         match self.name:
             case "armijo":
                 return scalar.backtracking(ray, step, self.c1, self.shrink)
@@ -227,6 +244,6 @@ class LineSearch:
         recent_losses = [*self._on_objective.losses, loss][-_NONMONOTONE_WINDOW:]
         allowance = max(recent_losses) - loss
         trial = scalar.backtracking(ray, step, self.c1, shrink=None, allowance=allowance)
-        # Only now, so that a search which `max_eval` interrupts does not enter its loss twice.
+        # Saved after the search, so that one which `max_eval` interrupts does not add a loss twice.
         self._on_objective.losses = recent_losses
         return trial

@@ -42,16 +42,16 @@ def _l1_change(l1: Tensor | None, start: Tensor, end: Tensor) -> Tensor | float:
 
 
 class Line:
-    """The path x + α·d.
+    """The path x + α·d, where d is the given direction divided by `unit`.
+
+    So a step α on this path is a step of α/unit along the direction as it was given.
 
     Args:
-        direction: d times `unit`.
         unit: a power of two near the direction's largest entry, or 1. Dividing by it rounds
-            nothing, and keeps the slope along a huge gradient from overflowing. A step α on this
-            path is a step of α/unit along `direction` as it was given.
+            nothing, and keeps the slope along a huge gradient from overflowing.
 
     Attributes:
-        direction: d.
+        direction: d, after that division.
         slope: φ′(0).
     """
 
@@ -69,7 +69,7 @@ class Line:
 
     def __call__(self, step: float) -> Trial:
         """The trial at this step. If anything there is not finite, its value is infinite."""
-        if step < torch.finfo(self.direction.dtype).max:
+        if step < torch.finfo(self.direction.dtype).max:  # torch refuses a factor that overflows.
             trial = self._evaluate(step)
             if trial.point is not None and trial.point.finite and math.isfinite(trial.slope):
                 return trial
@@ -139,8 +139,8 @@ class ProximalPath(Line):
     """The path prox(x + α·d): soft-thresholding for l1, and then projection onto the bounds.
 
     Args:
-        direction: −g, with zeros where `active` is False. A fixed step may add momentum to that,
-            as it does not use the initial slope, which is always taken along −g.
+        direction: −g, with zeros where `active` is False. φ′(0) is computed for that direction,
+            whatever is given. Only a fixed step, which does not use φ′(0), may add momentum to it.
         active: a mask of the coordinates that may move, or None for all.
     """
 
@@ -161,6 +161,7 @@ class ProximalPath(Line):
         return -float(subgradient @ (subgradient * self._step_sizes))
 
     def _evaluate(self, step: float) -> Trial:
+        """The trial at this step. A coordinate is stopped while on a bound, or held at 0 by l1."""
         penalties = self.objective.penalties
         origin = self.start.x
         x = penalties.proximal(origin.add(self.direction, alpha=step), step * self._step_sizes)

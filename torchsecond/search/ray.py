@@ -17,7 +17,7 @@ from torchsecond.objective.point import Point
 # The trapezoid rule replaces a change within the noise only if it gives at most this many times the
 # noise itself. A larger change would have shown in the loss, so then the slopes are not believed.
 _MAX_TRAPEZOID_TO_NOISE_RATIO = 4
-# A trial that keeps this share of the slope at zero is still far from where the slope would vanish.
+# A trial whose slope is still this share of φ′(0) is far from where the slope would vanish.
 _STEEP_SLOPE_SHARE = 0.9
 
 
@@ -44,6 +44,8 @@ class Trial(NamedTuple):
 
 def resolved_change(measured: float, trapezoid: float, noise: float) -> float:
     """The better of two estimates of a change in the loss.
+
+    It is the measured one, unless that is exactly zero or both are about as small as the noise.
 
     Args:
         measured: the difference of the two losses.
@@ -124,7 +126,11 @@ class Ray:
         return self._doubts_gradient and is_still_steep and self.is_within_noise(trial)
 
     def meets_armijo(self, trial: Trial, c1: float, allowance: float = 0.0) -> bool:
-        """Armijo's test of sufficient decrease: φ(α) − φ(0) ≤ allowance + c₁·α·φ′(0)."""
+        """Armijo's test of sufficient decrease: φ(α) − φ(0) ≤ allowance + c₁·α·φ′(0).
+
+        The trial's `linear_change` stands for α·φ′(0), so that the test serves bent paths too. It
+        must be negative, which rules out the origin and a path that has bent uphill.
+        """
         return (
             trial.linear_change < 0
             and self.change(trial) <= allowance + c1 * trial.linear_change

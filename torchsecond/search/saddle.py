@@ -12,11 +12,11 @@ from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.search.step import Step, first_length
 
-# Each trial is this share of the last, so that these many span seven orders of magnitude.
+# Each trial's length is this share of the last. Twelve trials span nearly seven powers of ten.
 _SHRINK = 0.25
 _MAX_TRIALS = 12
 # The decrease must exceed this multiple of the one that the slope predicts. Where the loss is
-# convex, no step gains more than once that.
+# convex, no step gains more than the slope predicts.
 _MIN_DECREASE_TO_LINEAR_RATIO = 2
 
 

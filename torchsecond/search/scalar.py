@@ -17,8 +17,9 @@ from torchsecond.search.ray import Ray, Trial
 
 # Enough to halve a unit step down to 1e-30. Most failures are recognised long before.
 _MAX_TRIALS = 100
-# Once the Wolfe search has a sufficient decrease, or sees only rounding, further trials gain
-# little. It gives up on the curvature condition after this many of them.
+# A *refinement* is a trial that narrows the Wolfe search's bracket when there is already a
+# sufficient decrease, or whose value is within rounding of φ(0). Such trials gain little, so the
+# search gives up on the curvature condition after this many.
 _MAX_REFINEMENTS = 10
 # While φ still falls steeply, each step is between these multiples of the last. The lower bound
 # ensures progress. The upper one keeps a cubic that is almost straight from leaping far away.
@@ -60,7 +61,7 @@ def backtracking(
     """
     max_trials = _MAX_TRIALS
     if shrink is not None:
-        # As many as it takes to reach the step that halving would.
+        # Enough trials to shorten the step as far as `_MAX_TRIALS` halvings would.
         max_trials = math.ceil(_MAX_TRIALS / -math.log2(shrink))
 
     for _ in range(max_trials):
@@ -96,6 +97,7 @@ def strong_wolfe(ray: Ray, step: float, c1: float, c2: float) -> Trial | None:
     for _ in range(_MAX_TRIALS):
         trial = ray(step)
         if not trial.has_moved and high is None and expansions < _MAX_EXPANSIONS:
+            # The step is too short to change any parameter, and no longer one has failed yet.
             step *= _MAX_EXPANSION
             expansions += 1
             continue

@@ -71,7 +71,8 @@ def trust_region_step(
         if learn is not None and trial.point is not None:
             learn(trial.point)
 
-        # −m(lr·s), from gᵀs and −m(s).
+        # The slope is gᵀs and the solution's decrease is −m(s), so their sum is −sᵀBs/2. The
+        # predicted decrease is −m(lr·s).
         quadratic_term = solution.decrease + line.slope
         predicted_decrease = -lr * line.slope + lr * lr * quadratic_term
         if predicted_decrease > 0:
