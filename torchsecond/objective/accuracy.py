@@ -4,16 +4,18 @@ import math
 
 import torch
 
-from torchsecond.linalg.rounding import (
-    DERIVATIVE_ERROR_ROUNDINGS,
-    LOSS_NOISE_ROUNDINGS,
-)
+from torchsecond.linalg.rounding import DERIVATIVE_ERROR_ROUNDINGS, LOSS_NOISE_ROUNDINGS
+from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.traits import ClosureTraits
 
-# Caps that relative error. In bfloat16, 16 ε would dismiss a decrease of an eighth as noise.
+# The relative noise in a loss is `LOSS_NOISE_ROUNDINGS` times ε, but at most this. In bfloat16,
+# 16 ε would dismiss a decrease of an eighth as noise.
 _MAX_RELATIVE_LOSS_NOISE = 0.01
-# Or by this share, if that is more: float32 products may be made in TF32, which has ten bits.
+# Below float64, a derivative is allowed a relative error of at least this. float32 products may be
+# made in TF32, which has ten bits.
 _TF32_DERIVATIVE_ERROR = 0.01
+
+_DTYPES_BY_FALLING_PRECISION = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
 
 class Accuracy:
@@ -54,3 +56,11 @@ class Accuracy:
             return math.sqrt(self.epsilon)
         error_of_each = max(DERIVATIVE_ERROR_ROUNDINGS * self.epsilon, _TF32_DERIVATIVE_ERROR)
         return 2 * error_of_each
+
+    def _agree_on_precision(self, ranks: Ranks) -> None:
+        """Take the least precise dtype of any rank, so that all use the same thresholds.
+
+        They can differ under autocast, as a rank without data may run no 16-bit operation.
+        """
+        own_index = _DTYPES_BY_FALLING_PRECISION.index(self.traits.coarsest)
+        self.traits.coarsest = _DTYPES_BY_FALLING_PRECISION[ranks.most(own_index)]

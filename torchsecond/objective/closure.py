@@ -51,7 +51,8 @@ class Recording:
     """A method's request to keep the graph of each closure call."""
 
     runner: Runner | None = None
-    """For a method that reads the graph's nodes. Compiled code then runs eagerly, to show them."""
+    """Makes the closure's torch calls (see `Tape`). With one, code under `torch.compile` runs
+    eagerly, so that the graph has a node for each operation. With None, it stays compiled."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,8 @@ class ClosureCaller:
         self._is_inspection_due = False
         self.has_ready_gradient = False
         self._gradients_before_step: list[Tensor | None] = []
-        # A rank with no rows also returns a number without a graph, which would look the same.
+        # A ready gradient is recognised by a closure that makes neither a gradient nor a graph. The
+        # closure of a rank with no rows makes neither too, so ranks never use a ready gradient.
         if rules.allows_ready_gradient and not is_shard:
             self._gradients_before_step = [tensor.grad for tensor in parameters.tensors]
 
@@ -152,7 +154,11 @@ class ClosureCaller:
     def _call_watching_old_gradients(
         self, runner: Runner | None, keep_graph: bool, defers_backward: bool
     ) -> Call:
-        """Run the closure, and again with the old gradients as buffers if it wrote into one."""
+        """Run the closure, and again with the old gradients as buffers if it wrote into one.
+
+        The *old gradients* are the tensors in `.grad` before the call. A closure that holds its own
+        reference to one can write into it after `.grad` is cleared, and its version shows that.
+        """
         tensors = [*self._parameters.tensors, *self._parameters.frozen.values()]
         old = {tensor: tensor.grad for tensor in tensors if tensor.grad is not None}
         versions = [gradient._version for gradient in old.values()]
@@ -162,7 +168,8 @@ class ClosureCaller:
 
         try:
             call = self._call(runner, keep_graph, defers_backward)
-        except ValueError:  # It may seem to have left no gradient.
+        except ValueError:
+            # If it wrote only into old gradients, `.grad` is None and the loss seems unconnected.
             if not has_written():
                 raise
         else:
@@ -183,6 +190,7 @@ class ClosureCaller:
                 buffer.detach().copy_(gradient)
 
     def _call(self, runner: Runner | None, keep_graph: bool, defers_backward: bool) -> Call:
+        """Clear the gradients and run the closure once, under a tape if one is needed."""
         traits = self._traits
         self._clear_gradients()
         if self._replay is not None:
@@ -223,7 +231,7 @@ class ClosureCaller:
         """Call the closure, make sure that there is a gradient, and return the closure's result."""
         tensors = self._parameters.tensors
         earlier_gradients = self._gradients_before_step
-        # Only the first call can be at the point where they were made.
+        # A ready gradient belongs to the starting point, so only the first call may use it.
         self._gradients_before_step = []
         may_be_ready = any(gradient is not None for gradient in earlier_gradients)
         first_node_number = _next_node_number() if may_be_ready else 0
@@ -233,6 +241,7 @@ class ClosureCaller:
         if self.is_first_call and not self._is_shard:
             self._raise_if_frozen_have_gradients()
 
+        # A closure that made no gradient and built no graph has handed over an earlier loss.
         if (
             may_be_ready
             and not has_gradient(tensors, tape)
@@ -246,7 +255,11 @@ class ClosureCaller:
         return returned
 
     def _stamps_of_untouched_buffers(self, tape: Tape | None) -> GradientStamps | None:
-        """Their stamps, if the buffers are all still zero. The closure may not have filled them."""
+        """The stamps of the gradient buffers if a call has left them all zero, and otherwise None.
+
+        A buffer is never None, so only its zeros show that the closure may have made no gradient.
+        Given these stamps, `ensure_gradient` calls backward() although `.grad` is set.
+        """
         tensors = self._parameters.tensors
         if not self._traits.needs_gradient_buffers:
             return None
@@ -306,11 +319,11 @@ def _has_nonzero_gradient(tensor: Tensor) -> bool:
 
 
 def _next_node_number() -> int:
-    """Autograd numbers the nodes of a thread in the order in which they are made."""
+    """The number that this thread's next autograd node will get. They rise with each new node."""
     return torch._C._autograd._get_sequence_nr()  # type: ignore[attr-defined]
 
 
 def _was_built_since(loss: Loss, node_number: int) -> bool:
-    """Whether the loss has a graph, and was computed after the node of this number."""
+    """Whether the loss has a graph, and its last node has this number or a later one."""
     node: Any = loss.grad_fn if isinstance(loss, Tensor) else None
     return node is not None and node._sequence_nr() >= node_number

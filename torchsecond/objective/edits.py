@@ -7,7 +7,8 @@ from torchsecond.objective.readings import ScalarReader
 from torchsecond.objective.traits import ClosureTraits
 
 # A check costs a pass over the parameters, so it follows only the closure calls 2, 8, 32 and so on.
-# Call 2 is a step's first trial, the first point that a clamp is likely to change.
+# Call 2 is a step's first trial, the first point that a clamp is likely to change. With max_eval=1
+# there is no call 2, so call 1 is checked.
 _FIRST_CHECKED_CALL = 2
 _CHECK_SPACING_FACTOR = 4
 
@@ -15,7 +16,7 @@ _WARNING_TOPIC = "edited parameters"
 
 
 class EditWatch:
-    """Serves one call of `step` or `minimize`. It adds no wait for the device."""
+    """Checks the closure calls of one `step` or `minimize`. It adds no wait for the device."""
 
     def __init__(
         self, parameters: FlatParameters, traits: ClosureTraits, max_eval: int | None

@@ -30,8 +30,9 @@ class Patience:
     def count(self, loss: float, accuracy: Accuracy) -> None:
         """Note a trial's loss.
 
-        A lower loss lifts the limit. A clearly higher one, or NaN, is not counted: it only shows
-        that the step was too long, and the search learns from it.
+        A loss below `level` by more than the noise lifts the limit. One that is above it by more
+        than noise or cancellation can explain, or is NaN, is not counted: it only shows that the
+        step was too long, and the search learns from it. Any other uses up one call.
         """
         if self.calls_left == math.inf:
             return

@@ -53,6 +53,7 @@ class CallersPrecision:
 
     @property
     def closure_may_use_tf32(self) -> bool:
+        """Whether the settings let the closure's products, or its layers on a GPU, use TF32."""
         if self.forbids_tf32:
             return False
         return self._has_tf32_products or (self._device_type != "cpu" and may_round_layers())
@@ -83,7 +84,8 @@ class CallersPrecision:
     def closures_tf32(self) -> AbstractContextManager[object]:
         """The TF32 setting for a closure call.
 
-        A deferred backward pass needs it too, so that two gradients at one point agree.
+        A deferred backward pass needs it too, so that two gradients at one point agree. To forbid
+        TF32, only the layers need a change, as `set_aside` has already turned it off for products.
         """
         return FULL_PRECISION_LAYERS.held() if self.forbids_tf32 else self.callers_tf32()
 

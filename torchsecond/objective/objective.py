@@ -33,7 +33,6 @@ from torchsecond.objective.traits import ClosureTraits
 Measure = Callable[[Tensor, Tensor], Sequence[Tensor]]
 """Computes scalars from x and the gradient, which are read from the device with the loss."""
 
-_DTYPES_BY_FALLING_PRECISION = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 _DEFAULT_RULES = ClosureRules()
 
 
@@ -43,7 +42,7 @@ class Objective(Accuracy):
     Attributes:
         recording: how to keep the graph of each call, or None if the method needs no graph.
         evaluations: the closure calls so far.
-        products: the products with a Hessian or Gauss-Newton matrix so far. Their makers count.
+        products: the Hessian and Gauss-Newton products so far. The code that makes one adds it.
         first_loss: what the closure returned at its first call.
         trial_error: the numerical error that the latest call raised, if it raised one.
     """
@@ -119,16 +118,11 @@ class Objective(Accuracy):
                 point = self.evaluate(self.penalties.project(x))
             if not point.finite:
                 raise ValueError(describe_bad_start(point, self.ranks))
-            self._agree_on_precision()
+            self._agree_on_precision(self.ranks)
         except BaseException:
             self.parameters.write(given)
             raise
         return point
-
-    def _agree_on_precision(self) -> None:
-        """Take the lowest precision of any rank. One with no data may never meet autocast."""
-        own_index = _DTYPES_BY_FALLING_PRECISION.index(self.traits.coarsest)
-        self.traits.coarsest = _DTYPES_BY_FALLING_PRECISION[self.ranks.most(own_index)]
 
     def renew_traits(self, point: Point) -> None:
         """Learn the closure's traits afresh, from one more call at an accepted point."""
@@ -137,7 +131,7 @@ class Objective(Accuracy):
         self.traits.is_repeatable = None
         self._caller.inspect_next_call()
         self.reevaluate(point)
-        self._agree_on_precision()
+        self._agree_on_precision(self.ranks)
         self.traits.is_outdated = False
 
     def prepare_to_move(self) -> None:
@@ -161,6 +155,7 @@ class Objective(Accuracy):
         try:
             loss, self._tape = self._call_closure(keep_graph=record and self.recording is not None)
         except GraphNotRetainable:
+            # The backward pass failed, so repeat the call. From here on no graph is kept.
             self.recording = None
             return self.evaluate(x, measure)
         point = self._point_from_gradients(x, loss, measure)
@@ -177,7 +172,8 @@ class Objective(Accuracy):
 
         Args:
             lazy: False runs the backward pass at once, which saves a wait if the trial is accepted.
-            inspect: is given the graph before the loss is read, so its own readings can join in.
+            inspect: is called with the graph before the loss is read from the device. Numbers that
+                it passes to `reader.later` then arrive in the same transfer.
         """
         x = self._begin_evaluation(x)
         defers_backward = lazy and self.ranks.group is None
@@ -205,7 +201,7 @@ class Objective(Accuracy):
             return trial.point
         assert trial.tape is not None
         self._latest = None
-        self._write_unless_there(trial.x)
+        self.move_to(trial)
         for tensor in self.parameters.tensors:
             tensor.grad = None
         loss = trial.closure_loss
@@ -259,7 +255,7 @@ class Objective(Accuracy):
             loss = -loss
             gradient.neg_()
         if self.ranks.group is not None:
-            # One exchange serves both.
+            # One exchange averages both the gradient and the loss.
             gradient_and_loss = self.ranks.mean(torch.cat([gradient, loss.to(gradient)[None]]))
             loss = gradient_and_loss[-1]
             gradient = gradient_and_loss[:-1]
@@ -267,7 +263,8 @@ class Objective(Accuracy):
         loss = self.penalties.add_to(x, loss, gradient)
         subgradient = self.penalties.subgradient(x, gradient)
         if not self.penalties.smooth:
-            # A bound can mask an infinite entry of the gradient. This makes the loss NaN instead.
+            # At a bound, the subgradient can be zero where the gradient is infinite. As 0·∞ is NaN,
+            # this sum makes the loss show such an entry. Otherwise it adds zero.
             loss = loss + (gradient * 0).sum()
 
         extras = () if measure is None else measure(x, gradient)
@@ -280,7 +277,10 @@ class Objective(Accuracy):
         return self._latest
 
     def reevaluate(self, point: Point) -> Point:
-        """Evaluate an accepted point again. It is no trial, so a numerical error is passed on."""
+        """Evaluate an accepted point again. It is no trial, so a numerical error is raised.
+
+        The new graph and `.grad` count as those of `point`, and not of the point that is returned.
+        """
         repeated = self.evaluate(point.x)
         if self.trial_error is not None:
             raise self.trial_error
@@ -303,7 +303,7 @@ class Objective(Accuracy):
         own_recording = self.recording
         works_in_chunks = self.ranks.any(self.traits.works_in_chunks)
         if own_recording is None and not works_in_chunks:
-            self.recording = Recording(run_as_written)
+            self.recording = Recording(run_as_written)  # With a runner, compiled code runs eagerly.
         try:
             yield
         finally:
@@ -326,18 +326,15 @@ class Objective(Accuracy):
         difference = (from_graph + from_decay - point.gradient).abs()
         return bool((difference <= self.agreement * size).all())
 
-    def move_to(self, point: Point) -> None:
+    def move_to(self, point: Point | ForwardEvaluation) -> None:
         """Put the parameters at `point`, where a pass through its graph needs them."""
-        self._write_unless_there(point.x)
-
-    def _write_unless_there(self, x: Tensor) -> None:
-        if self._written is not x:
+        if self._written is not point.x:
             self._written = None  # In case the write is interrupted.
-            self.parameters.write(x)
-            self._written = x
+            self.parameters.write(point.x)
+            self._written = point.x
 
     def restore(self, point: Point) -> None:
-        """Put the parameters at `point`, with the closure's own gradient there in `.grad`."""
+        """Put the parameters at `point`, and the closure's gradient (mean of ranks) in `.grad`."""
         self.move_to(point)
         if self._latest is point and self.ranks.group is None:
             return

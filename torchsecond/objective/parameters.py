@@ -88,6 +88,8 @@ def _is_plain(tensor: Tensor | None) -> bool:
 
 
 class _Trainable(NamedTuple):
+    """A trainable tensor, with its index among all the tensors of the groups."""
+
     position: int
     tensor: Tensor
     group: Group
@@ -96,7 +98,10 @@ class _Trainable(NamedTuple):
 def _trainable_and_frozen(
     groups: Sequence[Group], by_hand: Container[int]
 ) -> tuple[list[_Trainable], dict[int, Tensor]]:
-    """Sort the groups' tensors as `FlatParameters` says. One that is listed twice counts once."""
+    """The trainable tensors, and the frozen ones by position. `FlatParameters` defines the terms.
+
+    A trainable tensor that is listed twice counts once. Empty and integer tensors are left out.
+    """
     listed = [(tensor, group) for group in groups for tensor in group["params"]]
     are_all_by_hand = not any(tensor.requires_grad for tensor, _ in listed)
     trainable_by_identity = {}
@@ -153,6 +158,7 @@ class FlatParameters:
         self._has_complex = any(tensor.is_complex() for tensor in self.tensors)
 
     def _check_tensors(self) -> None:
+        """Raise a ValueError unless the trainable tensors can form one vector on one device."""
         if not self.tensors:
             raise ValueError(
                 "No parameter can take a gradient. Give the optimizer a floating-point tensor."

@@ -71,8 +71,8 @@ def _broadcasts_to(value: Any, parameter: Tensor) -> bool:
 def _has_entry_per_parameter(group: Group, name: str) -> bool:
     """Whether the option is a list with an entry for each parameter, and not one array for all.
 
-    A list that holds a tensor or None is the first. A list of numbers is whichever fits the shapes.
-    If both fit and they would differ, that is an error.
+    A list that holds a tensor or None always has an entry for each parameter. A list of numbers is
+    read in whichever way fits the shapes. If both ways fit and would differ, that is an error.
     """
     value = group.get(name)
     parameters = group["params"]
@@ -250,7 +250,7 @@ class Penalties:
         return x if self.box is None else x.clamp(*self.box)
 
     def add_to(self, x: Tensor, loss: Tensor, gradient: Tensor | None) -> Tensor:
-        """Return the loss plus both penalties. Add weight decay's gradient to `gradient`."""
+        """Return the loss plus both penalties. Add the decay's gradient to `gradient` in place."""
         if self.decay is not None:
             decay_gradient = self.decay * x
             if gradient is not None:

@@ -17,8 +17,10 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-# The purpose of an exchange of tensors is their size in bytes. The other purposes are negative.
+# A purpose is an integer. That of an exchange of tensors is their size in bytes, so the others are
+# negative. This one is to find the largest of the ranks' integers, which the handshake carries.
 _PURPOSE_AGREE = -1
+# This one is to leave the block of `Ranks.together`.
 _PURPOSE_FINISH = -2
 # Stands for the number of the rank that has failed, if none has.
 _NO_RANK = -1
@@ -49,6 +51,7 @@ class Ranks:
         # A group that was taken from a model is not copied or pickled: the copy takes its own.
         self._is_adopted = False
         self._device = torch.device("cpu")
+        # Whether the last handshake raised on all ranks. None would then join a further one.
         self._is_failure_known_to_all = False
 
     @property

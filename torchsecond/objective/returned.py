@@ -36,8 +36,8 @@ def ensure_gradient(
     Args:
         is_shard: other ranks hold data too, so a plain zero is the loss of a rank that has none.
         tape: the tape that watched the closure, if one did.
-        untouched: the stamps of gradients that were there before the closure ran. If they are
-            unchanged, the closure has made no gradient.
+        untouched: the stamps of gradients that the closure did not make, such as those from before
+            it ran. If `.grad` still has these stamps, the closure has made no gradient.
     """
     _check_is_number(loss)
     is_stale = untouched is not None and gradient_stamps(parameters) == untouched
@@ -78,7 +78,10 @@ def _check_is_number(loss: object) -> None:
 
 
 def _differentiate(loss: Tensor, tape: Tape | None) -> None:
-    """Call backward() on the loss. Do nothing if an earlier backward() has freed its graph."""
+    """Call backward() on the loss. Do nothing if an earlier backward() has freed its graph.
+
+    torch shows that case only by its message, "Trying to backward through the graph a second time".
+    """
     try:
         if tape is None:
             loss.backward()

@@ -38,7 +38,10 @@ GradientStamps = list[tuple[int, int]]
 
 
 class GraphNotRetainable(RuntimeError):
-    """A compiled backward pass reuses the graph's buffers, so it can run only once."""
+    """A compiled backward pass overwrites the graph's saved tensors, so it can run only once.
+
+    torch calls such a tensor a "donated buffer", and refuses `retain_graph=True` if there is one.
+    """
 
 
 class BackwardCall(NamedTuple):
@@ -138,6 +141,7 @@ class Tape(TorchFunctionMode):
         )
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Record backward(), note any access to a gradient, and give other calls to the runner."""
         kwargs = kwargs or {}
         if func is Tensor.backward or func is torch.autograd.backward:
             return self._intercept_backward(func, args, kwargs)
@@ -145,7 +149,7 @@ class Tape(TorchFunctionMode):
             return func(*args, **kwargs)
         if func in (_GET_GRAD, _SET_GRAD):
             self.run_deferred()
-            gradient = func(*args)
+            gradient = func(*args)  # `args` is the tensor and, in an assignment, its new gradient.
             # Reading or assigning None, as zero_grad() does, gives no access to a gradient.
             assigns_gradient = len(args) > 1 and args[1] is not None
             if gradient is not None or assigns_gradient:
@@ -156,7 +160,7 @@ class Tape(TorchFunctionMode):
         return self.runner(func, args, kwargs)
 
     def _intercept_backward(self, func: Any, args: Any, kwargs: dict[str, Any]) -> None:
-        """Bring torch's two spellings of backward() to one form."""
+        """Pass a call of `Tensor.backward` or `torch.autograd.backward` on to `self.backward`."""
         arguments = dict(_BACKWARD_SIGNATURES[func].bind(*args, **kwargs).arguments)
         if func is Tensor.backward:
             roots = _as_list(arguments.pop("self"))

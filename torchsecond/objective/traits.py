@@ -32,7 +32,7 @@ class ClosureTraits:
     returns_other_loss: bool = False
     """Whether it returns one number and differentiates another."""
     is_outdated: bool = False
-    """Whether the objective has changed since then. A convergence test first renews the traits."""
+    """Whether the objective has changed since that call. A convergence test then inspects anew."""
 
     is_repeatable: bool | None = None
     """Whether two calls at one point agree to the bit. None until that has mattered."""
@@ -47,7 +47,10 @@ class ClosureTraits:
     """For how many more steps `Assumptions` are not deferred, after a deferred one was wrong."""
 
     findings: dict[Hashable, Any] = field(default_factory=dict)
-    """A cache of what other modules have learnt about each kind of graph. It is not pickled."""
+    """A cache of what other modules have learnt about each kind of graph. It is not pickled.
+
+    A key is a topic and a description of the graph. The topic's module knows the value's type.
+    """
     warned: set[str] = field(default_factory=set)
     """The topics of the warnings that have been given."""
 
