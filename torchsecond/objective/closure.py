@@ -36,7 +36,8 @@ from torchsecond.objective.switches import FORCE_EAGER
 from torchsecond.objective.tape import GradientStamps, Runner, Tape, gradient_stamps, run_as_written
 from torchsecond.objective.traits import ClosureTraits
 
-Closure = Callable[[], Any]
+Closure = Callable[[], object]
+"""The user's function. `ensure_gradient` checks that its result is a `Loss`."""
 
 _LOSSES_THAT_ASSERT = (torch.nn.functional.binary_cross_entropy, torch._C._nn.binary_cross_entropy)
 _DEVICE_ASSERT_WARNING = (
@@ -251,8 +252,7 @@ class ClosureCaller:
             for tensor, gradient in zip(tensors, earlier_gradients):
                 tensor.grad = gradient
         untouched = self._stamps_of_untouched_buffers(tape)
-        ensure_gradient(returned, tensors, self._is_shard, tape, untouched)
-        return returned
+        return ensure_gradient(returned, tensors, self._is_shard, tape, untouched)
 
     def _stamps_of_untouched_buffers(self, tape: Tape | None) -> GradientStamps | None:
         """The stamps of the gradient buffers if a call has left them all zero, and otherwise None.
@@ -323,7 +323,7 @@ def _next_node_number() -> int:
     return torch._C._autograd._get_sequence_nr()  # type: ignore[attr-defined]
 
 
-def _was_built_since(loss: Loss, node_number: int) -> bool:
+def _was_built_since(loss: object, node_number: int) -> bool:
     """Whether the loss has a graph, and its last node has this number or a later one."""
     node: Any = loss.grad_fn if isinstance(loss, Tensor) else None
     return node is not None and node._sequence_nr() >= node_number

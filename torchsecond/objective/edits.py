@@ -37,7 +37,8 @@ class EditWatch:
         largest_edit = self._parameters.read().sub_(written).abs_().max()
         reader.later(largest_edit, combine=self._warn_unless_zero)
 
-    def _warn_unless_zero(self, largest_edit: float) -> None:
+    def _warn_unless_zero(self, largest_edit: float) -> float:
+        """Runs when the number reaches the host. Returns it, as the value of its reading."""
         if largest_edit > 0:
             self._traits.warn_once(
                 _WARNING_TOPIC,
@@ -45,3 +46,4 @@ class EditWatch:
                 "point that was tried, and searches will fail or crawl. To keep them within a "
                 "range, pass lower= and upper= to LBFGS. Make any other change between steps.",
             )
+        return largest_edit

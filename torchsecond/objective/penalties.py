@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchsecond.objective.parameters import FlatParameters, Group, as_real, working_dtype
@@ -40,7 +41,9 @@ def is_set(group: Group, name: str) -> bool:
     return not (isinstance(value, int | float) and value == NEUTRAL[name])
 
 
-def _as_tensor(value: Any, dtype: torch.dtype, round_towards: float | None) -> Tensor:
+def _as_tensor(
+    value: Tensor | ArrayLike, dtype: torch.dtype, round_towards: float | None
+) -> Tensor:
     """Convert numbers to float32 or float64. `round_towards` is as for `spread`."""
     if isinstance(value, Tensor):
         loses_digits = value.dtype is torch.float64 and dtype is not torch.float64
@@ -59,7 +62,7 @@ def _as_tensor(value: Any, dtype: torch.dtype, round_towards: float | None) -> T
     return torch.from_numpy(rounded)
 
 
-def _broadcasts_to(value: Any, parameter: Tensor) -> bool:
+def _broadcasts_to(value: ArrayLike, parameter: Tensor) -> bool:
     """Whether numbers, in lists or an array, broadcast to the parameter's shape."""
     shape = tuple(parameter.shape)
     try:

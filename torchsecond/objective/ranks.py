@@ -8,9 +8,8 @@ every rank states its purpose. A rank that has raised joins the next handshake t
 one has failed, or the purposes differ, all ranks raise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -42,12 +41,12 @@ class Ranks:
         group: the `ProcessGroup`, or None for a single process.
     """
 
-    def __init__(self, group: Any = None) -> None:
+    def __init__(self, group: object = None) -> None:
         if group is not None and not isinstance(group, dist.ProcessGroup):
             raise ValueError(
                 f"process_group must be a ProcessGroup, such as dist.group.WORLD, not {group!r}."
             )
-        self.group: Any = group
+        self.group: dist.ProcessGroup | None = group
         # A group that was taken from a model is not copied or pickled: the copy takes its own.
         self._is_adopted = False
         self._device = torch.device("cpu")
@@ -58,10 +57,10 @@ class Ranks:
     def count(self) -> int:
         return 1 if self.group is None else self.group.size()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Ranks":
         return Ranks(None if self._is_adopted else self.group)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[], "Ranks"], tuple[()]]:
         if self.group is None or self._is_adopted:
             return Ranks, ()
         if self.group is not dist.group.WORLD:
@@ -170,7 +169,7 @@ class Ranks:
 
     def broadcast(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite the tensors with those of the first rank."""
-        if self._begin_exchange(tensors):
+        if self.group is not None and self._begin_exchange(tensors):
             for tensor in tensors:
                 dist.broadcast(tensor, dist.get_global_rank(self.group, 0), group=self.group)
 

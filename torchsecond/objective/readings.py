@@ -9,29 +9,30 @@ On a GPU, each transfer waits for all the work that was queued before it. Two th
 On the CPU nothing waits, so every number is read at once and nothing is assumed.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.linalg.vectors import read
 
-Combine = Callable[..., Any]
+Combine = Callable[..., float]
 """Makes a reading's value on the host, from one number for each of its scalars."""
 
 
 class Reading:
-    """A value whose numbers may still be on the device."""
+    """A number that is computed from scalars which may still be on the device."""
 
     def __init__(self, reader: "ScalarReader", combine: Combine) -> None:
         self._reader = reader
         self._combine = combine
         self._has_arrived = False
-        self._value: Any = None
+        self._value = math.nan
 
     @property
-    def value(self) -> Any:
+    def value(self) -> float:
         """What `combine` returned. If no transfer has brought the numbers yet, this makes one."""
         if not self._has_arrived:
             self._reader.read()

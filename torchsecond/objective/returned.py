@@ -25,12 +25,12 @@ _LOSS_TOLERANCE = 0.1
 
 
 def ensure_gradient(
-    loss: Loss,
+    returned: object,
     parameters: list[Tensor],
     is_shard: bool,
     tape: Tape | None = None,
     untouched: GradientStamps | None = None,
-) -> None:
+) -> Loss:
     """Check what a closure returned, and call backward() on it if the closure did not.
 
     Args:
@@ -38,19 +38,22 @@ def ensure_gradient(
         tape: the tape that watched the closure, if one did.
         untouched: the stamps of gradients that the closure did not make, such as those from before
             it ran. If `.grad` still has these stamps, the closure has made no gradient.
+
+    Returns:
+        `returned`, which is now known to be a loss.
     """
-    _check_is_number(loss)
+    loss = _checked_loss(returned)
     is_stale = untouched is not None and gradient_stamps(parameters) == untouched
     if has_gradient(parameters, tape) and not is_stale:
-        return
+        return loss
     was_differentiated = tape is not None and bool(tape.roots)
     if isinstance(loss, Tensor) and loss.requires_grad and not was_differentiated:
         _differentiate(loss, tape)
     if has_gradient(parameters, tape):
-        return
+        return loss
 
     if not math.isfinite(as_float(loss)):
-        return  # A closure may answer a point outside its domain with a plain infinity.
+        return loss  # A closure may answer a point outside its domain with a plain infinity.
     is_rank_without_data = is_shard and as_float(loss) == 0
     if not is_rank_without_data:
         raise ValueError(UNCONNECTED_LOSS)
@@ -58,6 +61,7 @@ def ensure_gradient(
         # A sum over no entries gives this rank a graph, as the others have.
         empty_sum = as_real(parameters[0]).flatten()[:0].sum()
         tape.backward([empty_sum], [None])
+    return loss
 
 
 def has_gradient(parameters: list[Tensor], tape: Tape | None) -> bool:
@@ -67,7 +71,8 @@ def has_gradient(parameters: list[Tensor], tape: Tape | None) -> bool:
     return any(tensor.grad is not None for tensor in parameters)
 
 
-def _check_is_number(loss: object) -> None:
+def _checked_loss(loss: object) -> Loss:
+    """The argument itself. Raises unless it is a single number."""
     if isinstance(loss, Tensor):
         check_scalar(loss)
     elif not isinstance(loss, SupportsFloat) or (isinstance(loss, np.ndarray) and loss.size != 1):
@@ -75,6 +80,7 @@ def _check_is_number(loss: object) -> None:
             f"The closure must return the loss, but returned {type(loss).__name__}. "
             "End it with `return loss`."
         )
+    return loss
 
 
 def _differentiate(loss: Tensor, tape: Tape | None) -> None:

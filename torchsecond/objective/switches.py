@@ -64,6 +64,7 @@ class Switch:
 
 @contextmanager
 def _plain_kernels() -> Iterator[None]:
+    # Untyped, as torch declares the `enabled` of mkldnn as a descriptor and not as a bool.
     libraries: Any = (torch.backends.mkldnn, torch.backends.cudnn)
     were_enabled = [library.enabled for library in libraries]
     try:

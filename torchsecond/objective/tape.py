@@ -11,11 +11,14 @@ call, which is None for a scalar loss.
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 from torch.overrides import TorchFunctionMode
+
+_Item = TypeVar("_Item")
 
 _BACKWARD_SIGNATURES = {
     call: inspect.signature(call) for call in (Tensor.backward, torch.autograd.backward)
@@ -48,8 +51,9 @@ class BackwardCall(NamedTuple):
     """The arguments of one call of backward()."""
 
     roots: list[Tensor]
-    seeds: list[Any]
+    seeds: list[Tensor | None]
     options: dict[str, Any]
+    """The other keyword arguments, which are passed on to torch."""
 
 
 def run_as_written(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -76,15 +80,16 @@ def gradient_stamps(parameters: list[Tensor]) -> GradientStamps:
     ]
 
 
-def _as_list(value: Any) -> list[Any]:
+def _as_list(value: _Item | Sequence[_Item]) -> list[_Item]:
     return list(value) if isinstance(value, Sequence) else [value]
 
 
 @contextmanager
-def unhooked(tensors: Sequence[Any]) -> Iterator[None]:
+def unhooked(tensors: Sequence[Tensor | GradientEdge]) -> Iterator[None]:
     """Remove the tensors' gradient hooks within the block.
 
-    A user's hook is meant for the gradient of the loss, and would corrupt any other pass.
+    A user's hook is meant for the gradient of the loss, and would corrupt any other pass. An item
+    that is a `GradientEdge` is skipped.
     """
     saved = []
     for tensor in tensors:
@@ -171,7 +176,7 @@ class Tape(TorchFunctionMode):
         seeds = [None] * len(roots) if seeds is None else _as_list(seeds)
         self.backward(roots, seeds, **arguments)
 
-    def backward(self, roots: list[Tensor], seeds: list[Any], **options: Any) -> None:
+    def backward(self, roots: list[Tensor], seeds: list[Tensor | None], **options: Any) -> None:
         """As `torch.autograd.backward`, but recorded, and perhaps deferred."""
         for root, seed in zip(roots, seeds):
             if seed is None:
@@ -207,15 +212,14 @@ class Tape(TorchFunctionMode):
                 self.seeds += seeds
 
     def gradients(
-        self, inputs: Sequence[Any], create_graph: bool = False
+        self, inputs: Sequence[Tensor] | Sequence[GradientEdge], create_graph: bool = False
     ) -> Sequence[Tensor | None]:
         """The recorded loss's gradient in each input, or None if it is unused. The graph stays."""
-        seeds: Any = self.seeds
         with torch.enable_grad(), unhooked(inputs):
             return torch.autograd.grad(
                 self.roots,
                 inputs,
-                seeds,
+                self.seeds,
                 retain_graph=True,
                 create_graph=create_graph,
                 allow_unused=True,

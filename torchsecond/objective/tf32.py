@@ -26,6 +26,7 @@ class _NewerFlag(Protocol):
     """It is "ieee" for full precision, "none" to follow the parent flag, or a lower precision."""
 
 
+# Untyped, as the attributes of these modules differ between versions of torch.
 _BACKENDS: Any = torch.backends
 _HAS_NEWER_FLAGS = hasattr(_BACKENDS.cudnn, "conv")
 _PRODUCT_FLAGS: tuple[_NewerFlag, ...] = ()
