@@ -9,7 +9,7 @@ That is half the squared Newton decrement (Boyd and Vandenberghe, Convex Optimiz
 Unlike the norm of g, it does not depend on the units of the parameters. Coordinates that a bound or
 l1 holds in place are left out of g and H.
 
-The model is minimised in one of two ways, according to how many Hessian products it may take:
+The model is minimised in one of two ways, according to the products that `model_budget.py` allows:
 
 - With a product for each of the n parameters, H is formed and diagonalised.
 - With fewer, conjugate gradients minimise the model in a subspace. They can underestimate the
@@ -24,6 +24,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.core.stopping.model_budget import model_budget
 from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, positive_diagonal
 from torchsecond.curvature.hessian import Hessian
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
@@ -36,39 +37,6 @@ from torchsecond.linalg.rounding import (
 from torchsecond.linalg.vectors import read
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
-
-
-class _Budget(NamedTuple):
-    """Limits on the Hessian products for one model."""
-
-    max_dense_size: int
-    """H is formed if there are at most this many parameters."""
-    max_cg_iterations: int
-    """Otherwise conjugate gradients take at most this many iterations."""
-
-
-# A model is *thorough* once the run has had a rescue (see `verdict.py`), and a *first* model until
-# then. A thorough model may cost about as much as the run before it, within the next two budgets.
-# The lower one lets a short run be tested properly. The upper one bounds the time of a long run's
-# test, and the memory of its dense H.
-_MIN_THOROUGH_BUDGET = _Budget(max_dense_size=100, max_cg_iterations=20)
-_MAX_BUDGET = _Budget(max_dense_size=2000, max_cg_iterations=250)
-
-# Most runs end at their first model, so that one is kept cheap. It takes at most this many products
-# for each closure call or product of the run. A product costs about two closure calls.
-_FIRST_MODEL_SHARE_OF_WORK = 0.2
-# A first model may take more products while they write at most this many numbers in all, which
-# takes some milliseconds. So a small graph is tested thoroughly at once.
-_NEGLIGIBLE_ENTRIES = 2**23
-# The least budget of a first model. Conjugate gradients need about as many products again for their
-# preconditioner, so the two limits allow a similar cost.
-_MIN_FIRST_BUDGET = _Budget(max_dense_size=8, max_cg_iterations=3)
-
-# A product by finite differences takes two closure calls, which count against `max_eval`. One such
-# product for every 16 calls or products of the run adds at most an eighth to its cost.
-_WORK_PER_DIFFERENCE_PRODUCT = 16
-# After a short run, that share would allow no product at all.
-_MIN_DIFFERENCE_BUDGET = _Budget(max_dense_size=4, max_cg_iterations=2)
 
 # Caps the relative rounding error in the test for positive definiteness. Where products are
 # inaccurate, as by differences in float32, a condition number of 100 can then still pass: that is
@@ -99,40 +67,15 @@ def build_model(
     """Minimise the quadratic model at `point`. It may call the closure to get a graph.
 
     Args:
-        work: the run's closure calls on trials, plus the products of the present call of `step`.
-        is_thorough: spend up to that much again, and not only a small share of it.
+        work, is_thorough: set the number of products, as `model_budget.py` describes.
     """
     with objective.keeping_graphs():
-        hessian = Hessian(objective, point, None)
+        hessian = Hessian(objective, point, notes=None)
     free = _free_coordinates(objective, point)
-    size = len(free)
-    budget = _budget(hessian, size, work, is_thorough)
-    if size <= budget.max_dense_size:
+    budget = model_budget(hessian, work, is_thorough)
+    if len(point.x) <= budget.max_dense_size:
         return _by_eigenvectors(hessian, free, scale)
-    max_iterations = min(budget.max_cg_iterations, _MAX_BUDGET.max_cg_iterations)
-    return _by_conjugate_gradients(hessian, free, scale, max_iterations)
-
-
-def _budget(hessian: Hessian, size: int, work: int, is_thorough: bool) -> _Budget:
-    """The limits for a model of `size` parameters. The other arguments are as in `build_model`."""
-    if hessian.path == "differences":
-        products = work // _WORK_PER_DIFFERENCE_PRODUCT
-        return _Budget(
-            max(products, _MIN_DIFFERENCE_BUDGET.max_dense_size),
-            max(products, _MIN_DIFFERENCE_BUDGET.max_cg_iterations),
-        )
-
-    dense_size = min(max(work, _MIN_THOROUGH_BUDGET.max_dense_size), _MAX_BUDGET.max_dense_size)
-    cg_iterations = max(work // 2, _MIN_THOROUGH_BUDGET.max_cg_iterations)
-    if is_thorough:
-        return _Budget(dense_size, cg_iterations)
-
-    negligible_products = _NEGLIGIBLE_ENTRIES // (size + hessian.entries)
-    products = max(int(_FIRST_MODEL_SHARE_OF_WORK * work), negligible_products)
-    return _Budget(
-        min(dense_size, max(products, _MIN_FIRST_BUDGET.max_dense_size)),
-        min(cg_iterations, max(products, _MIN_FIRST_BUDGET.max_cg_iterations)),
-    )
+    return _by_conjugate_gradients(hessian, free, scale, budget.max_cg_iterations)
 
 
 def _free_coordinates(objective: Objective, point: Point) -> Tensor:
@@ -147,7 +90,11 @@ def _free_coordinates(objective: Objective, point: Point) -> Tensor:
 
 
 def _parameter_rounding(epsilon: float, diagonal: Tensor, scale: Tensor) -> Tensor:
-    """Σ |Hᵢᵢ| δᵢ², where δᵢ is the rounding error of coordinate i and `diagonal` holds the Hᵢᵢ."""
+    """(). Σ |Hᵢᵢ| δᵢ², where δᵢ is the rounding error of coordinate i.
+
+    Missing a minimum by δ raises the loss by δᵀHδ / 2. If the errors have independent signs, the
+    terms off H's diagonal cancel on average, so only `diagonal`, of shape (n,), is needed.
+    """
     errors = PARAMETER_ERROR_ROUNDINGS * epsilon * scale
     return (errors * diagonal.abs().sqrt()).square().sum()
 
@@ -155,8 +102,9 @@ def _parameter_rounding(epsilon: float, diagonal: Tensor, scale: Tensor) -> Tens
 def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> QuadraticModel:
     """Form H, scale it to a unit diagonal, and minimise the model along each eigenvector.
 
-    The scaled matrix is UHU, where U is the diagonal matrix of `units`. Scaling makes the tests on
-    the eigenvalues independent of the parameters' units.
+    The scaled matrix is UHU, where U is diagonal and holds the `units`, 1 / √|Hᵢᵢ|. A vector v in
+    scaled coordinates is the move Uv. Scaling makes the tests on the eigenvalues independent of the
+    parameters' units.
     """
     point = hessian.point
     epsilon = hessian.objective.epsilon
@@ -164,15 +112,13 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Quadratic
     entry_error = hessian.accuracy**2
     matrix = hessian.dense().nan_to_num(0, 0, 0) * free * free[:, None]
 
-    # A coordinate with no curvature of its own takes its unit from its slope, or from its coupling
-    # to other coordinates. One with none of these gets the unit 0, and the eigenvalue 1.
-    sizes = torch.maximum(
-        matrix.diagonal().abs(), epsilon * (point.subgradient.abs() + matrix.abs() @ scale) / scale
-    )
-    units = torch.where(sizes > 0, sizes.rsqrt(), 0)
-    curvatures, directions = torch.linalg.eigh(
-        matrix * units * units[:, None] + (sizes == 0).diag()
-    )
+    diagonal = _diagonal_for_scaling(matrix, point, scale, epsilon)
+    units = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
+    # A coordinate with no slope and a row of zeros, such as one that is not free, takes no part.
+    # Its unit of 0 keeps it out of the step, and an eigenvalue of 1 keeps UHU from being singular.
+    is_left_out = diagonal == 0
+    scaled_matrix = matrix * units * units[:, None] + is_left_out.diag()
+    curvatures, directions = torch.linalg.eigh(scaled_matrix)
     lowest, largest = read(curvatures[0], curvatures.abs().max())
 
     negative_curvature = None
@@ -182,15 +128,9 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Quadratic
     is_positive_definite = lowest > TRUSTED_EIGENVALUE_ROUNDINGS * capped_error * largest
 
     if curvatures.abs().min() < TRUSTED_EIGENVALUE_ROUNDINGS * entry_error * largest:
-        # The dense matrix has lost its small eigenvalues to rounding, but products along their
-        # eigenvectors have not. Stretch each eigenvector to a curvature of about 1, form H again in
-        # that basis, and diagonalise it again.
-        directions = directions * curvatures.abs().clamp_min(entry_error * largest).rsqrt()
-        basis = directions.mT * units
-        curvatures, rotation = torch.linalg.eigh(
-            hessian.products(basis).nan_to_num(0, 0, 0) @ basis.mT
+        curvatures, directions = _refine_small_curvatures(
+            hessian, curvatures, directions, units, eigenvalue_error=entry_error * largest
         )
-        directions = directions @ rotation
 
     slopes, distances = _minimise_along(hessian, directions, curvatures, units)
     decrease, parameter_rounding = read(
@@ -203,6 +143,42 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Quadratic
         is_positive_definite=is_positive_definite,
         negative_curvature=negative_curvature,
     )
+
+
+def _diagonal_for_scaling(matrix: Tensor, point: Point, scale: Tensor, epsilon: float) -> Tensor:
+    """(n,). |Hᵢᵢ| from the (n, n) `matrix`, raised where it is too small to divide by.
+
+    Within a move of `scale`, the model's slope in coordinate i is at most |gᵢ| + Σⱼ |Hᵢⱼ| scaleⱼ.
+    The floor is the curvature that changes this slope by one rounding over the distance scaleᵢ. So
+    the result is zero only where gᵢ and all of row i are zero.
+    """
+    max_slopes = point.subgradient.abs() + matrix.abs() @ scale
+    return torch.maximum(matrix.diagonal().abs(), epsilon * max_slopes / scale)
+
+
+def _refine_small_curvatures(
+    hessian: Hessian, curvatures: Tensor, directions: Tensor, units: Tensor, eigenvalue_error: float
+) -> tuple[Tensor, Tensor]:
+    """Measure again the eigenvalues that the dense matrix has lost to rounding, by n more products.
+
+    A product along a weak eigenvector is small, so its small curvature is not lost beside the large
+    ones. Each eigenvector is stretched to a curvature of about 1, and H is formed and diagonalised
+    again in that basis.
+
+    Args:
+        curvatures, directions: the eigenvalues (n,) of UHU, and its eigenvectors as columns (n, n).
+        units: (n,). The diagonal of U.
+        eigenvalue_error: the absolute error of those eigenvalues. It limits the stretch.
+
+    Returns:
+        New curvatures (n,) and columns V (n, n), with VᵀUHUV = diag(curvatures). The columns no
+        longer have unit length.
+    """
+    stretched = directions * curvatures.abs().clamp_min(eigenvalue_error).rsqrt()
+    moves = stretched.mT * units  # A row for each direction, in the parameters' own units.
+    matrix_in_basis = hessian.products(moves).nan_to_num(0, 0, 0) @ moves.mT
+    new_curvatures, rotation = torch.linalg.eigh(matrix_in_basis)
+    return new_curvatures, stretched @ rotation
 
 
 def _minimise_along(
@@ -227,7 +203,8 @@ def _minimise_along(
     # Their ratio could be anything, so the slope's rounding error is taken off first.
     slope_error = FLAT_SLOPE_ROUNDINGS * epsilon * math.sqrt(abs(point.loss)) * lengths
     is_flat = curvatures.abs() < hessian.accuracy**2 * lengths.square()
-    slopes = torch.where(is_flat, slopes - slopes.clamp(-slope_error, slope_error), slopes)
+    slopes_beyond_error = slopes - slopes.clamp(-slope_error, slope_error)
+    slopes = torch.where(is_flat, slopes_beyond_error, slopes)
 
     positive_curvatures = torch.maximum(
         curvatures.abs(), (CURVATURE_FLOOR_ROUNDINGS * epsilon * lengths).square()
@@ -238,7 +215,11 @@ def _minimise_along(
 def _by_conjugate_gradients(
     hessian: Hessian, free: Tensor, scale: Tensor, max_iterations: int
 ) -> QuadraticModel:
-    """Minimise the model by conjugate gradients, preconditioned by an estimate of H's diagonal."""
+    """Minimise the model by conjugate gradients, preconditioned by an estimate of H's diagonal.
+
+    They stop at a relative residual of √ε, because the decrease that is then missed is of second
+    order in the residual. They also stop at a direction without positive curvature.
+    """
     point = hessian.point
     objective = hessian.objective
     epsilon = objective.epsilon
