@@ -30,9 +30,10 @@ from torchsecond.search.paths import trapezoid_change
 # The noise is known only from a few samples or from an estimate, so it may be this many times more.
 _NOISE_MARGIN = 4
 
-# Where large parameters cancel, as with features far from zero, even that move can change the loss
-# by more than its own size. Higher derivatives then spoil the check, so it is repeated with a move
-# this many times shorter. That removes their error, but not that of a wrong gradient or a kink.
+# Where large parameters cancel, as with features far from zero, the short move that checks the
+# gradient can change the loss by more than the loss's own size. Higher derivatives then spoil the
+# check, so it is repeated with a move this many times shorter. That removes their error, but not
+# that of a wrong gradient or a kink.
 _PROBE_SHORTENING = 100
 # Guards the division by a direction's size. It is a normal number in float32.
 _MIN_DIRECTION_SIZE = 1e-30
@@ -58,7 +59,11 @@ def measure_noise(objective: Objective, point: Point, scale: Tensor) -> float:
 
 
 def unrepeatable_loss(objective: Objective, point: Point, max_noise: float) -> float | None:
-    """Evaluate `point` again. Returns the new loss if rounding cannot explain how it differs."""
+    """Evaluate `point` again. Returns the new loss if rounding cannot explain how it differs.
+
+    The difference is one sample of the noise, so it is held to `max_noise` with the same margin as
+    the samples of `measure_noise`.
+    """
     loss = objective.reevaluate(point).loss
     if abs(loss - point.loss) <= max_noise / _NOISE_MARGIN:
         return None
@@ -95,7 +100,10 @@ def find_gradient_mismatch(objective: Objective, point: Point, scale: Tensor) ->
 def _confirmed_mismatch(
     objective: Objective, point: Point, scale: Tensor, middle: Point, end: Point
 ) -> str | None:
-    """Describe the gradient's error on the way to `end`, unless a shorter move clears it."""
+    """Describe the gradient's error on the way to `end`, unless a shorter move shows no error.
+
+    `middle` and `end` come from `_two_points_downhill`. None means that the gradient is sound.
+    """
     mismatch = _compare_gradient_with_loss(objective, point, middle, end)
     was_move_too_long = abs(end.loss - point.loss) > abs(point.loss)
     if mismatch is None or not was_move_too_long or not objective.can_afford(2):
@@ -118,7 +126,9 @@ def _evaluate_moved(objective: Objective, point: Point, move: Tensor) -> Point:
 def _two_points_downhill(objective: Objective, point: Point, scale: Tensor) -> tuple[Point, Point]:
     """Evaluate x + d and x + 2d, for a short descent step d.
 
-    If the first point is not finite, it is returned twice.
+    d is along −g with each entry multiplied by its `scale`. Its largest entry, relative to `scale`,
+    is ε to the power `GRADIENT_PROBE_EPSILON_POWER`. If the first point is not finite, it is
+    returned twice.
     """
     move = point.subgradient / -point.grad_norm * scale
     relative_size = max(largest(move / scale), _MIN_DIRECTION_SIZE)

@@ -4,10 +4,15 @@ A step is *creeping* if it changes the loss by no more than rounding error, or b
 of the run's whole decrease. Progress has ended in any of these cases:
 
 - A creeping step moves no parameter by more than rounding error.
-- A creeping step, proposed by the convergence test, does not lower the loss measurably.
+- A creeping step that is a rescue (see `verdict.py`) does not lower the loss measurably.
 - The run's *patience* is spent. That is the number of closure calls which may go by without a lower
   loss. It grows with the length of the run, as a slow method needs many calls for a visible gain.
 - A search fails, and restarting the method has not helped or is not worth trying.
+
+The loss *falls* when it gets below `Progress.level` by more than half of its rounding error. It
+*moves* when it falls, and also in any step that is not creeping, even one that goes uphill.
+
+ε is the machine epsilon. The norms of x and of the gradient are their largest absolute entries.
 """
 
 import math
@@ -57,15 +62,15 @@ class Progress:
     reach: float = 1.0
     """max(largest |x| at the start, 1): the scale for x in the tests for an unbounded loss."""
     origin: Tensor | None = None
-    """(n,). The absolute value of each coordinate at the start."""
+    """(n,). |x| at the start, from which `scale` takes the coordinates' sizes."""
 
     # The progress so far.
     calls: int = 0
-    """The closure calls spent on trials. It is the clock for `patience`."""
+    """The closure calls on trials, the convergence test's included. The clock for `patience`."""
     level: float = math.nan
-    """The loss when it last fell by more than rounding error."""
+    """The loss just after it last fell. At first it is `first_loss`."""
     loss_moved_at: int = 0
-    """The value of `calls` at that time, or after the last step that was not creeping."""
+    """The value of `calls` when the loss last moved."""
     best_grad: float = math.inf
     """The smallest gradient norm after any step."""
     gradient_fell_at: int = 0
@@ -96,18 +101,26 @@ class Progress:
     """The `max_eval` that left no room for the convergence test, if that stopped the run."""
 
     def resume(self, objective: Objective, point: Point, options: Mapping[str, Any]) -> Change:
-        """Continue the run at a call's first point, or begin a new run if the objective is new."""
+        """Continue the run at a call's first point, or begin a new run if the objective is new.
+
+        An earlier verdict is dropped if the objective or a stopping option has changed, or if it
+        was due to a `max_eval` that has since been raised. This may call the closure once.
+
+        Returns:
+            How the objective differs from that of the last call.
+        """
         settings = repr([options[name] for name in _STOPPING_OPTIONS])
         has_new_settings = settings != self.settings
         has_diverged = self.stop is not None and self.stop[0] == Status.DIVERGED.value
         if has_diverged and has_new_settings:
-            # The user has tried a remedy. Beside the old run's first loss, the present one would
-            # still count as diverged.
+            # The user has tried a remedy, such as a lower `lr`. That needs a new run, or the
+            # present loss would again count as diverged from the old `first_loss`.
             change = Change.NEW
         else:
             change = detect_change(objective, point, self.latest, self.first_loss)
 
         if change is Change.NEW:
+            # The traits were learnt from an earlier objective, unless this is the first.
             objective.traits.is_outdated = self.latest is not None
             self._begin_run(point)
         elif change is Change.REORDERED:
@@ -123,9 +136,12 @@ class Progress:
             self.failures = 0
             self.rescues = 0
             self.gradient_fell_at = self.calls
-        if (objective.max_eval or math.inf) > self.too_small_budget:
+
+        budget = objective.max_eval or math.inf
+        if budget > self.too_small_budget:
             self.stop = None
             self.too_small_budget = math.inf
+        # Each call has a new `Objective`, which does not know what earlier calls have measured.
         objective.measured_noise = self.noise
         return change
 
@@ -177,6 +193,8 @@ class Progress:
         elif self._is_move_negligible(objective, before, after) or is_failed_rescue:
             self.has_ended = True
         elif change <= noise or after.loss >= self.level:
+            # Every other creeping step comes here, but for one that descends measurably from above
+            # `level` to just below it. If the loss has just fallen, the patience is full again.
             self.has_ended = self.patience(objective, options) <= 0
 
         tolerance = options["tolerance_change"]
@@ -184,6 +202,7 @@ class Progress:
             self._apply_tolerance_change(before, after, tolerance)
 
     def _is_move_negligible(self, objective: Objective, before: Point, after: Point) -> bool:
+        """Whether the step has changed only the last bits of each coordinate."""
         epsilon = objective.precision
         relative_move = largest((after.x - before.x) / self.scale(after, epsilon))
         is_within_rounding = relative_move <= NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
@@ -212,6 +231,7 @@ class Progress:
         """
         self.failures += 1
         has_failed_often = self.failures >= _MAX_FAILED_SEARCHES
+        # After a creeping step there is too little left to gain for a restart to be worth trying.
         self.has_ended = has_just_restarted or has_failed_often or self.is_creeping
         return not self.has_ended
 
@@ -222,6 +242,7 @@ class Progress:
         where the loss has too few digits to be a guide: in 16 bits, or under a large constant.
         """
         total_decrease = self.first_loss - self.level
+        # The whole decrease then lies in the last half of the loss's digits.
         is_mostly_constant = total_decrease <= math.sqrt(objective.epsilon) * abs(self.level)
         is_loss_a_guide = not is_mostly_constant and not objective.has_sixteen_bits
         if is_loss_a_guide and options["tolerance_grad"] is None:
@@ -232,7 +253,11 @@ class Progress:
         return deadline - self.calls
 
     def max_noise(self, objective: Objective, point: Point) -> float:
-        """The largest error in the loss that rounding could explain: half of its digits."""
+        """The largest error in the loss that rounding could explain: half of its digits.
+
+        The change since the start counts too, as a loss near zero may be a difference of large
+        terms.
+        """
         loss_range = abs(point.loss) + abs(self.first_loss - point.loss)
         return math.sqrt(objective.epsilon) * loss_range
 
@@ -247,7 +272,11 @@ class Progress:
         return scale.masked_fill_(scale == 0, max(point.x_norm, 1))
 
     def conclude(self, stop: Stop, confirmed: bool = True) -> None:
-        """Keep a verdict, which later calls repeat until the objective or an option changes."""
+        """Keep a verdict, which later calls repeat until the objective or an option changes.
+
+        Args:
+            confirmed: False lets the method overturn it, by finding a way down from a saddle point.
+        """
         self.stop = [stop.status.value, stop.message]
         self.confirmed = confirmed
 

@@ -31,12 +31,15 @@ def stop_before_iteration(
         return messages.within_gradient(point, tolerance)
 
     epsilon = objective.precision
+    # A value has run away once its size at the start is less than this share of it.
     negligible_ratio = epsilon**RUNAWAY_EPSILON_POWER
     if point.loss < 0 and point.x_norm > progress.reach / negligible_ratio:
         return messages.unbounded(progress.first_loss, point)
 
     rise = point.loss - progress.first_loss
-    if rise > max(abs(progress.first_loss), progress.first_change) / negligible_ratio:
+    # The first change gives a size to a loss that starts at zero.
+    initial_size = max(abs(progress.first_loss), progress.first_change)
+    if rise > initial_size / negligible_ratio:
         return messages.diverged(progress.first_loss, point)
 
     limits = torch.finfo(point.x.dtype)
@@ -52,7 +55,9 @@ def stop_before_iteration(
 def runaway_after_progress(objective: Objective, progress: Progress, point: Point) -> Stop | None:
     """Test for an unbounded loss and for divergence, once progress has ended.
 
-    The run can no longer recover, so less evidence is needed than before an iteration.
+    The run can no longer recover, so less evidence is needed than before an iteration. The loss is
+    unbounded if it has fallen almost to overflow, or if it is negative and still steep after x has
+    grown by 1/ε. It has diverged if it has risen by more than its size at the start.
     """
     first_loss = progress.first_loss
     epsilon = objective.precision

@@ -3,14 +3,20 @@
 A point has converged if the decrease that is left to gain is within the rounding error of the loss.
 Both are differences of losses, so the test has no units. Its steps are:
 
-1. Stop if the loss is unbounded or has diverged. In 16 bits, report a stall.
+1. Stop if the loss is unbounded or has diverged. In 16 bits, which are too few for the test,
+   report a stall.
 2. Build a quadratic model of the loss, which gives Newton's step and the decrease it predicts.
 3. If that decrease exceeds rounding error, search along Newton's step. Failing that, search along
    any direction of negative curvature. A better point is a *rescue*: the run goes on from there.
 4. If a decrease is still predicted, measure the noise in the loss, which may explain it. If it does
    not, the status is SEARCH_FAILED where the closure is at fault, and STALLED otherwise.
 5. Otherwise the point has converged. Take Newton's step if it lowers the gradient norm: the loss is
-   too flat to show that step, but the parameters gain digits by it.
+   too flat to show that step, but the parameters gain digits by it. If a `tolerance_grad` is still
+   unmet, the status is STALLED all the same.
+
+The *rounding error* of the loss is estimated from its size and from the model. Its *noise* is the
+error that is measured by evaluating nearby points. Cancellation in the closure can make that far
+larger.
 """
 
 import math
@@ -59,7 +65,10 @@ class Decision(NamedTuple):
 class ConvergenceTest:
     """One test of one point.
 
+    It updates `progress` with the rescues and the measured noise. The loop records the verdict.
+
     Args:
+        options: the optimizer's options, of which only `tolerance_grad` is read.
         decrease_in_method_model: computes the decrease that the method's own curvature predicts.
         never_rises: refuse a step even if it raises the loss only by rounding error.
     """
@@ -95,7 +104,8 @@ class ConvergenceTest:
         if stop is not None:
             return Decision(stop=stop)
         if objective.has_sixteen_bits:
-            return Decision(stop=messages.stalled(objective, point, math.nan, math.nan))
+            stop = messages.stalled(objective, point, decrease=math.nan, rounding=math.nan)
+            return Decision(stop=stop)
 
         # Every call of `step` spends one evaluation on its starting point.
         has_whole_budget = objective.evaluations == 1
@@ -113,7 +123,7 @@ class ConvergenceTest:
             return Decision(stop=messages.no_budget_for_test(point, objective.max_eval))
 
     def _decide_by(self, model: QuadraticModel) -> Decision:
-        """Steps 3 to 5."""
+        """Steps 3 to 5 of the list at the top of this module."""
         rounding = self._rounding_error(model)
         rescue = self._rescue(model, rounding)
         if rescue is not None:
@@ -121,8 +131,10 @@ class ConvergenceTest:
             return Decision(step=rescue)
 
         decrease = model.predicted_decrease
-        if not (model.is_positive_definite or decrease > rounding):
-            # The model may have missed a narrow valley that a Gauss-Newton matrix resolves.
+        predicts_decrease = decrease > rounding
+        if not predicts_decrease and not model.is_positive_definite:
+            # The model may have missed a narrow valley. The method's own curvature can resolve
+            # one if it is a Gauss-Newton matrix; other methods return 0.
             decrease = max(decrease, self._decrease_in_method_model())
 
         # These comparisons are negated so that a decrease of NaN does not count as converged.
@@ -140,8 +152,9 @@ class ConvergenceTest:
     def _rounding_error(self, model: QuadraticModel) -> float:
         """The largest decrease that counts as none.
 
-        It is the rounding error of the loss itself, plus a capped allowance for the rounding of
-        the parameters.
+        It is the rounding error of the loss itself, plus an allowance for the rounding of the
+        parameters. The allowance has a loose cap where the point is clearly a minimum: H is
+        positive definite, or the whole loss is within the allowance, as in an exact fit.
         """
         loss_size = abs(self._point.loss)
         epsilon = self._objective.epsilon
@@ -162,6 +175,7 @@ class ConvergenceTest:
             step = self._search_along_newton_step(model)
             if step is not None:
                 return step
+        # `leave_saddle` moves along a straight line, which would ignore bounds and l1.
         if model.negative_curvature is not None and self._objective.penalties.smooth:
             return leave_saddle(self._objective, self._point, model.negative_curvature)
         return None
@@ -173,11 +187,14 @@ class ConvergenceTest:
         step = model.newton_step
         if objective.penalties.smooth:
             return Line(objective, point, step)
+        # Within this box no coordinate leaves its bounds, and none under l1 changes its sign.
         box, _ = objective.penalties.orthant(point.x, point.gradient, point.subgradient)
-        is_blocked = point.x == torch.where(step > 0, box.upper, box.lower)
+        bound_ahead = torch.where(step > 0, box.upper, box.lower)
+        is_blocked = point.x == bound_ahead
         return BoxedPath(objective, point, step.masked_fill(is_blocked, 0), box)
 
     def _search_along_newton_step(self, model: QuadraticModel) -> Step | None:
+        """A strong Wolfe search from the full step, whatever options the method itself has."""
         search = LineSearch(
             self._objective,
             {"lr": 1, "line_search_fn": "strong_wolfe"},
@@ -189,6 +206,8 @@ class ConvergenceTest:
         step = None
         with suppress(PatienceSpent), self._objective.patient_for(_RESCUE_PATIENCE_CALLS, loss):
             step = search.follow(self._newton_path(model), scaled=True)
+        # Where the loss's change is within rounding, the search goes by the slopes. So it may
+        # accept a point whose loss is slightly higher.
         if step is not None and self._never_rises and step.point.loss > loss:
             return None
         return step
@@ -216,9 +235,7 @@ class ConvergenceTest:
 
     def _finish(self, model: QuadraticModel, decrease: float, rounding: float) -> Decision:
         """The final step and the stop, for a point at which only rounding error is left."""
-        step = None
-        if model.predicted_decrease <= rounding:
-            step = self._final_newton_step(model)
+        step = self._final_newton_step(model)
         end = self._point if step is None else step.point
 
         tolerance = self._tolerance_grad
@@ -243,9 +260,13 @@ class ConvergenceTest:
             max_loss = point.loss + objective.noise(point.loss)
 
         for length in lengths:
-            if not objective.can_afford(1) or torch.equal(point.x + model.newton_step, point.x):
+            if not objective.can_afford(1):
                 return None
-            end: Point | None = self._newton_path(model)(length).point
+            rounds_to_no_move = torch.equal(point.x + model.newton_step, point.x)
+            if rounds_to_no_move:
+                return None
+            path = self._newton_path(model)
+            end: Point | None = path(length).point  # None if the loss or gradient is not finite.
             if end is None or end.grad_norm >= point.grad_norm:
                 return None
             if end.loss <= max_loss:
