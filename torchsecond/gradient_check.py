@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.core.preserved import preserved
 from torchsecond.linalg.rounding import (
     GRADIENT_CHECK_AGREEMENT_EPSILON_POWER,
     GRADIENT_CHECK_STEP_EPSILON_POWER,
@@ -40,6 +41,7 @@ _DIRECTIONS_PER_TENSOR = 3
 
 # Each further step is this many times shorter, which cuts the truncation error about a millionfold.
 _STEP_DIVISOR = 30
+# Each step costs four closure calls. The last is 27,000 times shorter than the first.
 _MAX_STEPS = 4
 # A shorter step counts only while its rounding is below this share of the derivative. Rounding is
 # subtracted from the error, so a step that was short enough would excuse any gradient.
@@ -99,22 +101,13 @@ def check_gradient(
         raise TypeError("check_gradient takes the closure first and the parameters second.")
     tensors = [params] if isinstance(params, Tensor) else list(params)
     parameters = FlatParameters([{"params": tensors}])
-    # The gradients of frozen parameters are not checked, and so must not be touched.
-    parameters.frozen.clear()
-    objective = Objective(closure, parameters, ranks=Ranks(), traits=ClosureTraits())
-    x = parameters.read()
-    saved_gradients = [tensor.grad for tensor in parameters.tensors]
-    try:
-        with FULL_PRECISION_PRODUCTS.held(), FULL_PRECISION_LAYERS.held():
-            point = objective.start()
-            comparisons = [
-                (_compare(objective, point, direction), description)
-                for description, direction in _directions(parameters, x)
-            ]
-    finally:
-        parameters.write(x)
-        for tensor, gradient in zip(parameters.tensors, saved_gradients):
-            tensor.grad = gradient
+    with preserved(parameters) as x, FULL_PRECISION_PRODUCTS.held(), FULL_PRECISION_LAYERS.held():
+        objective = Objective(closure, parameters, ranks=Ranks(), traits=ClosureTraits())
+        point = objective.start()
+        comparisons = [
+            (_compare(objective, point, direction), description)
+            for description, direction in _directions(parameters, x)
+        ]
 
     worst, description = max(comparisons)
     if tolerance is None:

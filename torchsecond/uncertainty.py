@@ -1,14 +1,20 @@
-"""The inverse Hessian, which for a negative log-likelihood is the estimates' covariance."""
+"""The inverse Hessian, which for a negative log-likelihood is the estimates' covariance.
+
+The Hessian H is formed whole and scaled to a unit diagonal: UHU, with U = diag(1 / √|Hᵢᵢ|). That
+keeps the parameters' units out of the test on its eigenvalues. If UHU = VΛVᵀ and every eigenvalue
+is clearly positive, the inverse is RRᵀ with R = UVΛ^(−1/2). Otherwise the eigenvectors of the
+others show which parameters to name in the error.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import product
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsecond.core.options import DEFAULT_MEMORY_LIMIT
+from torchsecond.core.preserved import preserved
 from torchsecond.curvature.hessian import Hessian
 from torchsecond.objective.closure import Closure, Recording
 from torchsecond.objective.modes import own_modes
@@ -18,17 +24,20 @@ from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.tf32 import FULL_PRECISION_LAYERS
 from torchsecond.objective.traits import ClosureTraits
 
-# At a unit diagonal, an eigenvalue is rounding if its share of the largest is below this many
-# times the relative error of the entries.
-_FLAT_IN_ERRORS = 20
-# A parameter is named if it has this share of the largest part in the faulty directions.
-_LEAST_NAMED_SHARE = 0.01
-_MOST_NAMED = 10
+# An eigenvalue of UHU counts as zero within this many times its expected error, which is the
+# largest eigenvalue times the relative error of the entries.
+_ZERO_EIGENVALUE_MARGIN = 20
+# A parameter's weight is the sum of its squared entries in the eigenvectors whose eigenvalues are
+# not positive. An error message names it if that is at least this share of the largest weight.
+_MIN_SHARE_TO_BE_NAMED = 0.01
+# Keeps an error message short. Further parameters are only counted.
+_MAX_NAMES_IN_MESSAGE = 10
+
+_Params = Tensor | Iterable[Tensor | tuple[object, Tensor]] | Mapping[str, Tensor]
+"""One tensor or several. Several may have names, in pairs (name, tensor) or in a mapping."""
 
 
-def inverse_hessian(
-    closure: Closure, params: Iterable[Any] | Mapping[str, Tensor] | Tensor
-) -> Tensor:
+def inverse_hessian(closure: Closure, params: _Params) -> Tensor:
     """The exact inverse Hessian of the closure's loss, in the flattened parameters where they are.
 
     For a summed negative log-likelihood at its minimum, it is the estimates' covariance. The
@@ -52,24 +61,25 @@ def inverse_hessian(
     names = _names_by_tensor(params)
     with own_modes(), FULL_PRECISION_LAYERS.held(), _requiring_gradients(list(names)):
         parameters = FlatParameters([{"params": list(names)}])
-        parameters.frozen.clear()  # Or the objective would clear their gradients.
         if parameters.size**2 * parameters.dtype.itemsize > DEFAULT_MEMORY_LIMIT:
             raise ValueError(
                 f"The Hessian of {parameters.size:,} parameters takes more than 1 GiB. Pass only "
                 "those whose covariance you need, such as the last layer's."
             )
-        matrix, error = _dense_hessian(closure, parameters)
+        matrix, entry_error = _dense_hessian(closure, parameters)
         labels = [
             label for tensor in parameters.tensors for label in _labels(names[tensor], tensor)
         ]
-        return _inverse(matrix, error, labels)
+        return _inverse(matrix, entry_error, labels)
 
 
-def _names_by_tensor(params: Iterable[Any] | Mapping[str, Tensor] | Tensor) -> dict[Tensor, str]:
+def _names_by_tensor(params: _Params) -> dict[Tensor, str]:
+    """Check the tensors, and name each for error messages. One without a name is "params[i]"."""
     if isinstance(params, Tensor):
         return _names_by_tensor({"params": params})
+    entries = params.items() if isinstance(params, Mapping) else params
     names = {}
-    for position, entry in enumerate(params.items() if isinstance(params, Mapping) else params):
+    for position, entry in enumerate(entries):
         name, tensor = entry if isinstance(entry, tuple) else (f"params[{position}]", entry)
         if not isinstance(tensor, Tensor):
             raise TypeError(
@@ -79,13 +89,13 @@ def _names_by_tensor(params: Iterable[Any] | Mapping[str, Tensor] | Tensor) -> d
             raise ValueError(
                 f"{name} is computed from other tensors. Detach it, and let the closure use that."
             )
-        names[tensor] = name
+        names[tensor] = f"{name}"
     return names
 
 
 @contextmanager
 def _requiring_gradients(tensors: list[Tensor]) -> Iterator[None]:
-    """Turns gradients on for the block if no tensor requires one."""
+    """If no tensor requires a gradient, let all that can have one require it within the block."""
     switched = [] if any(tensor.requires_grad for tensor in tensors) else tensors
     try:
         for tensor in switched:
@@ -97,31 +107,33 @@ def _requiring_gradients(tensors: list[Tensor]) -> Iterator[None]:
 
 
 def _dense_hessian(closure: Closure, parameters: FlatParameters) -> tuple[Tensor, float]:
-    """The Hessian, and the relative error of its entries."""
-    objective = Objective(
-        closure, parameters, ranks=Ranks(), traits=ClosureTraits(), recording=Recording()
-    )
-    x = parameters.read()
-    gradients = [tensor.grad for tensor in parameters.tensors]
-    try:
+    """The Hessian as (n, n), and the expected relative error of its entries."""
+    with preserved(parameters):
+        objective = Objective(
+            closure, parameters, ranks=Ranks(), traits=ClosureTraits(), recording=Recording()
+        )
+        # With notes, autograd's products are checked against differences of gradients.
         hessian = Hessian(objective, objective.start(), notes={})
         # `accuracy` is a generous tolerance: the square root of the expected error.
         return hessian.dense(), hessian.accuracy**2
-    finally:
-        parameters.write(x)
-        for tensor, gradient in zip(parameters.tensors, gradients):
-            tensor.grad = gradient
 
 
 def _labels(name: str, tensor: Tensor) -> Iterator[str]:
-    """For each of its entries in the flat vector."""
-    parts = (".real", ".imag") if tensor.is_complex() else ("",)
+    """A label for each of the tensor's entries in the flat vector, such as "w[0, 1].real"."""
+    suffixes = (".real", ".imag") if tensor.is_complex() else ("",)
     for index in product(*map(range, tensor.shape)):
-        yield from (f"{name}{list(index) or ''}{part}" for part in parts)
+        subscript = str(list(index)) if index else ""
+        for suffix in suffixes:
+            yield f"{name}{subscript}{suffix}"
 
 
-def _inverse(matrix: Tensor, error: float, labels: list[str]) -> Tensor:
-    """By the eigenvectors of the matrix scaled to a unit diagonal, so that units do not matter."""
+def _inverse(matrix: Tensor, entry_error: float, labels: list[str]) -> Tensor:
+    """Invert the (n, n) Hessian, or raise a ValueError unless it is clearly positive definite.
+
+    Args:
+        entry_error: the relative error of its entries.
+        labels: a name for each of its rows.
+    """
     is_finite = matrix.isfinite().all(1)
     if not is_finite.all():
         raise ValueError(
@@ -130,16 +142,16 @@ def _inverse(matrix: Tensor, error: float, labels: list[str]) -> Tensor:
         )
     diagonal = matrix.diagonal().abs()
     units = torch.where(diagonal > 0, diagonal.rsqrt(), 1)
-    values, vectors = torch.linalg.eigh(matrix * units * units[:, None])
-    rounding = _FLAT_IN_ERRORS * error * values.abs().max()
-    is_faulty = values <= rounding
-    if not is_faulty.any():
-        root = units[:, None] * vectors * values.rsqrt()
+    eigenvalues, eigenvectors = torch.linalg.eigh(matrix * units * units[:, None])
+    rounding = _ZERO_EIGENVALUE_MARGIN * entry_error * eigenvalues.abs().max()
+    is_not_positive = eigenvalues <= rounding
+    if not is_not_positive.any():
+        root = units[:, None] * eigenvectors * eigenvalues.rsqrt()
         return root @ root.mT
 
-    parts = vectors[:, is_faulty].square().sum(1)
-    concerned = _listed(labels, parts >= _LEAST_NAMED_SHARE * parts.max())
-    if values[0] < -rounding:
+    weights = eigenvectors[:, is_not_positive].square().sum(1)
+    concerned = _listed(labels, weights >= _MIN_SHARE_TO_BE_NAMED * weights.max())
+    if eigenvalues[0] < -rounding:
         raise ValueError(
             f"The Hessian is not positive definite: the loss curves downwards along {concerned}, "
             "so this is no minimum. Fit to convergence first."
@@ -151,6 +163,10 @@ def _inverse(matrix: Tensor, error: float, labels: list[str]) -> Tensor:
 
 
 def _listed(labels: list[str], is_chosen: Tensor) -> str:
+    """The labels for which the (n,) booleans are true, as text for a message."""
     chosen = [label for label, flag in zip(labels, is_chosen.tolist()) if flag]
-    rest = f" and {len(chosen) - _MOST_NAMED:,} more" if len(chosen) > _MOST_NAMED else ""
-    return ", ".join(chosen[:_MOST_NAMED]) + rest
+    text = ", ".join(chosen[:_MAX_NAMES_IN_MESSAGE])
+    unnamed_count = len(chosen) - _MAX_NAMES_IN_MESSAGE
+    if unnamed_count > 0:
+        text += f" and {unnamed_count:,} more"
+    return text
