@@ -7,5 +7,6 @@ The base classes, each derived from the one before:
 - `optimizer.Optimizer` has `step` and `minimize`, which run the loop in `loop.py`.
 - `LineSearchOptimizer` and `StochasticOptimizer` each extend that for one family of methods.
 
-`stopping/` decides when the loop ends, and `result.py` has what the user gets back.
+`method.py` has the types that pass between the loop and a method. `stopping/` decides when the loop
+ends, and `result.py` has what the user gets back.
 """

@@ -24,8 +24,9 @@ FORMAT = 3
 KEY = "torchsecond"
 """The key of the spanning state. torch casts state under a parameter, but not under a string."""
 
-# These entries of a parameter's state keep their device and dtype when they are loaded. The one
-# here holds the logarithms of lazy weight decay, which live on the host in float64.
+# These entries of a parameter's state keep their device and dtype when they are loaded. With
+# `SGD(lazy=True)`, "decay_paid" records how much weight decay each row of a parameter has had. It
+# must stay on the host in float64.
 _ENTRIES_KEPT_AS_SAVED = {"decay_paid"}
 # How far up the stack to look for torch.distributed.checkpoint. That leaves room for a few wrappers
 # of `state_dict`, such as a subclass's.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import COMMON_RULES, FRACTION, Rule, one_of
 from torchsecond.objective.closure import ClosureRules
@@ -54,6 +54,7 @@ class LineSearchOptimizer(Optimizer):
         return self._search(run).along(point, -point.gradient, scaled=False)
 
     def _check_combination(self, group: Group) -> None:
+        """Refuse a search option that would have no effect, and Wolfe constants out of order."""
         search = group["line_search_fn"]
         has_trust_region = group.get("trust_region")
         # "strong_wolfe" is the default, so any other value was chosen by the user.

@@ -12,14 +12,13 @@ the call ends, even by an exception, the parameters are put back on the last acc
 """
 
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchsecond.core.method import LastStep, Method, Outcome, Run, UncheckedStep
 from torchsecond.core.result import History, Record, Result, Status, Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.objective_change import Change
@@ -28,62 +27,15 @@ from torchsecond.core.stopping.quick_tests import stop_before_iteration
 from torchsecond.core.stopping.standstill import IdleCalls, cause_of_long_searches
 from torchsecond.core.stopping.verdict import ConvergenceTest
 from torchsecond.objective.limits import BudgetSpent, PatienceSpent
-from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.search.saddle import leave_saddle
-from torchsecond.search.step import Memory, Step, kept_in
+from torchsecond.search.step import Step, kept_in
 
 Callback = Callable[[Record], object]
 """Is given the record of each iteration. A true result stops the run."""
 
 # This key is in `Memory.of_optimizer` once the closure has to run without TF32.
 _WITHOUT_TF32_KEY = "closure_needs_digits"
-
-
-@dataclass
-class Run:
-    """What a method works with during one call of `step` or `minimize`."""
-
-    objective: Objective
-    options: Mapping[str, Any]
-    memory: Memory
-    restarted: bool = False
-    """Whether the last search failed, so that the method's memory was dropped."""
-    curvature: str | None = None
-    """How the method obtained second derivatives. It sets this, for `Result.curvature`."""
-    is_single_iteration: bool = False
-    """Whether the call allows only one iteration, as on a mini-batch."""
-    is_reordered: bool = False
-    """Whether the objective is the last call's, with its rows in another order."""
-
-
-class LastStep(NamedTuple):
-    """A step after which the run is over."""
-
-    step: Step
-    stop: Stop
-
-
-class UncheckedStep(NamedTuple):
-    """A move to a point that cannot be evaluated. It ends the call."""
-
-    x: Tensor
-
-
-Outcome = Step | LastStep | UncheckedStep | Stop | None
-"""What an iteration gives. None means that no step was found, and a Stop that none is needed."""
-
-
-class Method(Protocol):
-    """What the loop needs of an optimizer. `Optimizer` documents each member."""
-
-    _never_rises: ClassVar[bool]
-
-    def _decrease_in_model(self, run: Run, point: Point) -> float: ...
-
-    def _advance(self, run: Run, point: Point) -> Outcome: ...
-
-    def _negative_curvature(self, run: Run, point: Point) -> Tensor | None: ...
 
 
 class Loop:
@@ -146,6 +98,11 @@ class Loop:
         return len(self.history) - 1
 
     def _iterate_until_stop(self, max_iter: int, callback: Callback | None, is_step: bool) -> Stop:
+        """Repeat the three steps at the top of this module. Raises BudgetSpent at `max_eval`.
+
+        A pass that finds no step is no iteration. It changes the state for the next pass, as by
+        restarting the method or by ending the progress.
+        """
         while True:
             stop = self.progress.verdict or stop_before_iteration(
                 self.objective, self.progress, self.point, self.run.options
@@ -159,8 +116,8 @@ class Loop:
                 return self._out_of_budget(Status.MAX_ITER, max_iter)
             if self.run.options["lr"] == 0:
                 return messages.zero_learning_rate()
-            # A kink can pass for a faulty closure. So before the closure is examined, the call is
-            # allowed one evaluation for each iteration that was asked for.
+            # Long searches at a kink look like a faulty closure, though the run may get past it. So
+            # the closure is examined only once the call has made `max_iter` evaluations.
             if is_step and not self.progress.has_ended and self.objective.evaluations >= max_iter:
                 fault = cause_of_long_searches(self.objective, self.progress, self.point)
                 if fault is not None and not self._restart_without_tf32():
@@ -197,6 +154,7 @@ class Loop:
         return outcome
 
     def _leave_saddle(self, direction: Tensor) -> Step | None:
+        """Search along negative curvature. If that gains nothing, the verdict becomes final."""
         step = leave_saddle(self.objective, self.point, direction)
         self.progress.confirmed = step is None
         if step is not None:
@@ -204,6 +162,7 @@ class Loop:
         return step
 
     def _step_by_method(self) -> Outcome:
+        """Ask the method for a step. If it has none, either restart it or end the progress."""
         patience = self.progress.patience(self.objective, self.run.options)
         try:
             with self.objective.patient_for(patience, self.point.loss):
@@ -248,7 +207,7 @@ class Loop:
             self._products_in_tests += objective.products - products_before
             objective.products = products_before
 
-        if stop is None:
+        if stop is None:  # A rescue. The method starts afresh from the better point.
             self._drop_memory()
             return step
         self.progress.conclude(stop)

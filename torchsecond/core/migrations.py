@@ -6,9 +6,11 @@ finds, and leaves state of a later format as it is.
 
 import importlib
 import sys
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
+# The fields of `Progress` that format 1 saved under their present names.
 _PROGRESS_KEPT_FROM_FORMAT_1 = (
     "first_loss",
     "first_change",
@@ -21,6 +23,7 @@ _PROGRESS_KEPT_FROM_FORMAT_1 = (
     "stop",
     "confirmed",
 )
+# Each table of renamed keys maps the old name to the present one.
 _MEMORY_RENAMED_IN_FORMAT_2 = {"transient": "of_objective", "lasting": "of_optimizer"}
 
 _GAUSS_NEWTON_METHODS = ("LevenbergMarquardt", "GaussNewton", "FisherScoring")
@@ -40,7 +43,8 @@ _TORCH_OPTIONS = {
     "differentiable": False,
     "check_finite": None,
 }
-_LATER_OPTIONS: dict[str, dict[str, Any]] = {
+# For each method, the options that an earlier release lacked, with the values to assume for them.
+_LATER_OPTIONS: dict[str, Mapping[str, object]] = {
     # Since format 2.
     "SGD": _TORCH_OPTIONS,
     "Adagrad": _TORCH_OPTIONS,
@@ -69,20 +73,22 @@ _FIT_ATTRIBUTES_ADDED_IN_FORMAT_2 = {
 
 
 def register_old_modules() -> None:
-    """Let pickle find the classes that have moved under the paths that releases wrote.
+    """Make each class that has moved available under its old path too, where pickle looks for it.
 
-    Call it once the package is imported. A module that is then absent is gone, and gets a stand-in.
+    Call it after the whole package is imported. An old module that is then missing from
+    `sys.modules` no longer exists, so an empty one is put in its place.
     """
     for old_path, new_path in _MOVED_CLASSES.items():
         old_module, _, old_name = f"torchsecond.{old_path}".rpartition(".")
         new_module, _, new_name = f"torchsecond.{new_path}".rpartition(".")
         moved = getattr(importlib.import_module(new_module), new_name)
-        setattr(sys.modules.setdefault(old_module, ModuleType(old_module)), old_name, moved)
+        module = sys.modules.setdefault(old_module, ModuleType(old_module))
+        setattr(module, old_name, moved)
 
 
 def migrated_state(state: dict[str, Any], method: str) -> dict[str, Any]:
-    """The state that spans all parameters, as the named method of any release saved it."""
-    if "transient" in state:
+    """Convert the state that spans all parameters. `method` names the optimizer that saved it."""
+    if "transient" in state:  # Only format 1 has this key.
         state = _from_format_1(state)
     if method in _GAUSS_NEWTON_METHODS and "curvature" in state:
         state["curvature"] = _renamed(state["curvature"], _CURVATURE_RENAMED_IN_FORMAT_3)
@@ -90,12 +96,12 @@ def migrated_state(state: dict[str, Any], method: str) -> dict[str, Any]:
 
 
 def migrated_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a pickled optimizer."""
+    """Give the attributes of a pickled optimizer their present names."""
     return _renamed(attributes, _ATTRIBUTES_RENAMED_IN_FORMAT_2)
 
 
 def migrated_fit(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a GLM's fit that a release pickled, as the latest of them named them."""
+    """Add to the attributes of a pickled GLM fit those that format 1 lacked."""
     return _FIT_ATTRIBUTES_ADDED_IN_FORMAT_2 | attributes
 
 
@@ -106,6 +112,7 @@ def add_later_options(options: dict[str, Any], method: str) -> None:
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Convert the spanning state to format 2. Other fields of `Progress` take their defaults."""
     state = _renamed(state, _MEMORY_RENAMED_IN_FORMAT_2)
     old = state["progress"]
     if old:

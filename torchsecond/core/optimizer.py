@@ -10,7 +10,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsecond.core.edited_options import follow_edits
-from torchsecond.core.loop import Callback, Loop, Outcome, Run
+from torchsecond.core.loop import Callback, Loop
+from torchsecond.core.method import Outcome, Run
 from torchsecond.core.options import COMMON_DEFAULTS, COMMON_RULES, Params, PlainOptions, plain
 from torchsecond.core.result import Record, Result, Status
 from torchsecond.core.state import StatefulOptimizer
@@ -51,7 +52,7 @@ class Optimizer(StatefulOptimizer):
         params: Params,
         options: dict[str, Any],
         common: Mapping[str, Any],
-        function: Any = None,
+        function: object = None,
     ) -> None:
         """Set the defaults, and check the groups.
 
@@ -184,6 +185,8 @@ class Optimizer(StatefulOptimizer):
                 self.result = loop.iterate(plain(max_iter), callback, is_step)
             return self.result, loop.objective.first_loss
         except GradientOnFrozen as error:
+            # The closure writes `.grad` by hand for tensors that require no gradient. Start the
+            # call again, with those tensors among the parameters.
             self._count_as_trainable(error.positions)
         return self._iterate(closure, max_iter, max_eval, callback, is_step)
 
@@ -233,6 +236,7 @@ class Optimizer(StatefulOptimizer):
         return loop, state
 
     def _maximizes(self) -> bool:
+        """The `maximize` option, or False for a method that lacks it. All groups must agree."""
         settings = {group.get("maximize", False) for group in self.param_groups}
         if len(settings) > 1:
             raise ValueError(

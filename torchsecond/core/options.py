@@ -20,12 +20,13 @@ from torchsecond.objective.penalties import NEUTRAL, check_penalties, is_set
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 """What a torch optimizer takes: tensors, parameter groups or named tensors."""
 
-PerEntry = float | Tensor | Sequence[Any] | None
+PerEntry = float | Tensor | Sequence[object] | None
 """A penalty or bound: a number, an array for all parameters, or a list with an entry for each."""
 
 DEFAULT_MEMORY_LIMIT = 2**30
 """In bytes. It limits the large matrices of a method, such as a dense Hessian or a Jacobian."""
 
+# The types that `plain` returns at once.
 _PLAIN_TYPES = frozenset({float, int, bool, str, type(None)})
 
 # An unknown key in a group is taken for a misspelt option if difflib rates them this similar. With
@@ -42,7 +43,7 @@ _METHODS_THAT_SUPPORT = {
 }
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Turn any kind of number, such as a tensor of one element, into Python's own.
 
     Anything else is returned as it is.

@@ -11,6 +11,7 @@ may hold only plain containers, so its parts are read into typed records for eac
 - "by_hand": the positions of tensors that require no gradient, but get one from the closure.
 - "options" and "penalties": their values at the last call, for `follow_edits`.
 - "format", "method", "sizes" and "has_function": a state_dict's labels, from `checkpoint.labelled`.
+- "has_counted": only in `LBFGS`, which uses it to notice that the user has reset its counters.
 """
 
 from collections import defaultdict
@@ -39,6 +40,7 @@ class StatefulOptimizer(CheckedGroups):
         return states[checkpoint.KEY]
 
     def _flat_parameters(self) -> FlatParameters:
+        """The tensors that are trainable now, as one vector."""
         states: dict[Any, Any] = self.state
         by_hand = states.get(checkpoint.KEY, {}).get("by_hand", ())
         return FlatParameters(self.param_groups, by_hand)

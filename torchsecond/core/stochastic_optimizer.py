@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.operands import Operands, gradients_sum_finitely, stored_entries
 from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import FLAG, Rule
@@ -47,7 +47,7 @@ class StochasticOptimizer(Optimizer):
     _has_broadcast = False
     """Whether all ranks have been given the first rank's parameters."""
     _used_stamps: GradientStamps | None = None
-    """The stamps of the gradients that the last step with a closure used."""
+    """The identity and version of each gradient that the last step with a closure used."""
     _used_gradients: Sequence[Tensor | None] = ()
     """Those gradients. They are kept alive, so that no new one can get the same identity."""
 
@@ -123,7 +123,10 @@ class StochasticOptimizer(Optimizer):
             return self._step_with_closure_or_ranks(closure, parameters)
 
     def _step_with_closure_or_ranks(self, closure: Closure | None, parameters: list[Tensor]) -> Any:
-        """Returns what the closure returned, or None."""
+        """Call any closure, average the gradients over any ranks, and update the parameters.
+
+        Returns what the closure returned, or None.
+        """
         if self._ranks.any(not self._has_broadcast):
             self._ranks.broadcast([parameter.data for parameter in parameters])
             self._has_broadcast = True
@@ -184,7 +187,10 @@ class StochasticOptimizer(Optimizer):
         return loss
 
     def _advance(self, run: Run, point: Point) -> Step | None:
+        """One update within the shared loop. None if it ends where the loss is not finite."""
         objective = run.objective
+        # The update reads `.grad` and moves the parameters itself, so the objective must first put
+        # the point's gradient there, and then forget where the parameters are.
         objective.restore(point)
         objective.prepare_to_move()
         self._update_all()
