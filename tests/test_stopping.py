@@ -287,3 +287,27 @@ def test_the_saddle_of_biggs_exp6_is_left():
     x = torch.tensor(problem.start, dtype=torch.float64, requires_grad=True)
     result = minimize(ts.LBFGS, [x], lambda: problem.loss(x))
     assert result.converged and math.sqrt(result.loss) < 1e-10
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.GradientDescent])
+def test_a_coordinate_without_curvature_is_not_said_to_curve_upwards(method):
+    # At x[1] = 0 the loss has a maximum in x[1], with neither slope nor curvature.
+    x = torch.tensor([1.0, 0.0], requires_grad=True)
+
+    def loss():
+        return (x[0] - 0.3).cosh() + x[0] / 7 + (x[0] - 1).square() - x[1] ** 4
+
+    result = minimize(method, [x], loss)
+    assert result.converged and x[1].item() == 0
+    assert "curves upwards" not in result.message and "stationary" in result.message
+
+
+def test_a_coordinate_that_a_bound_holds_needs_no_curvature():
+    # The loss rises linearly from the bound on x[1], so the minimum is strict.
+    x = torch.tensor([1.0, 0.0], requires_grad=True)
+
+    def loss():
+        return (x[0] - 0.3).cosh() + x[0] / 7 + (x[0] - 1).square() + x[1]
+
+    result = ts.LBFGS([x], lower=0.0).minimize(loss)
+    assert result.converged and "curves upwards in every direction" in result.message

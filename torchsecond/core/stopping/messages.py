@@ -64,10 +64,10 @@ def at_precision_limit(
 
 
 def only_rounding_left(
-    decrease: float, rounding: float, is_positive_definite: bool, directions_searched: int | None
+    decrease: float, rounding: float, curves_upwards: bool, directions_searched: int | None
 ) -> str:
-    """The evidence of the convergence test. The last two arguments are its quadratic model's."""
-    if is_positive_definite:
+    """The evidence of the convergence test. The last two arguments come from its model."""
+    if curves_upwards:
         curvature = "the loss curves upwards in every direction"
     else:
         curvature = "the point is stationary, but may be a saddle"

@@ -54,11 +54,17 @@ class QuadraticModel(NamedTuple):
     parameter_rounding: float
     """How much the loss may exceed its minimum merely because the parameters are rounded."""
     is_positive_definite: bool
-    """Whether H is known to be so, by a clear margin. False also means "not known"."""
+    """Whether H is known to be so, by a clear margin. False also means "not known".
+
+    Coordinates with no slope and a row of zeros in H are disregarded, as they hide no decrease
+    from the model.
+    """
     negative_curvature: Tensor | None
     """(n,). A direction along which the loss curves downwards, if one was found."""
     directions_searched: int | None = None
     """The iterations of conjugate gradients, if they stopped short of their tolerance."""
+    has_flat_coordinate: bool = False
+    """Whether a free coordinate has no slope and a row of zeros in H. It may hide a saddle."""
 
 
 def build_model(
@@ -119,7 +125,8 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Quadratic
     is_left_out = diagonal == 0
     scaled_matrix = matrix * units * units[:, None] + is_left_out.diag()
     curvatures, directions = torch.linalg.eigh(scaled_matrix)
-    lowest, largest = read(curvatures[0], curvatures.abs().max())
+    flat_count = (is_left_out & free).sum(dtype=curvatures.dtype)
+    lowest, largest, flat_coordinates = read(curvatures[0], curvatures.abs().max(), flat_count)
 
     negative_curvature = None
     if lowest < -hessian.accuracy * largest:
@@ -142,6 +149,7 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Quadratic
         parameter_rounding=parameter_rounding,
         is_positive_definite=is_positive_definite,
         negative_curvature=negative_curvature,
+        has_flat_coordinate=flat_coordinates > 0,
     )
 
 

@@ -241,8 +241,9 @@ class ConvergenceTest:
         tolerance = self._tolerance_grad
         if tolerance is not None and end.grad_norm <= tolerance:
             return Decision(step, messages.within_gradient(end, tolerance))
+        curves_upwards = model.is_positive_definite and not model.has_flat_coordinate
         evidence = messages.only_rounding_left(
-            decrease, rounding, model.is_positive_definite, model.directions_searched
+            decrease, rounding, curves_upwards, model.directions_searched
         )
         stop = messages.at_precision_limit(self._objective, end, tolerance, evidence)
         return Decision(step, stop)
