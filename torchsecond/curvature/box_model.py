@@ -37,7 +37,7 @@ class BoxModel:
     """
 
     def __init__(self, pairs: LimitedMemory, gradient: Tensor) -> None:
-        self._gamma = pairs.state["gamma"]
+        self._gamma = pairs.gamma
         self._basis, self._middle = pairs.direct_form()  # W and K.
         self._scaled_gradient = self._gamma * gradient
         self._middle_lu, self._middle_pivots, _ = torch.linalg.lu_factor_ex(self._middle)
@@ -52,6 +52,7 @@ class BoxModel:
         move = self._subspace_move(cauchy, free=(cauchy > lower) & (cauchy < upper))
 
         projected = (cauchy + move).clamp(lower, upper)
+        # Truncation takes the largest share of the move that stays within the box.
         shares_to_bounds = (torch.where(move > 0, upper, lower) - cauchy) / move
         feasible_share = shares_to_bounds.masked_fill(move == 0, 1).min().clamp(0, 1)
         truncated = cauchy + move * feasible_share
@@ -105,7 +106,8 @@ class BoxModel:
             order = order[:finite_count]
         last_direction = direction.index_fill(0, order, 0)  # d after the last breakpoint.
 
-        # From here on, the last dimension counts the segments.
+        # From here on, the last dimension counts the segments: p and c are (2k, segments). A
+        # segment that starts at t = ∞ may hold infinities and NaN, but is never chosen.
         columns = self._basis[:, order]
         d_squares = _suffix_sums(direction[order].square(), last_direction @ last_direction)
         p = _suffix_sums(columns * direction[order], self._basis @ last_direction)
@@ -115,7 +117,8 @@ class BoxModel:
         curvatures = torch.maximum(
             d_squares - (solved_p * p).sum(0), torch.finfo(d_squares.dtype).eps * d_squares
         )
-        minimisers = ((d_squares + (solved_p * c).sum(0)) / curvatures).nan_to_num(0)
+        # Once all coordinates have stopped, d is zero and this is 0/0.
+        minimisers = ((d_squares + (solved_p * c).sum(0)) / curvatures).nan_to_num(nan=0)
 
         # Stop in the first segment at whose end m is rising.
         starts = torch.cat([times.new_zeros(1), times])

@@ -16,7 +16,6 @@ B is the inverse of H. There are three departures from the paper:
 """
 
 import math
-from typing import Any, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -37,11 +36,22 @@ def powell_weight(measured: float, modelled: float) -> float:
     return (1 - _POWELL_SHARE) * modelled / (modelled - measured)
 
 
-class PairHistory(TypedDict, total=False):
-    """The entries that `LimitedMemory` keeps in a method's memory. Checkpoints hold these keys."""
+class LimitedMemory:
+    """The latest pairs, and the matrix that they define. Its length is their number.
+
+    As in a `StateView`, the attributes from `S` to `added` are the entries of a dictionary, and
+    their names are keys in checkpoints. They mean nothing while there are no pairs.
+
+    Args:
+        entries: that dictionary, usually one of a method's `Memory`. It is updated in place.
+        capacity: the most pairs to keep. Pairs that were kept under another capacity are dropped.
+    """
+
+    # `capacity` and `count` are declared here so that they stay out of the dictionary.
+    __slots__ = ("__dict__", "capacity", "count")
 
     S: Tensor
-    """(pairs, n). Without this key there are no pairs, and the other entries mean nothing."""
+    """(pairs, n). It is absent while there are no pairs."""
     Y: Tensor
     """(pairs, n), with each row divided by its unit."""
     T: Tensor
@@ -49,24 +59,20 @@ class PairHistory(TypedDict, total=False):
     D: Tensor
     """The diagonal, as (capacity,)."""
     gamma: float
+    """γ."""
     added: int
     """How many pairs have been added, including those since dropped."""
 
-
-class LimitedMemory:
-    """Reads and updates the pairs in `state`. Its length is their number.
-
-    Args:
-        state: one of a method's dictionaries of memory, which gets the entries of `PairHistory`.
-        capacity: the most pairs to keep. Pairs that were kept under another capacity are dropped.
-    """
-
-    def __init__(self, state: dict[str, Any], capacity: int) -> None:
-        self.state = cast(PairHistory, state)
+    def __init__(self, entries: dict[str, object], capacity: int) -> None:
+        self.__dict__ = entries
         self.capacity = capacity
-        if "S" in self.state and self.state["T"].shape[0] != capacity:
-            del self.state["S"]
-        self.count: int = self.state["S"].shape[0] if "S" in self.state else 0
+        self.count = 0
+        if "S" not in entries:
+            return
+        if self.T.shape[0] == capacity:
+            self.count = self.S.shape[0]
+        else:
+            del self.S
 
     def __len__(self) -> int:
         return self.count
@@ -75,12 +81,12 @@ class LimitedMemory:
         """T and D, for the slots in use."""
         count = self.count
         if count == self.capacity:
-            return self.state["T"], self.state["D"]
-        return self.state["T"][:count, :count], self.state["D"][:count]
+            return self.T, self.D
+        return self.T[:count, :count], self.D[:count]
 
     def project(self, vector: Tensor) -> Tensor:
         """Sv, as (pairs,)."""
-        return self.state["S"].mv(vector)
+        return self.S.mv(vector)
 
     def solve(self, vector: Tensor, projection: Tensor | None = None, sign: float = 1) -> Tensor:
         """sign·Hv, as (n,). It reads S and Y twice each.
@@ -89,17 +95,14 @@ class LimitedMemory:
             projection: Sv, if the caller has it, which saves one pass over S.
             sign: any factor on the result.
         """
-        steps = self.state["S"]
-        changes = self.state["Y"]
-        gamma = self.state["gamma"]
         inverse_triangle, diagonal = self._small_factors()
         if projection is None:
             projection = self.project(vector)
         # With a = TSv and q = γ(v − Yᵀa), Hv = q + SᵀTᵀ(Da − Yq).
         a = inverse_triangle.mv(projection)
-        q = vector.addmv(changes.t(), a, beta=gamma, alpha=-gamma)
-        correction = (diagonal * a).addmv_(changes, q, alpha=-1)
-        return q.addmv_(steps.t(), inverse_triangle.t().mv(correction), beta=sign, alpha=sign)
+        q = vector.addmv(self.Y.t(), a, beta=self.gamma, alpha=-self.gamma)
+        correction = (diagonal * a).addmv_(self.Y, q, alpha=-1)
+        return q.addmv_(self.S.t(), inverse_triangle.t().mv(correction), beta=sign, alpha=sign)
 
     def update(
         self, step: Tensor, change: Tensor, size: float, cross: Tensor | None = None
@@ -126,31 +129,29 @@ class LimitedMemory:
         if not (min_curvature < curvature < math.inf and change_square > 0):
             return None
 
-        state = self.state
         if self.count == 0:
             self._start_history(step)
-        slot = state["added"] % self.capacity
+        slot = self.added % self.capacity
         self._update_inverse_triangle(slot, change, curvature, cross, unit)
-        if slot == self.count:
+        if slot == self.count:  # The buffer is not full yet.
             self.count += 1
-            for rows in (state["S"], state["Y"]):
+            for rows in (self.S, self.Y):
                 # The first resize reserves room for all pairs, once. The second keeps that storage
                 # but shows only the rows in use.
                 rows.resize_(self.capacity, len(step)).resize_(self.count, len(step))
-        state["S"][slot] = step
-        state["Y"][slot] = change
-        state["D"][slot].fill_(curvature / unit)
-        state["gamma"] = curvature / change_square / unit
-        state["added"] += 1
+        self.S[slot] = step
+        self.Y[slot] = change
+        self.D[slot].fill_(curvature / unit)
+        self.gamma = curvature / change_square / unit
+        self.added += 1
         return slot
 
     def _start_history(self, like: Tensor) -> None:
-        state = self.state
-        state["S"] = like.new_empty(0, len(like))
-        state["Y"] = like.new_empty(0, len(like))
-        state["added"] = 0
-        state["T"] = like.new_zeros(self.capacity, self.capacity)
-        state["D"] = like.new_zeros(self.capacity)
+        self.S = like.new_empty(0, len(like))
+        self.Y = like.new_empty(0, len(like))
+        self.added = 0
+        self.T = like.new_zeros(self.capacity, self.capacity)
+        self.D = like.new_zeros(self.capacity)
 
     def _update_inverse_triangle(
         self, slot: int, change: Tensor, curvature: float, cross: Tensor | None, unit: float
@@ -160,7 +161,7 @@ class LimitedMemory:
         `change` and `curvature` have been divided by `unit`, but `cross` has not.
         """
         # The oldest pair comes first in the triangle. So dropping it only clears its row of T.
-        row = self.state["T"][slot].zero_()
+        row = self.T[slot].zero_()
         if self.count > 0:
             inverse_triangle, _ = self._small_factors()
             factor = -1 / curvature
@@ -168,7 +169,7 @@ class LimitedMemory:
                 cross = self.project(change)
             else:
                 factor /= unit
-            torch.mul(inverse_triangle.mv(cross), factor, out=self.state["T"][: self.count, slot])
+            torch.mul(inverse_triangle.mv(cross), factor, out=self.T[: self.count, slot])
         row[slot].fill_(1 / curvature)
 
     def direct_form(self) -> tuple[Tensor, Tensor]:
@@ -181,14 +182,14 @@ class LimitedMemory:
 
         Each pair is first divided by ‖s‖, which leaves B as it is and keeps K well conditioned.
         """
-        state = self.state
         count = self.count
-        oldest_first = (torch.arange(count, device=state["S"].device) + state["added"]) % count
-        steps = state["S"][oldest_first]
-        changes = state["Y"][oldest_first]
+        # The oldest pair is in slot `added` mod `count`, which is 0 until the buffer is full.
+        oldest_first = (torch.arange(count, device=self.S.device) + self.added) % count
+        steps = self.S[oldest_first]
+        changes = self.Y[oldest_first]
         # `curvatures` is sᵀy/unit and D is sᵀy/unit². Their ratio restores each y's unit.
         curvatures = (steps * changes).sum(1)
-        changes *= (curvatures * (state["gamma"] / state["D"][oldest_first]))[:, None]
+        changes *= (curvatures * (self.gamma / self.D[oldest_first]))[:, None]
         lengths = steps.norm(dim=1, keepdim=True)
         steps /= lengths
         changes /= lengths

@@ -147,7 +147,7 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         if _CounterNotes(state).has_counted and not counters["n_iter"]:
             state.clear()  # This is how programs written for torch drop the history.
 
-        def counted_closure() -> Any:
+        def counted_closure() -> object:
             loss = closure()
             counters["func_evals"] += 1
             return loss

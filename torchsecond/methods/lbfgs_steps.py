@@ -66,6 +66,7 @@ def lbfgs_step(run: Run, point: Point, search: LineSearch) -> Outcome:
     pairs = LimitedMemory(run.memory.curvature, capacity)
 
     if is_smooth and search.name is None:
+        # A `max_eval` given to `minimize` overrides the option, so both are tested.
         has_one_evaluation = run.options["max_eval"] == 1 and objective.max_eval == 1
         if objective.has_ready_gradient or has_one_evaluation:
             return _unchecked_step(run, point, pairs)
@@ -112,7 +113,7 @@ def _unconstrained_step(
     if _uses_powell_damping(run):
         # The move is s = αd with Bd = −g, so Bs = −αg. The weight needs only the ratio of sᵀy to
         # sᵀBs, and both over α follow from the slopes along d.
-        (end_slope,) = end.measured
+        (end_slope,) = end.measured  # `Line` measures g₊ᵀd at each trial.
         weight = powell_weight(end_slope - start_slope, -step.length * start_slope)
         if weight < 1:
             change = torch.lerp(-step.length * point.gradient, change, weight)
@@ -120,11 +121,11 @@ def _unconstrained_step(
                 -step.length * start_projection, change_projection, weight
             )
 
-    row = _add_pair(pairs, point, end, change, change_projection)
-    if row is not None:
-        # S has gained this row, or has had it replaced, since Sg₊ was computed.
+    slot = _add_pair(pairs, point, end, change, change_projection)
+    if slot is not None:
+        # The new s was not in S when Sg₊ was computed, so its entry is added or replaced.
         end_projection.resize_(len(pairs))
-        torch.dot(pairs.state["S"][row], end.gradient, out=end_projection[row])
+        torch.dot(pairs.S[slot], end.gradient, out=end_projection[slot])
     cache.projection = end_projection
     return step
 
@@ -146,7 +147,8 @@ def _boxed_step(run: Run, point: Point, pairs: LimitedMemory, search: LineSearch
         curvature, modelled_curvature = read(move @ change, move @ modelled_change)
         change = torch.lerp(modelled_change, change, powell_weight(curvature, modelled_curvature))
     # The gradient of a coordinate that has not moved says nothing of the free ones' curvature.
-    _add_pair(pairs, point, step.point, change * (move != 0))
+    has_moved = move != 0
+    _add_pair(pairs, point, step.point, change * has_moved)
     return step
 
 
@@ -192,7 +194,7 @@ def _add_pair(
     change: Tensor,
     change_projection: Tensor | None = None,
 ) -> int | None:
-    """Add the pair of a step. Returns its row in S, or None if it was skipped.
+    """Add the pair of a step. Returns its slot (its row in S), or None if it was skipped.
 
     Args:
         change: y, which may be overwritten.
