@@ -10,7 +10,7 @@ The usual case, which `Operands.plain` defines, goes through torch's list kernel
 others go through torch's own function.
 """
 
-from typing import Any, Never, TypedDict
+from typing import Never, TypedDict
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torch.optim.adagrad import adagrad
 from torchsecond.core.operands import Operands, Tensors
 from torchsecond.core.options import COMMON_RULES, NON_NEGATIVE, Params, PerEntry
 from torchsecond.core.stochastic_optimizer import TORCH_RULES, StochasticOptimizer
+from torchsecond.objective.parameters import Group
 
 _OWN_RULES = TORCH_RULES | {
     "lr_decay": NON_NEGATIVE,
@@ -137,7 +138,7 @@ def _first_sum(value: Tensor, initial: float) -> Tensor:
 
 
 def _update_dense(
-    group: dict[str, Any], lr: float, values: Tensors, gradients: Tensors, sums: Tensors
+    group: Group, lr: float, values: Tensors, gradients: Tensors, sums: Tensors
 ) -> None:
     """torch's arithmetic to the bit, in fewer calls. `lr` has had its decay.
 

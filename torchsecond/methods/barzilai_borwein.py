@@ -6,7 +6,7 @@ x − lr·spectral·g first. The method is fast only if the loss may rise now an
 the line search is the nonmonotone one (Raydan 1997).
 """
 
-from typing import Any, Never
+from typing import Never
 
 from torch.distributed import ProcessGroup
 
@@ -14,6 +14,7 @@ from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptim
 from torchsecond.core.loop import Run
 from torchsecond.core.options import Params, PerEntry, one_of
 from torchsecond.linalg.vectors import binary_scale, norm, read
+from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
 from torchsecond.search.step import StateView, Step, first_length
 
@@ -96,7 +97,7 @@ class BarzilaiBorwein(LineSearchOptimizer):
         }
         super().__init__(params, options, unsupported)
 
-    def _check_combination(self, group: dict[str, Any]) -> None:
+    def _check_combination(self, group: Group) -> None:
         super()._check_combination(group)
         if group["initial_step"] is not None:
             raise ValueError("BarzilaiBorwein makes its own first trial step. Remove initial_step.")

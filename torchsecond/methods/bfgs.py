@@ -16,6 +16,7 @@ from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptim
 from torchsecond.core.loop import Run
 from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, POSITIVE, Params, PerEntry, one_of
 from torchsecond.curvature.dense_updates import broyden_update, mean_curvature
+from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
 from torchsecond.search.line_search import LineSearch
 from torchsecond.search.paths import Line
@@ -105,7 +106,7 @@ class BFGS(LineSearchOptimizer):
         }
         super().__init__(params, options, unsupported)
 
-    def _check_combination(self, group: dict[str, Any]) -> None:
+    def _check_combination(self, group: Group) -> None:
         uses_default_c2 = group["line_search_fn"] == "strong_wolfe" and group["c2"] is None
         if group["scaling"] is not None and uses_default_c2:
             # The base class would compare c1 with the default of the unscaled method.

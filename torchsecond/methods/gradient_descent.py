@@ -7,7 +7,7 @@ Each iteration searches along −g. With a momentum β it instead takes Polyak's
 Under an l1 penalty or bounds, the search follows the proximal path of the same direction.
 """
 
-from typing import Any, Never
+from typing import Never
 
 from torch import Tensor
 from torch.distributed import ProcessGroup
@@ -15,6 +15,7 @@ from torch.distributed import ProcessGroup
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
 from torchsecond.core.options import MOMENTUM, Params, PerEntry
+from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
 from torchsecond.search.step import StateView, Step
 
@@ -95,7 +96,7 @@ class GradientDescent(LineSearchOptimizer):
         }
         super().__init__(params, options, unsupported)
 
-    def _check_combination(self, group: dict[str, Any]) -> None:
+    def _check_combination(self, group: Group) -> None:
         super()._check_combination(group)
         if group["momentum"] and group["line_search_fn"] is not None:
             raise ValueError(

@@ -11,7 +11,7 @@ at z. If x₊ is higher than x, the step is also thrown away and taken from x in
 """
 
 import math
-from typing import Any, Never
+from typing import Never
 
 from torch import Tensor
 from torch.distributed import ProcessGroup
@@ -19,6 +19,7 @@ from torch.distributed import ProcessGroup
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
 from torchsecond.core.loop import Run
 from torchsecond.core.options import FLAG, POSITIVE, Params, PerEntry, one_of
+from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
 from torchsecond.search.step import StateView, Step
 
@@ -127,7 +128,7 @@ class Nesterov(LineSearchOptimizer):
         }
         super().__init__(params, options, unsupported)
 
-    def _check_combination(self, group: dict[str, Any]) -> None:
+    def _check_combination(self, group: Group) -> None:
         super()._check_combination(group)
         needs_convexity = group["schedule"] == "strongly_convex"
         has_convexity = group["strong_convexity"] is not None

@@ -7,7 +7,7 @@ The update is torch's, and is in `sgd_updates.py`. Around it, a step here:
 3. adds the new iterate to the mean of all iterates (Polyak and Juditsky 1992), if `average` asks.
 """
 
-from typing import Any, Never
+from typing import Never
 
 import torch
 from torch import Tensor
@@ -24,8 +24,10 @@ from torchsecond.core.options import (
     one_of,
 )
 from torchsecond.core.stochastic_optimizer import TORCH_RULES, StochasticOptimizer
-from torchsecond.methods.sgd_updates import ParameterState, settle_decay, update_parameters
+from torchsecond.methods.sgd_updates import OwedDecay, update_parameters
+from torchsecond.objective.parameters import Group
 from torchsecond.objective.penalties import is_set
+from torchsecond.search.step import StateView
 
 # For each value of `lr_decay`, the power of the step count by which lr is divided.
 _DECAY_POWERS = {None: 0.0, "inverse": 1.0, "inverse_sqrt": 0.5}
@@ -38,6 +40,15 @@ _OWN_RULES = TORCH_RULES | {
     "radius": POSITIVE.or_none(),
     "lazy": FLAG,
 }
+
+
+class _IterateMean(StateView):
+    """In the state of a parameter whose group has `average` set."""
+
+    averaged: int = 0
+    """How many iterates are in the mean."""
+    average: Tensor | None = None
+    """Their mean, in the parameter's shape."""
 
 
 class SGD(StochasticOptimizer):
@@ -124,7 +135,7 @@ class SGD(StochasticOptimizer):
         }
         super().__init__(params, options, unsupported)
 
-    def _check_combination(self, group: dict[str, Any]) -> None:
+    def _check_combination(self, group: Group) -> None:
         super()._check_combination(group)
         has_bounds = is_set(group, "lower") or is_set(group, "upper")
         has_ball = group["radius"] is not None
@@ -145,11 +156,12 @@ class SGD(StochasticOptimizer):
 
     def _update(self, operands: Operands) -> None:
         group = operands.group
-        states: list[ParameterState] = [self.state[parameter] for parameter in operands.parameters]
+        states = [self.state[parameter] for parameter in operands.parameters]
         for state in states:
             state["step"] = state.get("step", 0) + 1
         lr = float(group["lr"])
         if group["lr_decay"]:
+            # A group has one lr, but a parameter's count pauses while it has no gradient.
             step_count = max(state["step"] for state in states)
             lr /= step_count ** _DECAY_POWERS[group["lr_decay"]]
         update_parameters(operands, states, lr)
@@ -159,10 +171,10 @@ class SGD(StochasticOptimizer):
             _project_onto_ball(operands)
         if operands.group["average"]:
             for parameter, value in zip(operands.parameters, operands.values):
-                state: ParameterState = self.state[parameter]
-                state["averaged"] = state.get("averaged", 0) + 1
-                mean = state.get("average", value)
-                state["average"] = torch.lerp(mean, value, 1 / state["averaged"])
+                state = _IterateMean(self.state[parameter])
+                state.averaged += 1
+                mean = value if state.average is None else state.average
+                state.average = torch.lerp(mean, value, 1 / state.averaged)
 
     def averaged_parameters(self) -> list[Tensor]:
         """The mean of each parameter's iterates; its present value in a group without `average`.
@@ -178,8 +190,8 @@ class SGD(StochasticOptimizer):
             raise ValueError("No average has been kept. Pass average=True.")
         averages = []
         for parameter in self._all_parameters():
-            state: ParameterState = self.state.get(parameter, {})
-            mean = state.get("average", parameter)
+            state = _IterateMean(self.state.get(parameter, {}))
+            mean = parameter if state.average is None else state.average
             averages.append(mean.detach().to(parameter.dtype, copy=True))
         return averages
 
@@ -197,9 +209,9 @@ class SGD(StochasticOptimizer):
             0.5
         """
         for parameter in self._all_parameters():
-            state: ParameterState = self.state.get(parameter, {})
-            if "decay_paid" in state:
-                parameter.mul_(settle_decay(state, rows=slice(None), like=parameter))
+            decay = OwedDecay(self.state.get(parameter, {}))
+            if decay.decay_paid is not None:
+                parameter.mul_(decay.settle(rows=slice(None), like=parameter))
 
 
 def _project_onto_ball(operands: Operands) -> None:
