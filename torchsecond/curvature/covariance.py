@@ -33,10 +33,12 @@ def covariance(matrix: GaussNewtonMatrix, absolute_sigma: bool) -> Tensor:
     box = matrix.objective.penalties.box
     free = torch.ones_like(x, dtype=torch.bool) if box is None else box.lower < box.upper
 
-    # rootᵀroot is JᵀJ plus the penalties' curvature, on the free parameters.
+    # rootᵀroot is JᵀJ plus the penalties' curvature, on the free parameters. The triangle is the
+    # QR factor of [J r], so without its last row and column it is J's own.
     root = torch.cat([QRSystem(matrix.model).triangle[:-1, :-1], matrix.ridge.sqrt().diag()])
     root = root[:, free]
     limits = torch.finfo(x.dtype)
+    # With columns of unit norm, the test of the rank does not depend on the parameters' units.
     norms = root.norm(dim=0).clamp_min(limits.tiny)
     _, singular_values, right_vectors = torch.linalg.svd(root / norms, full_matrices=False)
 

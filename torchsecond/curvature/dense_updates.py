@@ -33,10 +33,23 @@ _PLAIN_BFGS = _BroydenParameters(phi=1.0, tau=1.0)
 def _self_scaling(scaling: str | None, b: float, h: float, size: int) -> _BroydenParameters:
     """The parameters of one update. The notation is that of Kiyani et al., arXiv 2501.16371.
 
+    With a = bh − 1, which is never negative, and ρ⁺ = min(1, 1/b), "ssbfgs" takes φ = 1 and τ = ρ⁺.
+    "ssbroyden" first chooses θ, which selects a member of the family as an update of B (0 is BFGS,
+    and 1 is DFP):
+
+        ρ⁻ = min(1, h·(1 − √(a/(1 + a))))
+        θ = (1 − b)/b, clamped to [(ρ⁻ − 1)/a, 1/ρ⁻]
+        σ = 1 + aθ
+        φ = (1 − θ)/σ
+        τ = min(ρ⁺·σ^(1/(1 − n)), σ) if θ ≤ 0, and ρ⁺·min(σ^(1/(1 − n)), 1/θ) otherwise
+
+    σ is the factor by which θ changes the determinant of the new B. The lower limit on θ keeps σ at
+    or above ρ⁻ > 0, and so keeps B positive definite. τ is at most 1, so H is never scaled down.
+
     Args:
         b: sᵀBs / sᵀy.
         h: yᵀHy / sᵀy.
-        size: the number of variables.
+        size: n, the number of variables.
     """
     if scaling is None or not b > 0:
         return _PLAIN_BFGS
@@ -50,7 +63,7 @@ def _self_scaling(scaling: str | None, b: float, h: float, size: int) -> _Broyde
     theta_minus = (rho_minus - 1) / a
     theta_plus = 1 / rho_minus
     theta = max(theta_minus, min(theta_plus, (1 - b) / b))
-    sigma = max(1 + a * theta, rho_minus)
+    sigma = max(1 + a * theta, rho_minus)  # Only rounding can take it below ρ⁻.
     phi = (1 - theta) / sigma
     sigma_root = sigma ** (1 / (1 - size))
     if theta <= 0:

@@ -32,7 +32,7 @@ def positive_diagonal(diagonal: Tensor, point: Point) -> Tensor:
     Let ℓ = max(‖x‖∞, 1). An entry that is not finite, or that would move its coordinate by more
     than ℓ/ε, is replaced by one that moves it by ℓ.
     """
-    diagonal = diagonal.abs().nan_to_num(0, 0)
+    diagonal = diagonal.abs().nan_to_num(nan=0, posinf=0)
     replacement = point.gradient.abs() / max(point.x_norm, 1)
     is_negligible = diagonal <= torch.finfo(diagonal.dtype).eps * replacement
     diagonal = torch.where(is_negligible, replacement, diagonal)
@@ -63,7 +63,7 @@ def estimate_diagonal(product: Operator, like: Tensor, state: DiagonalEstimate) 
     mean = samples.mean(0)
     magnitude = mean.abs()
     sampling_error = (samples - mean).abs().mean(0) / _PROBES**0.5
-    estimate = torch.maximum(magnitude, sampling_error).nan_to_num(0, 0)
+    estimate = torch.maximum(magnitude, sampling_error).nan_to_num(nan=0, posinf=0)
     if previous is not None:
         estimate = torch.lerp(previous, estimate, _UPDATE_WEIGHT)
     state.diagonal = estimate

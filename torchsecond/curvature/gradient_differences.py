@@ -14,7 +14,7 @@ from torchsecond.linalg.vectors import largest
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
-# A coordinate's size is its magnitude plus this share of the mean magnitude, which is capped at 1.
+# The size of a coordinate is |xᵢ| plus this share of min(1, the mean of |x|).
 # Without that floor, one coordinate near zero would shorten the step until rounding prevails.
 _SHARE_OF_MEAN_SIZE = 0.1
 # The size of a coordinate that is exactly zero, and so gives no hint of its scale.
@@ -54,6 +54,7 @@ class GradientDifferences:
     def step_along(self, vector: Tensor) -> float:
         """The h at which hv changes no coordinate by more than a small share of its size."""
         relative_step = self._objective.epsilon**GRADIENT_DIFFERENCE_STEP_EPSILON_POWER
+        # For v = 0, any h serves.
         return relative_step / (largest(vector / self.sizes) or 1.0)
 
     def quotients(self, vector: Tensor, step: float) -> DifferenceQuotients:
@@ -61,7 +62,7 @@ class GradientDifferences:
         point = self._point
         for _ in range(_MAX_ATTEMPTS):
             ahead = self._objective.evaluate(point.x + step * vector, record=False)
-            behind = self._objective.evaluate(point.x + -step * vector, record=False)
+            behind = self._objective.evaluate(point.x - step * vector, record=False)
             if ahead.finite and behind.finite:
                 return DifferenceQuotients(
                     central=(ahead.gradient - behind.gradient) / (2 * step),

@@ -15,7 +15,7 @@ With several processes ("ranks"), H is the mean of theirs, and they all change o
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -36,11 +36,10 @@ from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 from torchsecond.objective.tape import Tape
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 # The entry of a method's memory that is True once autograd has failed. Checkpoints hold it.
 _USES_DIFFERENCES = "differences"
-
 
 # The check allows this many times the error bound of a difference. A false alarm would slow the
 # whole run, whereas a wrong second derivative is usually wrong by a large share.
@@ -63,7 +62,7 @@ def _is_polynomial(node: nodes.Node) -> bool:
     return nodes.role(node) in _POLYNOMIAL_ROLES or is_square(node)
 
 
-def hessian_recording(notes: dict[str, Any]) -> Recording | None:
+def hessian_recording(notes: dict[str, object]) -> Recording | None:
     """How to run the closure for a `Hessian` with these notes. None if no graph need be kept."""
     return None if notes.get(_USES_DIFFERENCES) else Recording()
 
@@ -72,12 +71,13 @@ class Hessian:
     """The Hessian at one point, weight decay included.
 
     Args:
-        notes: the method's lasting memory, which records a change to finite differences. Pass None
-            if the caller tests what it makes of the products. Then autograd's are not compared with
-            differences, and a change is neither warned of nor recorded.
+        notes: the method's `Memory.of_optimizer`, which records a change to finite differences.
+            The convergence test passes None, as it checks its conclusions against the loss itself.
+            Then autograd's products are not compared with differences, and a change is neither
+            warned of nor recorded.
     """
 
-    def __init__(self, objective: Objective, point: Point, notes: dict[str, Any] | None) -> None:
+    def __init__(self, objective: Objective, point: Point, notes: dict[str, object] | None) -> None:
         self.objective = objective
         self.point = point
         self._notes = notes
@@ -97,7 +97,7 @@ class Hessian:
 
     @property
     def entries(self) -> int:
-        """How many numbers a pass through the graph writes, at most on any rank. Autograd only."""
+        """How many numbers a backward pass writes, at most on any rank, if autograd is in use."""
         return self.objective.ranks.most(entries_of(self._graph))
 
     @property
@@ -126,6 +126,7 @@ class Hessian:
 
     def diagonal(self) -> Tensor:
         """H's diagonal as (n,). It takes n products, but does not hold H."""
+        # A view would keep its whole block alive, so each piece is cloned.
         return torch.cat([block.diagonal(start).clone() for start, block in self._row_blocks()])
 
     def _row_blocks(self) -> Iterator[tuple[int, Tensor]]:
@@ -172,7 +173,7 @@ class Hessian:
         """Set up double backward and check it, or else change to finite differences."""
         objective = self.objective
         ranks = objective.ranks
-        if ranks.any(tape is None) or tape is None:
+        if ranks.any(tape is None) or tape is None:  # The second test is for the type checker.
             self._use_differences("a compiled backward pass can run only once")
             return
         if ranks.any(not tape.roots):
@@ -207,7 +208,7 @@ class Hessian:
         with torch.enable_grad():
             return [None if gradient is None else -gradient for gradient in gradients]
 
-    def _try_autograd(self, action: Callable[[], Result]) -> Result | None:
+    def _try_autograd(self, action: Callable[[], Value]) -> Value | None:
         """The action's result. If it fails on any rank, None and a change to differences on all."""
         result = None
         reason = "they fail on another rank"
@@ -272,8 +273,14 @@ class Hessian:
     ) -> bool:
         """Whether each entry of autograd's product is within the error of a central difference.
 
+        That error has three parts: a share of the entry's size, the gradients' rounding divided by
+        the step, and the truncation, for which the gap to the forward difference stands.
+
         Args:
-            scale: the typical size of each entry of such a product.
+            vector: v, as (n,).
+            product: autograd's Hv, as (n,).
+            scale: (n,), the typical size of each entry of such a product.
+            step: the h of the difference.
         """
         epsilon = self.objective.epsilon
         sizes = self._differences.sizes
@@ -283,6 +290,7 @@ class Hessian:
         rounding = HESSIAN_CHECK_GRADIENT_ROUNDINGS * epsilon * loss_scale / sizes / step
         tolerance = _CHECK_MARGIN * epsilon**DIFFERENCED_HESSIAN_EPSILON_POWER
         allowed = tolerance * (scale + central.abs()) + rounding + (forward - central).abs()
+        # Written so that a difference which is NaN, and so shows nothing, counts as agreement.
         return not ((product - central).abs() > allowed).any()
 
     @cached_property
