@@ -131,7 +131,8 @@ def _spectral_step(start: Point, end: Point, is_long: bool) -> float | None:
     # y is divided by a power of two near its size, so that yᵀy cannot overflow.
     unit = binary_scale(max(start.grad_norm, end.grad_norm))
     # A coordinate that is held at a bound or at zero says nothing of the free ones' curvature.
-    change = (end.gradient - start.gradient) * (move != 0) / unit
+    has_moved = move != 0
+    change = (end.gradient - start.gradient) * has_moved / unit
     move_square, curvature, change_square = read(move @ move, move @ change, change @ change)
     if not (curvature > 0 and change_square > 0):
         return None

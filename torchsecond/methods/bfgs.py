@@ -26,6 +26,7 @@ from torchsecond.search.step import StateView, Step
 # the highest curvature, and BFGS corrects an H that is too large faster than one that is too small.
 _FIRST_INVERSE_FACTOR = 10.0
 # Self-scaling only ever enlarges H, so a trial of 1 would be too long about half of the time.
+# These defaults replace `BFGS._search_defaults`, so c2 is the usual 0.9.
 _SELF_SCALED_SEARCH_DEFAULTS: dict[str, Any] = LineSearchOptimizer._search_defaults | {
     "initial_step": "interpolate"
 }

@@ -214,6 +214,7 @@ def _update_block(
         step_size = 1 / lipschitz
     else:
         line_search_fn = "armijo_interpolation"
+        # A block that has not moved yet first tries a move of `first_length`.
         step_size = state.steps.get(index, first_length(run.objective, point) / gradient_norm)
 
     lr = float(run.options["lr"])

@@ -138,7 +138,7 @@ def _hessian_diagonal(run: Run, point: Point) -> Tensor:
 def _is_exact_diagonal_cheap(hessian: Hessian, size: int) -> bool:
     if size <= _MAX_PRODUCTS_OF_EXACT_DIAGONAL:
         return True
-    if hessian.path != "autograd":  # Each product is then a closure call.
+    if hessian.path != "autograd":  # Each product then costs two closure calls.
         return False
     entries_per_product = size + hessian.entries
     return size * entries_per_product <= _MAX_ENTRIES_OF_EXACT_DIAGONAL

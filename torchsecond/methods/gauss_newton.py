@@ -31,7 +31,8 @@ _DAMPING_FACTOR = 10
 _SHORT_STEP_SHARE = 0.2
 # The least λ after such a step. It damps only the directions whose curvature is far below c.
 _DAMPING_AFTER_SHORT_STEP = 1e-6
-# The least λ that is not zero. Much less would be lost in the rounding of G, even in float64.
+# λ rises from zero to this if G cannot be factored, and drops to zero once it is no larger. Much
+# less would be lost in the rounding of G, even in float64.
 _LEAST_DAMPING = 1e-14
 # If G cannot be factored even with c added to its diagonal, the cause is not its conditioning.
 _MAX_DAMPING_FOR_FACTORING = 1
@@ -140,7 +141,8 @@ def gauss_newton_step(run: Run, point: Point, search: LineSearch, expected: bool
             if damping > _MAX_DAMPING_FOR_FACTORING:
                 return None
 
-        step = search.along(point, solver(), scaled=True)
+        direction = solver()  # −(G + λcI)⁻¹g.
+        step = search.along(point, direction, scaled=True)
         if step is not None:
             damping = _next_damping(damping, step.length, search.lr)
         state.damping = damping

@@ -8,8 +8,8 @@ B is the Hessian or the Gauss-Newton matrix, and is used only through products B
 2. searches along s; or, with a trust region, has CG stop at the radius and tests s there.
 
 With the line search there are two departures from the book, which on nets save about a third of the
-products. CG starts along the last move. And once a step has been poor or has met negative
-curvature, CG stops at a distance, the *reach*, that follows the lengths of the recent steps.
+products. CG starts along the last move. And CG stops at a distance, the *reach*, which is infinite
+for the first step. A poor step sets the reach to its own length, and a good one lets it grow.
 """
 
 import math
@@ -76,8 +76,8 @@ class HessianFree(LineSearchOptimizer):
     """Newton-CG, in memory proportional to the number of parameters.
 
     CG stops at a residual of min(1/2, √(‖g‖/‖g₀‖))·‖g‖, where g₀ is the objective's first gradient.
-    With the line search, CG starts along the last step. Once a step has been poor or has met
-    negative curvature, CG also stops at a distance that follows the recent steps.
+    With the line search, CG starts along the last step, and also stops at a distance that follows
+    the recent steps.
 
     Args:
         params: parameters or parameter groups.
@@ -215,6 +215,7 @@ class HessianFree(LineSearchOptimizer):
         linear_decrease = -float(point.gradient @ move)
         # The noise is added so that a step whose decrease is lost in rounding counts as good.
         decrease = point.loss - step.point.loss + run.objective.noise(point.loss)
+        # CG reports this only while the reach is infinite. Later it goes to the reach instead.
         has_met_negative_curvature = solution.downhill is not None
         is_good = (
             not has_met_negative_curvature
@@ -236,9 +237,8 @@ class HessianFree(LineSearchOptimizer):
                 return checked_operator(self._function)
             case "diagonal":
                 with kept_in(run.memory.curvature, DiagonalEstimate) as estimate:
-                    diagonal = positive_diagonal(
-                        estimate_diagonal(product, point.x, estimate), point
-                    )
+                    diagonal = estimate_diagonal(product, point.x, estimate)
+                diagonal = positive_diagonal(diagonal, point)
                 return lambda vector: vector / diagonal
             case "lbfgs":
                 pairs = LimitedMemory(run.memory.curvature, _PRECONDITIONER_PAIRS)
@@ -268,7 +268,10 @@ def _curvature_matrix(run: Run, point: Point) -> Hessian | GaussNewtonMatrix:
 
 
 def _forcing_term(run: Run, point: Point) -> float:
-    """η. The first call on an objective takes the present gradient as g₀."""
+    """η, raised where η·‖g‖ would be lost in the gradient's rounding.
+
+    The first call on an objective takes the present gradient as g₀.
+    """
     state = _OnObjective(run.memory.of_objective)
     if state.first_grad_norm is None:
         state.first_grad_norm = point.grad_norm

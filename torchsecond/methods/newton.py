@@ -1,9 +1,9 @@
 """Newton's method on the dense Hessian H.
 
-With a line search, the direction is −(H + τD)⁻¹g, where D is the magnitude of H's diagonal. The
-*shift* τ is zero if H is positive definite, and is otherwise raised until a Cholesky factorisation
-succeeds (after Nocedal and Wright, algorithm 3.3). D in place of the book's identity makes the
-direction independent of the parameters' units.
+With a line search, the direction is −(H + 2τD)⁻¹g, where D is the magnitude of H's diagonal. The
+*shift* τ is zero if H is positive definite, and is otherwise raised until H + τD has a Cholesky
+factor (after Nocedal and Wright, algorithm 3.3). That matrix may be nearly singular, so τ is
+doubled. D in place of the book's identity makes the direction independent of the parameters' units.
 
 With a trust region, gᵀs + sᵀHs/2 is minimised within the radius, and H needs no shift.
 """
@@ -40,7 +40,7 @@ from torchsecond.search.step import Memory, StateView, Step
 from torchsecond.search.trust_region import trust_region_step
 
 # The first shift to try is the last iteration's divided by this. That lets the shift fall quickly,
-# and costs two failed factorisations if the same one is needed again.
+# and costs two failed factorisations if the same one is needed again: each failure quadruples it.
 _SHIFT_DECAY = 16
 
 
@@ -164,7 +164,7 @@ def dense_hessian(run: Run, point: Point) -> DenseHessian:
 
 
 def newton_direction(hessian: Tensor, point: Point, memory: Memory) -> Tensor | None:
-    """−(H + τD)⁻¹g, or None if H is not finite. This overwrites the diagonal of `hessian`."""
+    """−(H + 2τD)⁻¹g, or None if no shift works. This overwrites the diagonal of `hessian`."""
     scale = positive_diagonal(hessian.diagonal(), point)
     # A parameter that is unused, or that enters linearly, has a row of zeros. It gets a diagonal
     # entry of its own, so that it does not force a shift on all the others.

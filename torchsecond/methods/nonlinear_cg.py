@@ -148,31 +148,32 @@ def _beta(
     g = start.gradient / unit
     next_g = end.gradient / unit
     y = next_g - g
-    g_dot_z, next_g_dot_z, y_dot_next_z, curvature, end_slope, y_square = read(
+    g_dot_z, next_g_dot_next_z, y_dot_next_z, curvature, end_slope, y_dot_z_change = read(
         g @ z,
         next_g @ next_z,
         y @ next_z,
         y @ direction,
         next_g @ direction,
-        y @ (next_z - z),
+        y @ (next_z - z),  # yᵀM⁻¹y.
     )
     if not (g_dot_z > 0 and curvature > 0):
         return 0.0
 
     match variant:
         case "fletcher_reeves":
-            beta = next_g_dot_z / g_dot_z
+            beta = next_g_dot_next_z / g_dot_z
         case "polak_ribiere":
             beta = max(y_dot_next_z / g_dot_z, 0.0)
         case "hestenes_stiefel":
             beta = y_dot_next_z / curvature
         case "dai_yuan":
-            beta = next_g_dot_z / curvature
+            beta = next_g_dot_next_z / curvature
         case _:
             # Hager and Zhang (2005) clip β at a negative limit. That has units, so zero is used.
-            beta = max((y_dot_next_z - 2 * y_square * (end_slope / curvature)) / curvature, 0.0)
+            correction = 2 * y_dot_z_change * (end_slope / curvature)
+            beta = max((y_dot_next_z - correction) / curvature, 0.0)
 
-    next_slope = beta * end_slope - next_g_dot_z
-    if next_slope < -_LEAST_SHARE_OF_STEEPEST_SLOPE * next_g_dot_z:
+    next_slope = beta * end_slope - next_g_dot_next_z
+    if next_slope < -_LEAST_SHARE_OF_STEEPEST_SLOPE * next_g_dot_next_z:
         return beta
     return 0.0
