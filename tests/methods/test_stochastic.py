@@ -144,6 +144,16 @@ def test_decay_that_is_owed_comes_before_any_other_kind_of_update(interruption):
     torch.testing.assert_close(*tables)
 
 
+def test_lazy_updates_take_over_the_momentum_of_ordinary_sparse_ones():
+    table = nn.Embedding.from_pretrained(torch.zeros(3, 1), freeze=False, sparse=True)
+    optimizer = ts.SGD(table.parameters(), lr=1.0, momentum=0.5)
+    optimizer.step(lambda: table(torch.tensor([0, 1])).sum())
+    optimizer.param_groups[0]["lazy"] = True
+    optimizer.step(lambda: table(torch.tensor([0, 2])).sum())
+    # Row 0 moves by 1 and then by 1 + 0.5. The others move once, as row 1's momentum rests.
+    assert table.weight.flatten().tolist() == [-2.5, -1.0, -1.0]
+
+
 @pytest.mark.parametrize("method", [ts.SGD, ts.Adagrad])
 @pytest.mark.parametrize("value", [math.nan, math.inf])
 @pytest.mark.parametrize("size", [2, 10_000])

@@ -202,6 +202,9 @@ def _update_rows(
         if buffer is None:
             buffer = torch.zeros_like(value)
             state["momentum_buffer"] = buffer
+        elif buffer.is_sparse:  # It dates from before `lazy` was set, and cannot be indexed.
+            buffer = buffer.to_dense()
+            state["momentum_buffer"] = buffer
         row_buffer = buffer[rows]
         _torch_update(group, lr, [row_values], [gradient.values()], [row_buffer])
         buffer[rows] = row_buffer
