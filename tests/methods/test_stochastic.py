@@ -107,6 +107,17 @@ def test_the_rate_of_projected_averaged_sgd():
     assert all(gap <= 3 * radius / math.sqrt(k) for k, gap in enumerate(gaps, 1))
 
 
+@pytest.mark.filterwarnings("ignore:Dynamo")
+def test_a_compiled_step_keeps_the_mean_of_the_iterates():
+    w = torch.zeros(1, requires_grad=True)
+    optimizer = ts.SGD([w], lr=1.0, average=True)
+    step = torch.compile(optimizer.step, backend="eager")
+    for _ in range(3):
+        w.grad = torch.ones(1)
+        step()
+    assert optimizer.averaged_parameters()[0].item() == pytest.approx((-1 - 2 - 3) / 3)
+
+
 def test_lazy_updates_touch_only_their_rows_and_catch_up():
     lazy = nn.Embedding(20, 2, sparse=True)
     eager, before = copy.deepcopy(lazy), lazy.weight.detach().clone()

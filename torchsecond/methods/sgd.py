@@ -24,10 +24,9 @@ from torchsecond.core.options import (
     one_of,
 )
 from torchsecond.core.stochastic_optimizer import TORCH_RULES, StochasticOptimizer
-from torchsecond.methods.sgd_updates import OwedDecay, update_parameters
+from torchsecond.methods.sgd_updates import ParameterState, settle_decay, update_parameters
 from torchsecond.objective.parameters import Group
 from torchsecond.objective.penalties import is_set
-from torchsecond.search.step import StateView
 
 # For each value of `lr_decay`, the power of the step count by which lr is divided.
 _DECAY_POWERS = {None: 0.0, "inverse": 1.0, "inverse_sqrt": 0.5}
@@ -40,15 +39,6 @@ _OWN_RULES = TORCH_RULES | {
     "radius": POSITIVE.or_none(),
     "lazy": FLAG,
 }
-
-
-class _IterateMean(StateView):
-    """In the state of a parameter whose group has `average` set."""
-
-    averaged: int = 0
-    """How many iterates are in the mean."""
-    average: Tensor | None = None
-    """Their mean, in the parameter's shape."""
 
 
 class SGD(StochasticOptimizer):
@@ -156,7 +146,7 @@ class SGD(StochasticOptimizer):
 
     def _update(self, operands: Operands) -> None:
         group = operands.group
-        states = [self.state[parameter] for parameter in operands.parameters]
+        states: list[ParameterState] = [self.state[parameter] for parameter in operands.parameters]
         for state in states:
             state["step"] = state.get("step", 0) + 1
         lr = float(group["lr"])
@@ -171,10 +161,10 @@ class SGD(StochasticOptimizer):
             _project_onto_ball(operands)
         if operands.group["average"]:
             for parameter, value in zip(operands.parameters, operands.values):
-                state = _IterateMean(self.state[parameter])
-                state.averaged += 1
-                mean = value if state.average is None else state.average
-                state.average = torch.lerp(mean, value, 1 / state.averaged)
+                state: ParameterState = self.state[parameter]
+                state["averaged"] = state.get("averaged", 0) + 1
+                mean = state.get("average", value)
+                state["average"] = torch.lerp(mean, value, 1 / state["averaged"])
 
     def averaged_parameters(self) -> list[Tensor]:
         """The mean of each parameter's iterates; its present value in a group without `average`.
@@ -190,8 +180,8 @@ class SGD(StochasticOptimizer):
             raise ValueError("No average has been kept. Pass average=True.")
         averages = []
         for parameter in self._all_parameters():
-            state = _IterateMean(self.state.get(parameter, {}))
-            mean = parameter if state.average is None else state.average
+            state: ParameterState = self.state.get(parameter, {})
+            mean = state.get("average", parameter)
             averages.append(mean.detach().to(parameter.dtype, copy=True))
         return averages
 
@@ -209,9 +199,9 @@ class SGD(StochasticOptimizer):
             0.5
         """
         for parameter in self._all_parameters():
-            decay = OwedDecay(self.state.get(parameter, {}))
-            if decay.decay_paid is not None:
-                parameter.mul_(decay.settle(rows=slice(None), like=parameter))
+            state: ParameterState = self.state.get(parameter, {})
+            if "decay_paid" in state:
+                parameter.mul_(settle_decay(state, rows=slice(None), like=parameter))
 
 
 def _project_onto_ball(operands: Operands) -> None:

@@ -16,7 +16,7 @@ still owes. Both are kept as logarithms, so that they cannot underflow.
 """
 
 import math
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -24,51 +24,39 @@ from torch.optim.sgd import sgd
 
 from torchsecond.core.operands import Operands, Tensors
 from torchsecond.objective.parameters import Group
-from torchsecond.search.step import StateView
 
 
-class OwedDecay(StateView):
-    """In a parameter's state, from a lazy update with weight decay until an update of all rows."""
+class ParameterState(TypedDict, total=False):
+    """A parameter's entry in `SGD.state`. Each key appears once it is first needed.
 
-    decay_due: float = 0.0
+    This cannot be a `StateView`. torch.compile traces SGD's step, and loses what is written through
+    such a view.
+    """
+
+    step: int
+    """How many updates the parameter has had."""
+    momentum_buffer: Tensor | None
+    """b, as in torch."""
+    average: Tensor
+    """The mean of the iterates."""
+    averaged: int
+    """How many iterates are in that mean."""
+    decay_due: float
     """The logarithm of the product of all decay factors so far."""
-    decay_paid: Tensor | None = None
+    decay_paid: Tensor
     """(rows,): `decay_due` when each row was last touched. In float64, and so on the CPU."""
 
-    def settle(self, rows: Tensor | slice, like: Tensor) -> Tensor:
-        """The decay that some rows still owe, which from now on counts as applied.
 
-        Args:
-            rows: their indices, on the CPU.
-            like: the parameter.
-
-        Returns:
-            A factor for each row, (rows, 1, ...), on the parameter's device and in its precision.
-        """
-        assert self.decay_paid is not None
-        self.decay_paid = self.decay_paid.cpu()  # A user may have moved the state to a GPU.
-        factors = (self.decay_due - self.decay_paid[rows]).exp()
-        self.decay_paid[rows] = self.decay_due
-        trailing_ones = [1] * (like.ndim - 1)
-        return factors.view(-1, *trailing_ones).to(like.dtype.to_real()).to(like.device)
-
-
-def update_parameters(operands: Operands, states: list[dict[str, Any]], lr: float) -> None:
-    """Update one group's values in place.
-
-    Args:
-        states: each operand's entry in `SGD.state`. As in torch, b is its "momentum_buffer".
-    """
+def update_parameters(operands: Operands, states: list[ParameterState], lr: float) -> None:
+    """Update one group's values in place. `states` has an entry for each of its operands."""
     group = operands.group
     for state, value, gradient in zip(states, operands.values, operands.gradients):
-        # The key is tested directly, so that an ordinary step makes no view for each parameter.
         if "decay_paid" in state and not (gradient.is_sparse and group["lazy"]):
             # This update touches every row. Owed decay that was applied after it would shrink the
             # update too, so it is applied now.
-            decay = OwedDecay(state)
-            value.mul_(decay.settle(rows=slice(None), like=value))
-            del decay.decay_paid
-            del decay.decay_due
+            value.mul_(settle_decay(state, rows=slice(None), like=value))
+            del state["decay_paid"]
+            del state["decay_due"]
 
     if not operands.plain:
         _update_in_general(operands, states, lr)
@@ -106,7 +94,7 @@ def _update_dense(
     momentum = group["momentum"]
     if len(buffers) == 1 and not group["dampening"]:
         # `Operands.batches` gives each large tensor its own batch. That gets b ← g + momentum·b·1
-        # in one pass over memory, where torch takes two. The factor of 1 makes momentum·b be
+        # in one pass over memory, where torch takes two. With the factor of 1, momentum·b is
         # rounded before the sum, as it is in torch; add() would round only once.
         buffer = buffers[0]
         torch.addcmul(gradients[0], buffer, buffer.new_ones(()), value=momentum, out=buffer)
@@ -120,7 +108,7 @@ def _update_dense(
     torch._foreach_add_(values, directions, alpha=-lr)
 
 
-def _update_in_general(operands: Operands, states: list[dict[str, Any]], lr: float) -> None:
+def _update_in_general(operands: Operands, states: list[ParameterState], lr: float) -> None:
     """The update for any device, dtype, layout and options."""
     group = operands.group
     # These lists hold the parameters that are updated whole.
@@ -174,7 +162,7 @@ def _torch_update(
 
 
 def _update_rows(
-    group: Group, lr: float, state: dict[str, Any], value: Tensor, gradient: Tensor
+    group: Group, lr: float, state: ParameterState, value: Tensor, gradient: Tensor
 ) -> None:
     """The lazy update: gather the rows of a coalesced sparse gradient, update and scatter them."""
     if gradient.sparse_dim() != 1:
@@ -185,17 +173,15 @@ def _update_rows(
     rows = gradient.indices()[0]
     row_values = value[rows]
 
-    decay = OwedDecay(state)
-    if group["weight_decay"] and decay.decay_paid is None:
-        decay.decay_due = 0.0
-        decay.decay_paid = torch.zeros(len(value), dtype=torch.float64, device="cpu")
-    # Decay may be owed even if weight_decay has since been set to zero.
-    if decay.decay_paid is not None:
+    if group["weight_decay"] and "decay_paid" not in state:
+        state["decay_due"] = 0.0
+        state["decay_paid"] = torch.zeros(len(value), dtype=torch.float64, device="cpu")
+    if "decay_paid" in state:  # Decay may be owed even if weight_decay has since been set to zero.
         rows_on_host = rows.cpu()
-        row_values *= decay.settle(rows_on_host, like=value)
+        row_values *= settle_decay(state, rows_on_host, like=value)
         # The update below applies this step's decay to these rows, so they do not owe it.
-        decay.decay_due += math.log1p(-lr * group["weight_decay"])
-        decay.decay_paid[rows_on_host] = decay.decay_due
+        state["decay_due"] += math.log1p(-lr * group["weight_decay"])
+        state["decay_paid"][rows_on_host] = state["decay_due"]
 
     if group["momentum"]:
         buffer = state.get("momentum_buffer")
@@ -211,3 +197,20 @@ def _update_rows(
     else:
         _torch_update(group, lr, [row_values], [gradient.values()], [None])
     value[rows] = row_values
+
+
+def settle_decay(state: ParameterState, rows: Tensor | slice, like: Tensor) -> Tensor:
+    """The decay that some rows still owe, which from now on counts as applied.
+
+    Args:
+        rows: their indices, on the CPU.
+        like: the parameter.
+
+    Returns:
+        A factor for each row, (rows, 1, ...), on the parameter's device and in its precision.
+    """
+    state["decay_paid"] = state["decay_paid"].cpu()  # A user may have moved the state to a GPU.
+    factors = (state["decay_due"] - state["decay_paid"][rows]).exp()
+    state["decay_paid"][rows] = state["decay_due"]
+    trailing_ones = [1] * (like.ndim - 1)
+    return factors.view(-1, *trailing_ones).to(like.dtype.to_real()).to(like.device)
