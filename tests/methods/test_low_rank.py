@@ -13,6 +13,7 @@ from tests.dispatch import Dispatched
 from tests.problems import WideNet, flat, low_rank_searches
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.low_rank import LowRankSystem
+from torchsecond.curvature.systems.normal import NormalSystem
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.jacobian.compression import CompressedJacobian
 from torchsecond.linalg.householder import GrowingBasis
@@ -125,6 +126,20 @@ def test_a_kernel_in_float32_gives_the_float64_step(share):
     expected = -torch.linalg.solve(truth + damping.diag(), matrix.point.gradient)
     assert matrix._system._kernel.upper.dtype is torch.float32
     assert (step - expected).norm() <= 1e-12 / share**1.5 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    "unit_of_residuals, unit_of_weights", [(1.0, 1.0), (1e-24, 1.0), (1e-50, 1e-50), (1e50, 1e50)]
+)
+def test_a_rough_step_does_not_depend_on_the_units(unit_of_residuals, unit_of_weights):
+    X, y, w = torch.randn(500, 400), torch.randn(500), torch.zeros(400, requires_grad=True)
+    matrix = matrix_of(
+        [w], lambda: (unit_of_residuals * (X @ (w / unit_of_weights) - y)).square().sum() / 2
+    )
+    damping = torch.full((400,), 10 * (unit_of_residuals / unit_of_weights) ** 2)
+    step = NormalSystem(matrix.model).factor(damping, None, rough=True)()
+    expected = torch.linalg.solve(X.T @ X + 10 * torch.eye(400), X.T @ y)
+    assert (step / unit_of_weights - expected).norm() <= 1e-2 * expected.norm()
 
 
 def test_a_wide_net_takes_low_rank_steps_unasked_and_leaves_the_random_stream_alone():

@@ -3,7 +3,8 @@
 This suits a J with more rows than columns. Forming JᵀJ squares J's condition number, so a small
 shift can be lost in rounding. Three ways are tried, cheapest first, until one is accurate enough:
 
-1. Cholesky in float32, if a rough step will do and the shift exceeds float32's rounding.
+1. Cholesky in float32, if a rough step will do, the shift exceeds float32's rounding, and the shift
+   and the gradient lie within float32's range.
 2. Cholesky in the parameters' dtype.
 3. QR of J.
 """
@@ -13,6 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsecond.curvature.systems.precision import LARGEST_FOR_FLOAT32, SMALLEST_FOR_FLOAT32
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.curvature.systems.qr import FEW_PARAMETERS, QRSystem
 from torchsecond.jacobian.normal_matrix import upper_normal_matrix
@@ -22,6 +24,7 @@ from torchsecond.linalg.rounding import (
     SMALL_SYSTEM_PIVOT_EPSILON_POWER,
 )
 from torchsecond.linalg.symmetric import cholesky_solve, unchecked_shifted_cholesky
+from torchsecond.linalg.vectors import read
 
 # Below this many parameters, converting J costs more than float32 saves.
 _MIN_PARAMETERS_FOR_FLOAT32 = 400
@@ -70,8 +73,18 @@ class NormalSystem:
         full = shift.dtype
         if not rough or len(shift) < _MIN_PARAMETERS_FOR_FLOAT32 or full in self._normal_matrices:
             return [full]
-        candidates = [full] if full is torch.float32 else [torch.float32, full]
-        diagonal_to_shift = float((self._estimated_diagonal / shift).max())
+        diagonal_to_shift, least_shift, gradient_size = read(
+            (self._estimated_diagonal / shift).max(), shift.min(), self._model.gradient.abs().max()
+        )
+        # A matrix that overflows fails to factor. But one that underflows, or a gradient that is
+        # out of range, would give a wrong step with no sign of it.
+        fits_float32 = (
+            least_shift > SMALLEST_FOR_FLOAT32
+            and SMALLEST_FOR_FLOAT32 < gradient_size < LARGEST_FOR_FLOAT32
+        )
+        candidates = [full]
+        if fits_float32 and full is not torch.float32:
+            candidates = [torch.float32, full]
         return [
             dtype
             for dtype in candidates

@@ -1,13 +1,16 @@
-"""Tests of rounding that the kernel system and the low-rank system share."""
+"""Tests of rounding and of range that several systems share."""
 
 import torch
 from torch import Tensor
 
 from torchsecond.linalg.rounding import EQUAL_WEIGHTS_ROUNDINGS
 
-# λ and the trace must stay this far inside float32's range, so that the smaller and larger numbers
-# within a factorisation neither underflow nor overflow.
-_FLOAT32_RANGE_MARGIN_EPSILON_POWER = 2
+_FLOAT32 = torch.finfo(torch.float32)
+# The sizes that describe a system must stay inside float32's range by this factor at each end, so
+# that the smaller and larger numbers within a factorisation neither underflow nor overflow.
+_RANGE_MARGIN = _FLOAT32.eps**2
+SMALLEST_FOR_FLOAT32 = _FLOAT32.tiny / _RANGE_MARGIN
+LARGEST_FOR_FLOAT32 = _FLOAT32.max * _RANGE_MARGIN
 
 
 def equal_to_rounding(weights: Tensor, others: Tensor) -> bool:
@@ -18,7 +21,5 @@ def equal_to_rounding(weights: Tensor, others: Tensor) -> bool:
 
 def suits_float32(damping: float, trace: float, min_share: float) -> bool:
     """Whether λ exceeds `min_share` of JᵀJ's trace, and both lie well within float32's range."""
-    limits = torch.finfo(torch.float32)
-    margin = limits.eps**_FLOAT32_RANGE_MARGIN_EPSILON_POWER
-    is_in_range = limits.tiny / margin < damping and trace < limits.max * margin
+    is_in_range = damping > SMALLEST_FOR_FLOAT32 and trace < LARGEST_FOR_FLOAT32
     return is_in_range and damping > min_share * trace
