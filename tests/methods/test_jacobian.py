@@ -313,6 +313,16 @@ def test_products_without_double_backward_take_no_pass_for_each_row():
     assert result.loss < result.history[0].loss / 10 and Opaque.passes < 100
 
 
+def test_a_formula_without_double_backward_is_told_why_it_is_slow():
+    t, p = torch.linspace(0, 1, 200), torch.tensor([2.0, 3.0], requires_grad=True)
+    with pytest.warns(UserWarning) as caught:
+        J, path = stored([p], lambda: p[0] * Opaque.apply(p[1] * t))
+    assert path == "rows"
+    torch.testing.assert_close(J, torch.stack([(3 * t).sin(), 2 * t * (3 * t).cos()], 1))
+    (message,) = [str(each.message) for each in caught if "200 backward" in str(each.message)]
+    assert "double backward" in message and "``" not in message
+
+
 def test_wrong_batched_passes_are_noticed():
     X, centres = torch.randn(20, 2), torch.randn(3, 2, requires_grad=True)
     with warnings.catch_warnings(action="ignore"):

@@ -79,7 +79,8 @@ class Layout:
 
     Attributes:
         without_sites: the parameters that no sites serve, by index, each with the operation to
-            name in a warning. Their columns take a pass for each column or for each row of J.
+            name in a warning, or "" if no sites were sought. Their columns take a pass for each
+            column or for each row of J.
         site_shapes: the shape of the gradient at each site.
         indexing_colours: the number of colours that `jacobian.indexing` needs.
         may_batch: whether several passes may run at once, through vmap.

@@ -62,10 +62,19 @@ def _cost_in_closure_calls(autograd: AutogradJacobian, layout: Layout, passes: i
 def _warn_of_missing_sites(autograd: AutogradJacobian, layout: Layout, consequence: str) -> None:
     sizes = autograd.objective.parameters.sizes
     largest = max(layout.without_sites, key=lambda index: sizes[index])
-    autograd.objective.traits.warn_once(
-        "slow",
-        f"No rule gives the Jacobian through `{layout.without_sites[largest]}`, which mixes rows, "
-        f"recurs along one sequence or hides its parameters, so each step {consequence}. Write it "
-        "in plain torch operations that keep samples apart (layer norm for batch norm, say), or "
-        "use LBFGS.",
-    )
+    operation = layout.without_sites[largest]
+    if operation:
+        message = (
+            f"No rule gives the Jacobian through `{operation}`, which mixes rows, recurs along one "
+            f"sequence or hides its parameters, so each step {consequence}. Write it in plain "
+            "torch operations that keep samples apart (layer norm for batch norm, say), or use "
+            "LBFGS."
+        )
+    else:
+        # No sites were sought, because J has few columns. Those are slow only if they must be
+        # found row by row, for lack of double backward.
+        message = (
+            f"An operation in the model has no sound double backward, so each step {consequence}. "
+            "Write it in plain torch operations, or use LBFGS."
+        )
+    autograd.objective.traits.warn_once("slow", message)
