@@ -3,6 +3,7 @@
 The terms are those of `jacobian.layout`. A *site* is an operation at which a weight meets the
 data. A residual is an *owner* of each of a site's rows that it depends on. A *colour* is a set of
 residuals that own no row in common, and a *segment* is a run of residuals coloured together.
+The graph is pictured with the parameters at the bottom and the loss at the top.
 
 1. Find the lowest sites above the parameters (`graph.site_search`).
 2. Reject any site whose rows have too many owners. It lies within the formula of a weight, or
@@ -10,13 +11,16 @@ residuals that own no row in common, and a *segment* is a run of residuals colou
 3. Reject any indexed site whose entries depend on too many parameters (`jacobian.indexing`).
 4. Colour each segment (`graph.owners`), and reject any site that prevents it.
 5. If a site was rejected, go back to 1, which now finds the sites above it.
-6. For each weight, tabulate the rows that each sample owns.
+6. For each weight, tabulate the rows that each sample owns (`jacobian.sample_tables`).
+
+For example, in X @ (A @ W) with a constant A, the lowest site above W is A @ W. Every residual
+depends on all of its rows, so step 2 rejects it. The next round takes A @ W as the weight, and its
+product with X as the site.
 """
 
 import math
 from itertools import accumulate
 
-import torch
 from torch import Tensor
 
 from torchsecond.graph import nodes
@@ -28,8 +32,9 @@ from torchsecond.graph.site_search import find_sites, unknown_operation, weight_
 from torchsecond.graph.sites import Product, Site
 from torchsecond.graph.terms import MIN_SEPARATE_ENTRIES, Terms
 from torchsecond.jacobian.indexing import Indexing
-from torchsecond.jacobian.layout import Layout, Segment, Use, Weight
+from torchsecond.jacobian.layout import Layout, Segment, Weight
 from torchsecond.jacobian.products import AutogradJacobian
+from torchsecond.jacobian.sample_tables import tabulate_segment
 
 # Upper bound on the share of all residuals that may own one row of a site. Each owner needs a
 # colour, and so a pass. Beyond this, little would be saved over a pass for each residual.
@@ -43,26 +48,28 @@ def find_layout(autograd: AutogradJacobian) -> Layout:
     """Run steps 1 to 6. Parameters that no site serves are listed in `Layout.without_sites`."""
     graph = autograd.graph
     extents = _segment_extents(autograd.terms.sizes)
+    max_colours = _max_colours(autograd)
     rejected: set[Site] = set()
+    # The parameters that the search has given up, each with the operation to name in a warning.
     abandoned_parameters: dict[int, str] = {}
     while True:
         search = find_sites(graph, autograd.terms.edges, rejected, abandoned_parameters)
         surveys = [_Survey(autograd, terms, rows, search.sites) for terms, rows in extents]
-        failing = _sites_with_too_many_owners(surveys, search.sites, autograd.rows)
+        failing = _sites_with_too_many_owners(surveys, search.sites, autograd.rows, max_colours)
         indexing_colours = 1
         indexed = [site for site in search.sites if site.is_indexed]
         if indexed and not failing:
             indexing_colours, failing = Indexing(autograd, indexed).fewest_colours()
         if not failing:
-            failing = _colour_segments(surveys)
+            failing = _colour_segments(surveys, max_colours)
         if not failing:
             break
         rejected |= failing
         abandoned_parameters |= _parameters_too_deep(graph, rejected)
 
     without_sites = {
-        index: culprit
-        for node, culprit in search.weights_without_site.items()
+        index: operation
+        for node, operation in search.weights_without_site.items()
         for index in graph.parameters_beneath([node])
     }
     return Layout(
@@ -89,33 +96,51 @@ def _segment_extents(term_sizes: list[int]) -> list[tuple[slice, slice]]:
     ]
 
 
+def _max_colours(autograd: AutogradJacobian) -> int:
+    """The most colours that are worth having in one segment.
+
+    Each colour takes a pass. Without sites, J would take one for each row or one for each
+    parameter, so the colours must be well below both numbers.
+    """
+    max_by_rows = int(_MAX_OWNER_SHARE * autograd.rows)
+    max_by_columns = len(autograd.point.x) // 2
+    return max(min(max_by_rows, max_by_columns), 1)
+
+
 def _sites_with_too_many_owners(
-    surveys: list["_Survey"], sites: list[Site], rows: int
+    surveys: list["_Survey"], sites: list[Site], rows: int, max_colours: int
 ) -> set[Site]:
-    """The sites that would take more passes than they save."""
-    # Each segment takes a pass in any case.
+    """Step 2: the sites that would take too many passes, in one segment or in all together.
+
+    A site takes at least as many passes as one of its rows has owners. `rows` counts those of J.
+    """
+    # Each segment takes a pass in any case, so one owner in each is never too many.
     max_owners_in_all = max(_MAX_OWNER_SHARE * rows, len(surveys))
     owners_by_site = zip(*(survey.owners_per_row for survey in surveys))
     return {
         site
         for site, owners_by_segment in zip(sites, owners_by_site)
-        if sum(owners_by_segment) > max_owners_in_all
-        or max(owners_by_segment) > surveys[0].max_colours
+        if sum(owners_by_segment) > max_owners_in_all or max(owners_by_segment) > max_colours
     }
 
 
-def _colour_segments(surveys: list["_Survey"]) -> set[Site]:
+def _colour_segments(surveys: list["_Survey"], max_colours: int) -> set[Site]:
     """Colour the segments in turn. At the first that fails, return the sites that prevent it."""
     for survey in surveys:
-        failing = survey.find_owners()
+        failing = survey.find_owners(max_colours)
         if failing:
             return failing
     return set()
 
 
 def _parameters_too_deep(graph: Graph, rejected: set[Site]) -> dict[int, str]:
-    """The parameters beneath too long a chain of rejected sites, with the operation to name."""
+    """The parameters beneath too long a chain of rejected sites.
+
+    Returns:
+        By the index of each such parameter, the operation to name in a warning.
+    """
     rejected_indices = {site.node_index for site in rejected}
+    # For each node, the most rejected sites on any path from a parameter up to and including it.
     levels: dict[Node, int] = {}
     too_deep = []
     for node_index, node in enumerate(graph.order):
@@ -126,16 +151,22 @@ def _parameters_too_deep(graph: Graph, rejected: set[Site]) -> dict[int, str]:
                 too_deep.append(node)
     if not too_deep:
         return {}
-    culprit = unknown_operation(graph, too_deep) or nodes.operation(too_deep[0])
-    return dict.fromkeys(graph.parameters_beneath(too_deep), culprit)
+    operation = unknown_operation(graph, too_deep) or nodes.operation(too_deep[0])
+    return dict.fromkeys(graph.parameters_beneath(too_deep), operation)
 
 
 class _Survey:
     """The search for the owners within one segment. Call `find_owners`, and then `segment`.
 
+    It probes the linear map from a seed for each of the segment's residuals, through a backward
+    pass, to the gradient at each site.
+
+    Args:
+        terms: the segment's terms of the loss.
+        rows: the segment's rows of J.
+
     Attributes:
-        owners_per_row: an estimate for each site.
-        max_colours: the most colours that are worth having. It is the same for all segments.
+        owners_per_row: for each site, an estimate of how many residuals own one of its rows.
     """
 
     def __init__(
@@ -145,31 +176,29 @@ class _Survey:
         self._terms = terms
         self._rows = rows
         self._sites = sites
-        # Probe with terms whose factors on the residuals are all nonzero. A residual that the loss
-        # multiplies by zero now may count in the next call.
+        # The loss may give an output a weight of zero now, and another weight in the next call.
+        # A term's `pattern` has no such zeros, so it hides no owner.
         self._pattern = Terms([term.pattern() for term in autograd.terms.terms[terms]])
         site_edges = [site.gradient_edge(self._graph) for site in sites]
         self._backward = Pullback(self._pattern.edges, site_edges)
-        self._like = autograd.point.x.new_empty(self._pattern.rows)
-        self._coarsest = autograd.objective.traits.coarsest
+        self._like_seeds = autograd.point.x.new_empty(self._pattern.rows)
+        self._coarsest_dtype = autograd.objective.traits.coarsest
+        # The next two have an entry for each site that the segment's residuals depend on. Every
+        # probe notes the widths, and `find_owners` sets the owners, as (colours, site's rows).
         self._gradient_widths: dict[Site, int] = {}
-        # For each site that this segment reaches, the owners' numbers as (colours, site's rows).
         self._owners: dict[Site, Tensor] = {}
-
-        # Each colour takes a pass. Without sites, J would take one for each row or one for each
-        # parameter, so the colours must be well below both numbers.
-        max_by_rows = int(_MAX_OWNER_SHARE * autograd.rows)
-        max_by_columns = len(autograd.point.x) // 2
-        self.max_colours = max(min(max_by_rows, max_by_columns), 1)
         self.owners_per_row = self._new_prober().owners_per_row()
 
     def _new_prober(self) -> Prober:
         # A prober refers to this survey. Keeping one as an attribute would make a reference cycle,
         # and hold the graph until the garbage collector ran.
-        return Prober(self._gradient_rows, self._like, self._coarsest)
+        return Prober(self._gradient_rows, self._like_seeds, self._coarsest_dtype)
 
     def _gradient_rows(self, seeds: Tensor) -> list[Tensor | None]:
-        """The gradient at each site as (rows, width), given a seed for each residual."""
+        """The gradient at each site as (rows, width), given a seed for each residual.
+
+        None stands for a site that these residuals do not depend on.
+        """
         by_site: list[Tensor | None] = []
         for site, gradient in zip(self._sites, self._backward(self._pattern.pull(seeds))):
             if gradient is None:
@@ -180,14 +209,16 @@ class _Survey:
                 by_site.append(rows)
         return by_site
 
-    def find_owners(self) -> set[Site]:
+    def find_owners(self, max_colours: int) -> set[Site]:
         """Colour the residuals. Returns the sites that prevent that, and so none on success."""
-        # The outputs of one sample usually fill the last dimensions of the residuals.
+        # A sample needs a colour for each of its outputs, which usually fill the last dimensions of
+        # the residuals. So for residuals of (samples, times, channels), the likely numbers of
+        # colours are times·channels and channels.
         shape = self._pattern.terms[0].residual.shape
         hints = [math.prod(shape[dim:]) for dim in range(1, len(shape))]
         # A row needs a colour for each owner. Their number is only an estimate, so start at half.
         min_colours = max(int(max(self.owners_per_row, default=0) / 2), 1)
-        colouring = self._new_prober().colouring(min_colours, self.max_colours, hints)
+        colouring = self._new_prober().colouring(min_colours, max_colours, hints)
         self._owners = {
             site: owners
             for site, owners in zip(self._sites, colouring.owners)
@@ -196,38 +227,8 @@ class _Survey:
         return {self._sites[index] for index in colouring.inseparable}
 
     def segment(self) -> Segment:
-        """Group the residuals into samples, and tabulate the rows that each sample owns."""
-        colours = max(map(len, self._owners.values()), default=1)
-        residuals = self._pattern.rows
-        # Owner number k of colour c is residual k·colours + c. If all the owners of each row have
-        # one number k, then k is a sample and c is one of its outputs.
-        numbers = {site: owners.amax(0) for site, owners in self._owners.items()}
-        colours_are_outputs = all(
-            bool(((owners == numbers[site]) | (owners < 0)).all())
-            for site, owners in self._owners.items()
-        )
-        outputs = colours if colours_are_outputs and residuals % colours == 0 else 1
-        samples = residuals // outputs
-
-        sites_by_weight: dict[Weight, list[Site]] = {}
-        for site in self._owners:
-            has_owned_row = numbers[site].numel() > 0 and numbers[site].max() >= 0
-            if has_owned_row:
-                sites_by_weight.setdefault(self._weight_of(site), []).append(site)
-
-        uses = {}
-        for weight, sites in sites_by_weight.items():
-            if outputs == colours:
-                owners = torch.cat([_fill_gaps(numbers[site], samples) for site in sites])
-            else:
-                owners = self._owning_residuals(sites, colours)
-            uses[weight] = _tabulate(sites, owners, samples)
-        return Segment(self._terms, self._rows, colours, outputs, uses)
-
-    def _owning_residuals(self, sites: list[Site], colours: int) -> Tensor:
-        """For each colour and then each row of the sites, its residual; negative for none."""
-        numbers = torch.cat([self._owners[site] for site in sites], 1)
-        return (numbers * colours + torch.arange(colours, device=numbers.device)[:, None]).flatten()
+        """Step 6."""
+        return tabulate_segment(self._terms, self._rows, self._owners, self._weight_of)
 
     def _weight_of(self, site: Site) -> Weight:
         """The site's weight, traced back through views so that all its uses get the same key."""
@@ -246,44 +247,3 @@ class _Survey:
             inputs_first=inputs_first,
             gradient_width=self._gradient_widths[site],
         )
-
-
-def _fill_gaps(owners: Tensor, samples: int) -> Tensor:
-    """Give owners to the rows that have none, if most rows have one and follow a regular pattern.
-
-    A row may have no gradient just now, as behind a ReLU, and yet have one in the next call.
-
-    Args:
-        owners: the sample that owns each row of a site, or a negative number for none.
-        samples: the number of samples in the segment.
-    """
-    rows = len(owners)
-    is_known = owners >= 0
-    index = torch.arange(rows, device=owners.device)
-    if rows % samples != 0 or not rows / 2 < int(is_known.sum()) < rows:
-        return owners
-    sample_by_sample = index // (rows // samples)
-    position_by_position = index % samples
-    for pattern in (sample_by_sample, position_by_position):
-        if bool(((pattern == owners) | ~is_known).all()):
-            return pattern
-    return owners
-
-
-def _tabulate(sites: list[Site], owners: Tensor, samples: int) -> Use:
-    """Turn the sample that owns each row (negative for none) into the rows of each sample."""
-    owned_rows = (owners >= 0).nonzero()[:, 0]
-    sorted_owners, order = owners[owned_rows].sort(stable=True)
-    index = torch.arange(len(owned_rows), device=owners.device)
-    # A row's position is its distance from the first row with the same owner.
-    row_positions = index - torch.searchsorted(sorted_owners, sorted_owners)
-    positions = int(row_positions.max()) + 1
-
-    first = int(owned_rows[0])
-    needs_no_padding = len(owned_rows) == samples * positions
-    if needs_no_padding and torch.equal(owned_rows[order], index + first):
-        return Use(sites, slice(first, first + len(owned_rows)), positions)
-    # A sample with fewer rows than `positions` is padded with the index one past the last row.
-    table = owners.new_full((samples, positions), len(owners))
-    table[sorted_owners, row_positions] = owned_rows[order]
-    return Use(sites, table.flatten(), positions)
