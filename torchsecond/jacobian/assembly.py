@@ -68,6 +68,7 @@ class Assembly:
             if served:
                 self._served[weight] = served
 
+        # The indices of the parameters that are held as `Factors`, and then of the dense ones.
         self._factored = self._parameters_with_factors()
         dense = set(layout.without_sites)
         for weight, served in self._served.items():
@@ -76,7 +77,11 @@ class Assembly:
         self._dense = sorted(dense - self._factored)
 
     def _parameters_with_factors(self) -> set[int]:
-        """Those that are themselves the weight at all their sites, and always the same matrix."""
+        """The indices of the parameters whose columns can be held as `Factors`.
+
+        Such a parameter is itself the weight at all its sites, as one matrix and not indexed. All
+        those sites must also see it as a matrix of the same shape, which its left width decides.
+        """
         left_widths: dict[int, set[int]] = {}
         excluded: set[int] = set()
         for weight, served in self._served.items():
@@ -100,8 +105,10 @@ class Assembly:
                 input_width = 1
                 if not weight.is_indexed:
                     input_width = nodes.size(weight.edge(self._graph)) // weight.gradient_width
-                per_row = segment.outputs * weight.gradient_width + input_width * weight.matrices
-                total += segment.samples * use.positions * per_row
+                # A position has a row of the gradient for each output, and one row of the inputs.
+                gradient_entries = segment.outputs * weight.gradient_width
+                input_entries = input_width * weight.matrices
+                total += segment.samples * use.positions * (gradient_entries + input_entries)
         return total
 
     @property
@@ -121,6 +128,7 @@ class Assembly:
                     sparse.append(self._sparse_rows(segment, use, gradients))
                     continue
                 weight_factors = self._factors(segment, weight, use, gradients)
+                # A weight that is held as factors serves just one parameter: itself.
                 index = self._served[weight][0]
                 if index in self._factored:
                     by_parameter.setdefault(index, []).append(weight_factors)
@@ -192,7 +200,7 @@ class Assembly:
         return self._x.new_ones(self._autograd.rows)
 
     def _factors(self, segment: Segment, weight: Weight, use: Use, gradients: Tensor) -> Factors:
-        """Pair the gradient's rows with the layer's inputs."""
+        """Pair the layer's inputs with `gradients`, of (samples, outputs, positions, width)."""
         inputs = [site.inputs(self._graph) for site in use.sites]
         input_rows = [rows.to(self._x.dtype) for rows in inputs if rows is not None]
         if not input_rows:
@@ -226,8 +234,15 @@ class Assembly:
         return indexing.derivatives(self._layout.indexing_colours)
 
     def _sparse_rows(self, segment: Segment, use: Use, gradients: Tensor) -> SparseRows:
-        """The gradient in each indexed entry, times that entry's derivatives in the parameters."""
+        """The gradient in each indexed entry, times that entry's derivatives in the parameters.
+
+        Args:
+            gradients: (samples, outputs, positions, 1), with a position for each indexed entry that
+                a sample depends on.
+        """
+        # An indexed weight is the output of its site, so it has only that one.
         entries = self._entry_derivatives[use.sites[0]]
+        # Both are (samples, 1, positions, parameters per entry).
         derivatives = _by_sample_for_all_colours([entries.values], segment, use)
         columns = _by_sample_for_all_colours([entries.columns], segment, use)
         values = (gradients * derivatives).flatten(2).flatten(0, 1)
@@ -306,6 +321,10 @@ def _by_sample(parts: list[Tensor], use: Use) -> Tensor:
 
 
 def _by_sample_for_all_colours(parts: list[Tensor], segment: Segment, use: Use) -> Tensor:
-    """As `_by_sample`, for pieces of (rows, width) that are the same in every colour's pass."""
+    """As `_by_sample`, for pieces of (rows, width) that are the same in every colour's pass.
+
+    The result has 1 in place of `outputs`. Where each residual is a sample of its own, the table in
+    `use` lists the rows once for each colour, so they are repeated to match.
+    """
     copies = segment.colours // segment.outputs
     return _by_sample([part[None] for part in parts] * copies, use)

@@ -39,7 +39,8 @@ def add_parameter_columns(
     backward = Pullback([edge], [graph.parameters[index] for index in outs], may_batch)
 
     def pull_back(seeds: Tensor) -> list[Tensor]:
-        """From rows of (n, entries of w), those of (n, parameter's entries) for each parameter."""
+        """seeds · ∂w/∂x for each parameter: from (n, entries of w) to (n, parameter's entries)."""
+        # `split_table` gives each seed the shape and dtype of w.
         gradients = [seeds] if is_parameter else backward(split_table(seeds[:, None], [edge]))
         by_parameter = []
         for gradient in gradients:

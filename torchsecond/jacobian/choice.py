@@ -96,6 +96,7 @@ def _new_layout(autograd: AutogradJacobian) -> Layout:
 
 
 def _passes_are_cheaper_than_sites(autograd: AutogradJacobian) -> bool:
+    """Whether J has so few rows or columns that a pass for each beats the use of sites."""
     passes = min(autograd.rows, len(autograd.point.x))
     roles = map(nodes.role, autograd.graph.order)
     has_layers = any(role in (Role.MATMUL, Role.AFFINE) for role in roles)

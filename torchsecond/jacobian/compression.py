@@ -65,7 +65,8 @@ class CompressedJacobian:
         self._axes: dict[int, _Axes] = {}
         layer_scales = _compressible_layers(jacobian, column_scale, ranks)
         for index, scale in layer_scales.items():
-            # The tolerance is shared equally among the two sides of all layers.
+            # The tolerance is shared equally among the two sides of all layers. The axes are found
+            # from the unscaled factors, so it is divided by the square of the scale.
             tolerance_per_side = tolerance / (2 * len(layer_scales) * scale**2)
             uses = list(jacobian.uses(index).values())
             self._axes[index] = _principal_axes(uses, tolerance_per_side, ranks)
@@ -170,7 +171,7 @@ def _principal_axes(uses: list[Factors], tolerance: float, ranks: Ranks) -> _Axe
     """The fewest axes on each side that leave out no more than `tolerance` of Σ‖g‖²‖a‖².
 
     Args:
-        uses: the layer's factors for each batch of samples.
+        uses: the layer's factors in each segment of J's rows.
     """
     left_moments = sum(_second_moments(use.left, use.right) for use in uses)
     right_moments = sum(_second_moments(use.right, use.left) for use in uses)

@@ -15,7 +15,7 @@ _MAX_QUIET_COST = 30
 # Passes that run in a batch share each operation's fixed cost, which is about that of writing this
 # many numbers.
 _ENTRIES_PER_OPERATION = 3000
-# From this many passes on, no such saving is counted.
+# From this many passes on, no such saving is counted: so many are slow even in a batch.
 _MIN_UNDISCOUNTED_PASSES = 100
 
 
@@ -60,6 +60,7 @@ def _cost_in_closure_calls(autograd: AutogradJacobian, layout: Layout, passes: i
 
 
 def _warn_of_missing_sites(autograd: AutogradJacobian, layout: Layout, consequence: str) -> None:
+    """Blame the largest parameter without sites. `consequence` follows the words "each step"."""
     sizes = autograd.objective.parameters.sizes
     largest = max(layout.without_sites, key=lambda index: sizes[index])
     operation = layout.without_sites[largest]
