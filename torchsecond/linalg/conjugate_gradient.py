@@ -99,6 +99,7 @@ def conjugate_gradient(
         if preconditioner is not None:
             vector = preconditioner(vector) * preconditioner_scale
         if deflation is not None:
+            # v − w·(wᵀAv / wᵀAw) is conjugate to w.
             vector = vector.addcmul(deflation.direction, deflation.scaled_image @ vector, value=-1)
         return vector
 
@@ -112,6 +113,7 @@ def conjugate_gradient(
         iterate.residual = residual
         preconditioned = precondition(residual)
         next_r_dot_z = residual @ preconditioned
+        # `descent` is rᵀz, which equals rᵀp and so is the downhill slope along p. `overlap` is sᵀp.
         curvature, descent, residual_square, overlap, direction_square = read(
             curvature_on_device,
             r_dot_z,
@@ -120,7 +122,7 @@ def conjugate_gradient(
             direction @ direction,
         )
         if not (math.isfinite(curvature) and descent > 0 and direction_square > 0):
-            break
+            break  # A product was not finite, or no direction of descent is left.
 
         length = unit * descent / curvature if curvature > 0 else math.inf
         if math.isinf(length) and math.isinf(radius):

@@ -31,7 +31,7 @@ _MAX_UNROUNDED_WIDTH = 4 * _TILE
 _NEW_ROWS_PER_COLUMN = 3
 
 # R's least diagonal entry can far exceed its least singular value. So it is taken as a sign of
-# full rank only if it is this many times that cutoff.
+# full rank only if it is this many times the cutoff below which a singular value counts as zero.
 _FULL_RANK_MARGIN = 100
 
 

@@ -219,6 +219,7 @@ class DenseQuadratic:
         return self._solve_by_eigenvectors(radius)
 
     def _solve_by_eigenvectors(self, radius: float) -> TruncatedSolution:
+        """Find σ in the basis of A's eigenvectors, where sᵢ = −slopeᵢ / (eigenvalueᵢ + σ)."""
         eigenvalues, eigenvectors = self._eigendecomposition
         slopes = self.gradient @ eigenvectors
         lowest, spectral_norm = read(eigenvalues[0], eigenvalues.abs().max())

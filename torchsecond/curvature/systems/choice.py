@@ -12,7 +12,6 @@ If the choice among 3 to 5 is costly, a low-rank solve is tried first and falls 
 """
 
 import math
-from typing import Any
 
 from torchsecond.curvature.systems import costs
 from torchsecond.curvature.systems.iterative import IterativeSystem
@@ -24,11 +23,12 @@ from torchsecond.curvature.systems.qr import FEW_PARAMETERS
 from torchsecond.curvature.systems.sketched import SketchedSystem
 from torchsecond.curvature.systems.sparse import SparseSystem
 from torchsecond.curvature.systems.state import SolverState
+from torchsecond.jacobian.protocol import Jacobian
 from torchsecond.jacobian.stored import StoredJacobian
 
 
 def choose_system(
-    model: Linearisation[Any], memory_limit: float, state: SolverState, may_approximate: bool
+    model: Linearisation[Jacobian], memory_limit: float, state: SolverState, may_approximate: bool
 ) -> System:
     """The cheapest system that fits into `memory_limit` bytes. All ranks choose alike.
 
@@ -36,21 +36,23 @@ def choose_system(
         may_approximate: allow a low-rank solve, or a factor of JJᵀ in float32, where the damping
             makes the error unimportant.
     """
-    jacobian = model.jacobian
     ranks = model.objective.ranks
     max_entries = memory_limit / model.gradient.element_size()
-    if ranks.any(not isinstance(jacobian, StoredJacobian)):
+    if ranks.any(not isinstance(model.jacobian, StoredJacobian)):
         return SketchedSystem(model, max_entries, state)
+    # J is stored on every rank, which the type checker cannot infer from the test above.
+    stored: Linearisation[StoredJacobian] = model  # type: ignore[assignment]
+    jacobian = stored.jacobian
     if ranks.any(bool(jacobian.sparse)):
-        return _system_for_sparse_rows(model)
+        return _system_for_sparse_rows(stored)
 
-    system, cost = _system_for_full_rank(model, max_entries, state, may_approximate)
+    system, cost = _system_for_full_rank(stored, max_entries, state, may_approximate)
     if not may_approximate or ranks.any(not costs.is_low_rank_worth_trying(jacobian, cost)):
         return system
     if state.low_rank_pause > 0:
         state.low_rank_pause -= 1
         return system
-    return LowRankSystem(model, system, cost, max_entries, state)
+    return LowRankSystem(stored, system, cost, max_entries, state)
 
 
 def _system_for_sparse_rows(model: Linearisation[StoredJacobian]) -> System:

@@ -26,12 +26,12 @@ _MIN_SPEEDUP = 3
 
 
 def normal_cost(rows: int, columns: int) -> float:
-    """The cost of forming and factoring JᵀJ."""
+    """The cost of forming a triangle of JᵀJ, mn²/2, and of its Cholesky factor, n³/6."""
     return rows * columns**2 / 2 + columns**3 / 6
 
 
 def kernel_cost(jacobian: StoredJacobian) -> float:
-    """The cost of forming and factoring JJᵀ."""
+    """As `normal_cost`, for JJᵀ. A layer's factors count as fewer columns than the layer has."""
     return jacobian.rows**2 * equivalent_columns(jacobian) / 2 + jacobian.rows**3 / 6
 
 
@@ -48,6 +48,7 @@ def is_low_rank_worth_trying(jacobian: StoredJacobian, budget: float) -> bool:
             cost += _COMPRESSION_PRODUCTS * (
                 factors.left.numel() * left_width + factors.right.numel() * right_width
             )
+    # The images of a basis of two draws, on the columns that are left.
     cost += 2 * MIN_ROWS_PER_DRAW * jacobian.rows * columns
     return _MIN_SPEEDUP * cost < budget
 
@@ -58,6 +59,7 @@ def affordable_rank(rows: int, columns: int, budget: float, max_entries: float) 
     The basis Q is (k, n), and the images Y = JQᵀ are (m, k). Each is held twice for a while.
     Forming Q costs a multiple of nk², Y costs mnk, and YᵀY costs mk²/2.
     """
+    # No rank exceeds rows + columns. That keeps the result finite if both limits are infinite.
     rank = min(max_entries / (2 * (rows + columns)), rows + columns)
     if math.isfinite(budget):
         # Solve quadratic·k² + linear·k = budget.

@@ -89,9 +89,11 @@ class KernelSystem:
 
         The identities above hold for any λ with a positive w, so λ is the shift at a scale of 1.
         """
+        # This is λ/shift, written so that it is exactly 1 where the scale is.
         weights = (1 + (scale - 1) * (damping / (ridge + damping))).reciprocal_()
         kernel = self._last_kernel_if_same(weights, weights.dtype)
         if kernel is None:
+            # Scaling the layers' factors by √w gives JWJᵀ without forming their columns.
             scaled = times_roots(self._model.jacobian, weights)
             kernel = _Kernel(weights, upper_kernel(scaled, None))
             self._kernel = kernel

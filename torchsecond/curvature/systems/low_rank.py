@@ -14,11 +14,13 @@ where c is w times the part of the gradient that is not Jᵀr.
 3. From the exact J, take the model's gradient after that step. Minimise again, within the basis
    and that one further direction.
 
-The step minimises the exact model within a subspace that holds the gradient. So it is a descent
-direction, at least as good as the steepest, and vanishes only where the gradient does. A poor basis
-costs iterations and nothing else.
+The step minimises the exact model within that larger subspace. If step 2 gives t = 0, the further
+direction is the gradient itself. So the step is a descent direction, and vanishes only where the
+gradient does. A poor basis costs iterations and nothing else.
 
 A solve that is given its own residuals skips step 3, so its step lies within the basis alone.
+
+"Rank" is the basis's size, except in `ranks`, which are the processes.
 """
 
 import math
@@ -38,8 +40,8 @@ from torchsecond.linalg.least_squares import triangular_factor, upper_gram
 from torchsecond.linalg.symmetric import cholesky_solve, shifted_cholesky
 from torchsecond.linalg.vectors import read
 
-# Compression may lower the trace of BᵀB by this many times λ, which is about what the row sampling
-# may leave. Less would keep more columns, and more would lose directions that matter.
+# `CompressedJacobian` may leave out this many λ of the trace of BᵀB, which is about what
+# `RowSampler` may. Less would keep more columns, and more would lose directions that matter.
 _COMPRESSION_TOLERANCE = 10
 # The basis is found in float32 while λ is above this share of the trace. Rounding B to float32 adds
 # about ε² of the trace in spurious directions, with float32's ε, and this share is 700 ε².
@@ -71,8 +73,9 @@ class LowRankSystem:
 
     Args:
         fallback: takes over at this point if the rank is too high to pay, or a shift has a zero.
-        budget: the multiplications that the fallback would take.
-        max_entries: how many numbers may be held.
+        budget: the multiplications that the fallback would take. It bounds the rank.
+        max_entries: how many numbers may be held. It bounds the rank too.
+        state: gives the rows to start from, and receives those for the next point, or a pause.
     """
 
     def __init__(
@@ -173,56 +176,66 @@ class _SubspaceSolver:
             factor = shifted_cholesky(gram, self._damping)
             if factor is not None:
                 return factor
+        # L is Rᵀ, from the QR factorisation of Y above √λ·I.
         blocks = [images]
         if self._ranks.count > 1:
+            # Each process's triangle stands in for its rows of Y. The scaling gives their mean YᵀY.
             own_triangle = triangular_factor(blocks, rank, images)
             blocks = self._ranks.gather(own_triangle / math.sqrt(self._ranks.count))
         shift_rows = images.new_full((rank,), math.sqrt(self._damping)).diag()
         return triangular_factor([torch.cat([*blocks, shift_rows])], rank, images).mT
 
     def __call__(self, gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
+        """As `Solver`. Step 3 is made only if `rows` is not given.
+
+        Most calls that give it are corrections of a trial. An iteration may need many of those, so
+        they are spared the products with the exact J.
+        """
         model = self._model
         weights = self._subspace.weights
-        # A call with its own residuals is a correction. A step may need many of those, so they skip
-        # step 3 and its products with the exact J. The calls from `GaussNewtonMatrix.step_from` and
-        # `mean_leverage` pass residuals too, and so also skip it.
-        is_correction = rows is not None
+        stays_in_basis = rows is not None
         if gradient is None and rows is None:
             gradient = model.remainder
             rows = model.residual
-        # This is c in the module's docstring, and `step` below is t.
+        # In the module's symbols, `linear` is c, `rows` is r, `coefficients` is z and `step` is t.
         linear = torch.zeros_like(weights) if gradient is None else weights * gradient
         if rows is None:
             rows = torch.zeros_like(model.residual)
 
         coefficients = self._solve(self._to_basis(linear) + self._transposed_product(rows))
         step = self._from_basis(coefficients)
-        if not is_correction:
-            rows_left = rows + self._subspace.images @ coefficients
-            gradient_left = linear + weights * model.transposed_product(rows_left)
-            gradient_left = gradient_left + self._damping * step
-            step += self._step_for_gradient_left(gradient_left)
+        if not stays_in_basis:
+            # The model's gradient at t is c + Bᵀ(r + Bt) + λt, and Bt = Yz.
+            rows_after = rows + self._subspace.images @ coefficients
+            gradient_after = linear + weights * model.transposed_product(rows_after)
+            gradient_after = gradient_after + self._damping * step
+            step += self._further_step(gradient_after)
         return weights * step
 
-    def _step_for_gradient_left(self, gradient: Tensor) -> Tensor:
-        """The best change of t within the basis and the part of `gradient` that lies outside it."""
+    def _further_step(self, gradient: Tensor) -> Tensor:
+        """Step 3: the change in t, as (n,), given the model's gradient after step 2.
+
+        Let o be the part of that gradient outside the basis. The new direction is d = −o + Qᵀa,
+        where a = (YᵀY + λI)⁻¹YᵀBo makes d conjugate to the basis: Q(BᵀB + λI)d = 0. So a move along
+        d leaves the minimum within the basis intact, and one exact line search suffices. Along d,
+        the model's slope is −‖o‖², and its curvature is ‖Bd‖² + λ(‖o‖² + ‖a‖²).
+        """
         # The part inside would be zero if Y were exact. Solving for it refines the first solve,
         # which matters when Y comes from float32.
         inside = self._to_basis(gradient)
         refinement = self._solve(inside)
         outside = gradient - self._from_basis(inside)
 
-        # Search along −outside + Qᵀ·companion. The companion cancels as much of the image of
-        # −outside as the basis can, which makes this direction conjugate to the basis.
+        # `along_basis` is a. `image` is −Bo at first, and then Bd.
         image = self._model.jacobian.times(self._subspace.weights * -outside)
-        companion = self._solve(self._transposed_product(image))
-        image += self._subspace.images @ companion
-        slope, image_square, companion_square = read(
-            outside @ outside, self._ranks.mean(image @ image), companion @ companion
+        along_basis = self._solve(self._transposed_product(image))
+        image += self._subspace.images @ along_basis
+        outside_square, image_square, along_basis_square = read(
+            outside @ outside, self._ranks.mean(image @ image), along_basis @ along_basis
         )
-        curvature = image_square + self._damping * (slope + companion_square)
-        length = slope / curvature if curvature > 0 else 0.0
-        return self._from_basis(refinement + length * companion) - length * outside
+        curvature = image_square + self._damping * (outside_square + along_basis_square)
+        length = outside_square / curvature if curvature > 0 else 0.0
+        return self._from_basis(refinement + length * along_basis) - length * outside
 
     def _solve(self, gradient: Tensor) -> Tensor:
         """−(YᵀY + λI)⁻¹g, for a gradient in the basis."""

@@ -100,16 +100,17 @@ class NormalSystem:
         if free is not None:
             upper = upper * free * free[:, None]
         diagonal = upper.diagonal() + shift
-        # Adding this mask puts a 1 on the diagonal of each row that is all zeros.
+        # A row that is all zeros gets a 1 on the diagonal.
         is_empty = diagonal == 0
-        factor, failed = unchecked_shifted_cholesky(upper, shift + is_empty)
+        factor, failed = unchecked_shifted_cholesky(upper, shift.masked_fill(is_empty, 1))
 
         epsilon = torch.finfo(shift.dtype).eps
         if size <= FEW_PARAMETERS:
             min_pivot = epsilon**SMALL_SYSTEM_PIVOT_EPSILON_POWER
         else:
             min_pivot = LARGE_SYSTEM_PIVOT_ROUNDINGS * epsilon
-        relative_pivots = factor.diagonal()[:size].square() / (diagonal + is_empty)
+        # A pivot that is a small share of its diagonal entry has lost digits to cancellation.
+        relative_pivots = factor.diagonal()[:size].square() / diagonal.masked_fill(is_empty, 1)
         # The two tests are joined on the device, so that they take one wait.
         is_accurate = (failed == 0) & (relative_pivots.min() >= min_pivot)
         if not is_accurate:

@@ -86,6 +86,7 @@ class RowSampler:
         if weights is None or len(weights) != self._row_count:
             weights = self._like.new_ones(self._row_count)
 
+        # Steps 2 and 3. After the first round, `weights` is each row's energy outside the basis.
         space = None
         while True:
             rank_before = self._basis.rank
@@ -104,6 +105,7 @@ class RowSampler:
         indices = indices[indices < self._row_count]
         indices = indices[: min(max_rank, self._jacobian.size)]
         if len(indices) > 0:
+            # The whole of each row lies outside an empty basis.
             self._add(indices, self._rows(indices))
 
     def _allowed_trace(self) -> float:
@@ -125,7 +127,9 @@ class RowSampler:
             rows = self._rows(drawn)
             remainders = self._basis.remainders(rows)
             energy_left = remainders.square().sum(1) - rounding * rows.square().sum(1)
+            # A drawn row's energy over its probability is an unbiased estimate of the sum of all.
             trace_left = float((energy_left / chances[drawn]).mean())
+            # The first draw is always added, so that the basis is never empty.
             if self._basis.rank > 0 and trace_left <= self._allowed_trace():
                 break
             count = min(count, self._jacobian.size - self._basis.rank)

@@ -60,6 +60,7 @@ class SparseSystem:
         return torch.from_numpy(self._normal_matrix.diagonal())
 
     def factor(self, shift: Tensor, free: Tensor | None, rough: bool = False) -> Solver | None:
+        """As `System.factor`. The shift is raised to the rounding of JᵀJ's diagonal if need be."""
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
@@ -74,6 +75,7 @@ class SparseSystem:
         # A row that is all zeros gets a 1 on the diagonal.
         shift = torch.maximum(shift, min_shift).masked_fill(diagonal + shift == 0, 1)
         try:
+            # These options order by minimum degree, and always pivot on the diagonal.
             factor = splu(
                 (matrix + diags_array(shift.numpy())).tocsc(),
                 permc_spec="MMD_AT_PLUS_A",
