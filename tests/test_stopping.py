@@ -311,3 +311,19 @@ def test_a_coordinate_that_a_bound_holds_needs_no_curvature():
 
     result = ts.LBFGS([x], lower=0.0).minimize(loss)
     assert result.converged and "curves upwards in every direction" in result.message
+
+
+@pytest.mark.parametrize("method", [ts.Newton, ts.HessianFree])
+def test_the_verdict_does_not_depend_on_how_a_run_is_split_into_steps(method):
+    # With over 100 parameters, the run's work decides whether the test forms the whole Hessian.
+    A, b = torch.randn(240, 120), torch.randn(240)
+
+    def run(max_iter):
+        x = torch.zeros(120, requires_grad=True)
+        optimizer = method([x], max_iter=max_iter)
+        for _ in range(100 // max_iter):
+            optimizer.step(lambda: (A @ x - b).cosh().sum())
+        assert optimizer.result.converged
+        return x.tolist(), optimizer.result.message
+
+    assert run(max_iter=1) == run(max_iter=100)

@@ -143,6 +143,7 @@ class Loop:
     def _next_outcome(self, negative_curvature: Tensor | None) -> Outcome:
         """Look for one step, and count the closure calls that this takes."""
         trials_before = self.objective.trials
+        products_before = self.objective.products
         outcome: Outcome
         if negative_curvature is not None:
             outcome = self._leave_saddle(negative_curvature)
@@ -151,6 +152,7 @@ class Loop:
         else:
             outcome = self._step_by_method()
         self.progress.calls += self.objective.trials - trials_before
+        self.progress.products += self.objective.products - products_before
         return outcome
 
     def _leave_saddle(self, direction: Tensor) -> Step | None:

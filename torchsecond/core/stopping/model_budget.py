@@ -1,8 +1,8 @@
 """Limits the Hessian products that the convergence test spends on one quadratic model.
 
-The limits are shares of the *work*: the closure calls on trials since the run began, plus the
-method's products in the present call of `step` or `minimize`. So the test costs little beside the
-method. There are three cases, which docs/statuses.md also has as a table:
+The limits are shares of the *work*: the closure calls on trials and the method's products, since
+the run began. So the test costs little beside the method. There are three cases, which
+docs/statuses.md also has as a table:
 
 - A *first* model is one before any rescue. Most runs end with it, so it gets a small share.
 - A *thorough* model is one after a rescue. It may cost about as much as all the work.

@@ -67,6 +67,8 @@ class Progress:
     # The progress so far.
     calls: int = 0
     """The closure calls on trials, the convergence test's included. The clock for `patience`."""
+    products: int = 0
+    """The method's products with a Hessian or Gauss-Newton matrix."""
     level: float = math.nan
     """The loss just after it last fell. At first it is `first_loss`."""
     loss_moved_at: int = 0

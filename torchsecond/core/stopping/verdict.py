@@ -109,7 +109,7 @@ class ConvergenceTest:
 
         # Every call of `step` spends one evaluation on its starting point.
         has_whole_budget = objective.evaluations == 1
-        work = progress.calls + objective.products
+        work = progress.calls + progress.products
         # A rescue has shown that the problem is hard, so later models get a larger budget.
         is_thorough = progress.rescues > 0
         try:
