@@ -327,3 +327,17 @@ def test_the_verdict_does_not_depend_on_how_a_run_is_split_into_steps(method):
         return x.tolist(), optimizer.result.message
 
     assert run(max_iter=1) == run(max_iter=100)
+
+
+@pytest.mark.parametrize("method", [ts.LBFGS, ts.Newton, ts.LevenbergMarquardt])
+def test_a_negative_tolerance_counts_as_none(method):
+    A, b = torch.randn(30, 3), torch.randn(30)
+
+    def run(tolerance):
+        x = torch.zeros(3, requires_grad=True)
+        optimizer = method([x], tolerance_grad=tolerance)
+        result = optimizer.minimize(lambda: ((A @ x).tanh() - b).square().mean())
+        assert result.converged
+        return x.tolist(), result.message
+
+    assert run(-1) == run(None)

@@ -73,6 +73,14 @@ class PlainOptions(Mapping[str, Any]):
         return len(self._group)
 
 
+def gradient_tolerance(options: Mapping[str, Any]) -> float | None:
+    """`tolerance_grad`, or None if it is unset or negative."""
+    tolerance: float | None = options.get("tolerance_grad")
+    if tolerance is not None and tolerance < 0:
+        return None
+    return tolerance
+
+
 class Rule(NamedTuple):
     """The values that an option may take."""
 

@@ -23,6 +23,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsecond.core.options import gradient_tolerance
 from torchsecond.core.result import Status, Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.objective_change import Change, detect_change, fingerprint
@@ -247,7 +248,7 @@ class Progress:
         # The whole decrease then lies in the last half of the loss's digits.
         is_mostly_constant = total_decrease <= math.sqrt(objective.epsilon) * abs(self.level)
         is_loss_a_guide = not is_mostly_constant and not objective.has_sixteen_bits
-        if is_loss_a_guide and options["tolerance_grad"] is None:
+        if is_loss_a_guide and gradient_tolerance(options) is None:
             deadline = _LOSS_PATIENCE_CALLS + (1 + _LOSS_PATIENCE_SHARE) * self.loss_moved_at
         else:
             growth = 1 + _GRADIENT_PATIENCE_SHARE

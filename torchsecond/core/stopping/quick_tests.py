@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchsecond.core.options import gradient_tolerance
 from torchsecond.core.result import Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.progress import Progress
@@ -25,9 +26,9 @@ def stop_before_iteration(
     objective: Objective, progress: Progress, point: Point, options: Mapping[str, Any]
 ) -> Stop | None:
     """Test for a met `tolerance_grad`, an unbounded loss, divergence and underflow."""
-    tolerance = options["tolerance_grad"]
-    # Even with no tolerance, or a negative one, a gradient of exactly zero stops the run.
-    if point.grad_norm <= max(tolerance or 0, 0):
+    tolerance = gradient_tolerance(options)
+    # Even with no tolerance, a gradient of exactly zero stops the run.
+    if point.grad_norm <= (tolerance or 0):
         return messages.within_gradient(point, tolerance)
 
     epsilon = objective.precision
