@@ -171,6 +171,8 @@ def test_step_returns_the_first_loss_if_a_compiled_graph_cannot_be_kept():
     with pytest.warns(UserWarning, match="finite differences"):
         first_loss = optimizer.step(lambda: (compiled(x) - y).square().mean())
     torch.testing.assert_close(first_loss, expected)
+    with pytest.raises(ValueError, match="Raise max_eval"):
+        ts.Newton(model.parameters(), max_eval=1).step(lambda: (compiled(x) - y).square().mean())
 
 
 @every

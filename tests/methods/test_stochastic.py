@@ -212,3 +212,10 @@ def test_hooks_and_the_profiler_see_a_step():
         optimizer.step()
     assert len(calls) == 4
     assert "Optimizer.step#SGD.step" in {event.name for event in profile.function_events}
+
+
+@pytest.mark.parametrize("method", [ts.SGD, ts.Adagrad])
+@pytest.mark.parametrize("option", [{"max_iter": 2}, {"tolerance_grad": 1e-3}])
+def test_an_option_that_needs_a_closure_is_named(method, option):
+    with pytest.raises(TypeError, match="With max_iter or a tolerance"):
+        method([torch.zeros(1, requires_grad=True)], **option).step()

@@ -110,6 +110,11 @@ class StochasticOptimizer(Optimizer):
             or options["tolerance_grad"] is not None
             or options["tolerance_change"] is not None
         ):
+            if closure is None:
+                raise TypeError(
+                    f"With max_iter or a tolerance, {self._name} evaluates the loss itself. Call "
+                    "step(closure), or leave those options out."
+                )
             return super().step(closure)
         self.result = None
         if closure is None and self._ranks.group is None:

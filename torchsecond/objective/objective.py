@@ -157,6 +157,11 @@ class Objective(Accuracy):
         except GraphNotRetainable:
             # The backward pass failed, so repeat the call. From here on no graph is kept.
             self.recording = None
+            if self.max_eval == 1:
+                raise ValueError(
+                    "This compiled closure must be called twice at the start, as its graph cannot "
+                    "be kept. Raise max_eval above 1, or do not compile it."
+                ) from None
             return self.evaluate(x, measure)
         point = self._point_from_gradients(x, loss, measure)
         self._patience.count(point.loss, self)
