@@ -29,11 +29,11 @@ LAYERS = [
     "methods",
     "tables",
     "batch",
-    "glm",
-    "curves",
     "plotting",
     "gradient_check",
     "uncertainty",
+    "glm",
+    "curves",
     "minima",
 ]
 

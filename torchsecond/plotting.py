@@ -1,8 +1,8 @@
-"""Convergence plots. matplotlib is imported only when one is drawn."""
+"""Convergence plots, and what all plots share. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from torch import Tensor
 
@@ -11,6 +11,9 @@ from torchsecond.core.result import Record, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Destination = str | PathLike[str] | IO[bytes] | IO[str] | None
+"""Where to save a figure: a path or an open file. None does not save it."""
 
 _X_VALUES: dict[str, Callable[[Record], float]] = {
     "iterations": lambda record: record.iteration,
@@ -32,7 +35,7 @@ def plot_convergence(
     y: str = "loss",
     minimum: float | Tensor | None = None,
     ax: "Axes | None" = None,
-    path: str | PathLike[str] | None = None,
+    path: Destination = None,
 ) -> "Axes":
     """Plot the histories of some runs, on a logarithmic axis where the values allow it.
 
@@ -57,15 +60,8 @@ def plot_convergence(
     one_of("loss", "grad_norm").check("y", y)
     if minimum is not None and y != "loss":
         raise ValueError('minimum applies to y="loss" only. Remove it.')
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "plot_convergence needs matplotlib. Install it with `pip install matplotlib`."
-        ) from error
     runs = _labelled(results)
-    if ax is None:
-        _, ax = pyplot.subplots(figsize=_FIGURE_INCHES, layout="constrained")
+    ax = axes_to_draw_on(ax)
 
     baseline = 0.0 if minimum is None else float(plain(minimum))
     are_all_nonnegative = True
@@ -81,9 +77,28 @@ def plot_convergence(
         ax.set_yscale("log", nonpositive="mask")
 
     ax.set(xlabel=_x_label(x, runs), ylabel=_y_label(y, has_minimum=minimum is not None))
-    ax.grid(alpha=_GRID_OPACITY)
     if len(runs) > 1:
         ax.legend(fontsize="small")
+    return finish_plot(ax, path)
+
+
+def axes_to_draw_on(ax: "Axes | None") -> "Axes":
+    """The user's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "A plot needs matplotlib. Install it with `pip install matplotlib`."
+        ) from error
+    _, new_axes = pyplot.subplots(figsize=_FIGURE_INCHES, layout="constrained")
+    return new_axes
+
+
+def finish_plot(ax: "Axes", path: Destination) -> "Axes":
+    """Add a grid, and save the figure if there is a path. Returns the axes."""
+    ax.grid(alpha=_GRID_OPACITY)
     if path is not None:
         # `ax.figure` may be a subfigure, which cannot be saved. Its `figure` is the whole one.
         ax.figure.figure.savefig(path, dpi=_DOTS_PER_INCH)

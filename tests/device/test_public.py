@@ -71,7 +71,6 @@ def low_rank_steps(device):
         patch.setattr(
             "torchsecond.curvature.systems.costs.is_low_rank_worth_trying", lambda *_: True
         )
-        patch.setattr("torchsecond.curvature.systems.costs.affordable_rank", lambda *_: 300)
         result = optimizer.minimize(net, max_iter=4)
     assert low_rank_searches(optimizer) == 4
     return (result.loss,)

@@ -3,8 +3,7 @@
 import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from os import PathLike
-from typing import IO, TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ from torchsecond.glm.solvers.lasso_path import default_penalties, null_point, so
 from torchsecond.losses.families import LINKS, Family, Link
 from torchsecond.losses.parametric import likelihood_of
 from torchsecond.objective.modes import own_modes
+from torchsecond.plotting import Destination, axes_to_draw_on, finish_plot
 from torchsecond.tables.arrays import on_host
 from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.new_rows import Schema
@@ -29,10 +29,6 @@ if TYPE_CHECKING:
 
 # A legend with more entries would cover the plot.
 _MAX_LABELS = 12
-# As in `plot_convergence`.
-_FIGURE_INCHES = (8, 5)
-_DOTS_PER_INCH = 120
-_GRID_OPACITY = 0.3
 
 
 @dataclass(frozen=True)
@@ -106,23 +102,14 @@ class GLMPath:
         link = LINKS[prediction.link] if isinstance(prediction.link, str) else prediction.link
         return link.inverse(eta).to(self.coef.dtype)
 
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        path: str | PathLike[str] | IO[bytes] | IO[str] | None = None,
-    ) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, path: Destination = None) -> "Axes":
         """Draw each coefficient against the penalty, and return the axes.
 
         Args:
             ax: matplotlib's axes; a new figure's if None.
             path: a file to save the figure to.
         """
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("plot needs matplotlib: `pip install matplotlib`.") from error
-        if ax is None:
-            _, ax = pyplot.subplots(figsize=_FIGURE_INCHES, layout="constrained")
+        ax = axes_to_draw_on(ax)
         lines = ax.plot(self.l1.cpu(), self.coef.cpu())
         # Those that are off zero at the most penalties entered the model first.
         by_entry = self.coef.count_nonzero(0).argsort(descending=True, stable=True)
@@ -134,11 +121,7 @@ class GLMPath:
         )
         ax.set(xscale="log", xlabel="l1", ylabel="coefficient")
         ax.xaxis.set_inverted(True)
-        ax.grid(alpha=_GRID_OPACITY)
-        if path is not None:
-            # `ax.figure` may be a subfigure, which cannot be saved. Its `figure` is the whole one.
-            ax.figure.figure.savefig(path, dpi=_DOTS_PER_INCH)
-        return ax
+        return finish_plot(ax, path)
 
 
 @own_modes()

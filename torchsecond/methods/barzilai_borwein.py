@@ -11,7 +11,7 @@ from typing import Never
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.options import Params, PerEntry, one_of
 from torchsecond.linalg.vectors import binary_scale, norm, read
 from torchsecond.objective.parameters import Group

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import COMMON_RULES, Params, PerEntry, Rule, at_least, one_of
 from torchsecond.curvature.dense_updates import mean_curvature

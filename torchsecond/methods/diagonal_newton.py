@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.options import Params, PerEntry, one_of
 from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, positive_diagonal
 from torchsecond.curvature.hessian import Hessian, hessian_recording

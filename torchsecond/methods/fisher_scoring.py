@@ -12,7 +12,7 @@ from typing import Any, Never
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.options import (
     DEFAULT_MEMORY_LIMIT,
     NON_NEGATIVE,

@@ -15,7 +15,7 @@ from typing import Any, Never
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, NON_NEGATIVE, Params, PerEntry
 from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix
 from torchsecond.curvature.systems.state import SolverState

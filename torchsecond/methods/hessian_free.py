@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.options import FLAG, Params, PerEntry, at_least, checked_operator, one_of
 from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, positive_diagonal
 from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Callback, Loop, Outcome, Run
+from torchsecond.core.loop import Callback, Loop
+from torchsecond.core.method import Outcome, Run
 from torchsecond.core.options import FLAG, Params, PerEntry, at_least
 from torchsecond.core.result import Result
 from torchsecond.methods.lbfgs_steps import lbfgs_step

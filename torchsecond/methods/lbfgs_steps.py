@@ -19,7 +19,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsecond.core.loop import Outcome, Run, UncheckedStep
+from torchsecond.core.method import Outcome, Run, UncheckedStep
 from torchsecond.core.stopping import messages
 from torchsecond.curvature.box_model import BoxModel
 from torchsecond.curvature.limited_memory import LimitedMemory, powell_weight

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.average import RunningAverage
-from torchsecond.core.loop import Outcome, Run
+from torchsecond.core.method import Outcome, Run
 from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import (
     COMMON_RULES,

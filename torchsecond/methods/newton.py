@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.options import (
     DEFAULT_MEMORY_LIMIT,
     FLAG,

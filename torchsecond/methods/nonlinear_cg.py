@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchsecond.core.line_search_optimizer import SEARCH_RULES, LineSearchOptimizer
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.options import Params, PerEntry, Rule, checked_operator, one_of
 from torchsecond.linalg.conjugate_gradient import Operator
 from torchsecond.linalg.vectors import binary_scale, read

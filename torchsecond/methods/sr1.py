@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchsecond.core.loop import Run
+from torchsecond.core.method import Run
 from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import COMMON_RULES, DEFAULT_MEMORY_LIMIT, POSITIVE, Params, PerEntry
 from torchsecond.curvature.dense_updates import mean_curvature, symmetric_rank_one_update

@@ -51,6 +51,8 @@ class StateView:
     A subclass declares each field with an immutable default, which is what the field reads as while
     the dictionary lacks it. An assignment writes to the dictionary at once, and `del` removes the
     entry. Nothing is copied, so a view is cheap enough to make in every iteration.
+
+    Code that torch.compile traces must not write through a view, as the write is lost.
     """
 
     def __init__(self, entries: dict[str, Any]) -> None:
