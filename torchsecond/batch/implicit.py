@@ -24,8 +24,10 @@ from torchsecond.batch.protocol import ProblemsT
 from torchsecond.batch.systems import DenseSystems, IterativeSystems, Products, times
 from torchsecond.objective.modes import own_modes
 
-# Conjugate gradients aim at this power of the machine epsilon, in this many products a variable.
+# Conjugate gradients aim at a relative residual of the machine epsilon to this power. That keeps
+# most digits of the gradient, and leaves the last ones to the rounding in the products.
 _TOLERANCE_POWER = 0.7
+# In exact arithmetic they need one product for each variable. Rounding may call for several.
 _PRODUCTS_PER_VARIABLE = 10
 
 
@@ -92,6 +94,7 @@ def differentiable_minima(
 
 
 def _change_of_holding_bounds(bounds: Bounds, x: Tensor, free: Tensor) -> Tensor:
+    """db, as (problems, P): zeros with the graph of the bound that holds each variable, if any."""
     holding = torch.where(x <= bounds.lower, bounds.lower, bounds.upper).masked_fill(free, 0)
     return holding - holding.detach()
 

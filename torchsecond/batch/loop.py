@@ -83,6 +83,8 @@ def iterate(
 ) -> tuple[EndpointT, Tensor]:
     """The endpoints of one chunk, and whether each problem finished within the rounds."""
     going_count = len(problems.start)
+    # `positions` and `is_going` have a row for each problem that has not been dropped: its place in
+    # the chunk, and whether its endpoint is still to be taken. `is_finished` keeps every row.
     positions = torch.arange(going_count, device=problems.start.device)
     is_going = torch.ones_like(positions, dtype=torch.bool)
     is_finished = torch.ones_like(is_going)

@@ -5,7 +5,7 @@ problems, and is taken from the first record given.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -45,11 +45,13 @@ def detached(record: RecordT) -> RecordT:
     return map_tensors(Tensor.detach, record)
 
 
-def map_tensors(function: Callable[..., Tensor], *records: Any) -> Any:
+def map_tensors(function: Callable[..., Tensor], *records: RecordT) -> RecordT:
     """The record whose every tensor is `function` of the corresponding tensors of `records`."""
     first = records[0]
+    # A type checker cannot follow that each branch keeps the type of `first`.
     if isinstance(first, Tensor):
-        return function(*records)
+        return function(*records)  # type: ignore[return-value]
     if isinstance(first, tuple) and hasattr(first, "_fields"):
-        return type(first)(*[map_tensors(function, *fields) for fields in zip(*records)])
+        by_field = zip(*records)  # type: ignore[call-overload]
+        return type(first)(*[map_tensors(function, *fields) for fields in by_field])
     return first

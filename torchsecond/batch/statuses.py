@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -23,7 +22,7 @@ _STATUSES = (
 CODES = {status: code for code, status in enumerate(_STATUSES)}
 
 
-def decoded(codes: Tensor) -> Any:
+def decoded(codes: Tensor) -> Status | np.ndarray:
     """A `Status` for a single code, and otherwise a NumPy array of them in the same shape."""
     return np.array(_STATUSES)[codes.cpu().numpy()]
 

@@ -15,11 +15,14 @@ from torchsecond.linalg.vectors import random_like
 Products = Callable[[Tensor], Tensor]
 """Maps (problems, P) to each problem's H times its row."""
 
-# An eigenvalue is rounding if it is below this many times P and the relative error of H's entries.
+# An eigenvalue of the scaled H is *flat*, or mere rounding, if its magnitude is below the product
+# of this, P, and the relative error of H's entries.
 _FLAT_IN_ERRORS = 10
-# A pivot of Cholesky's factor may be this much above the least eigenvalue.
+# The least Cholesky pivot only bounds the least eigenvalue from above. So H counts as definite only
+# if that pivot is this many times a flat eigenvalue.
 _PIVOT_MARGIN = 1000
-# The sizes of H's rows are estimated in so many sweeps, of so many products each.
+# The sizes of H's rows are estimated in this many sweeps, of this many products each. They serve
+# only as a preconditioner, so a rough estimate is enough.
 _SWEEPS = 2
 _PROBES = 3
 
@@ -34,7 +37,7 @@ class Solution(NamedTuple):
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
-    """Of each problem's two rows."""
+    """Each problem's inner product, from two (problems, P) to (problems,)."""
     return (first * second).sum(1)
 
 
@@ -44,17 +47,24 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _units(sizes: Tensor, free: Tensor) -> Tensor:
+    """The factors 1/√size that scale H. Zero for a variable that is held, or has no curvature."""
     return torch.where(free & (sizes > 0), sizes.rsqrt(), 0)
 
 
 class DenseSystems:
-    """Every eigenvalue is taken as positive, so that a step by it goes downhill.
+    """Solves with each H as a matrix: by Cholesky if it is clearly definite, else by eigenvalues.
+
+    Each eigenvalue is replaced by its magnitude, so that Newton's step goes downhill.
 
     Args:
         matrices: (problems, P, P).
-        error: the relative error of their entries.
+        free: (problems, P), the variables to solve for.
+        error: the relative error of the matrices' entries.
         least_sizes: (problems, P), the curvature to scale a variable by if its own is less.
         drops_flat: give no part of x along a direction without curvature, in place of a huge one.
+
+    Attributes:
+        diagonal: (problems, P), the magnitudes of H's diagonal.
     """
 
     def __init__(
@@ -64,15 +74,17 @@ class DenseSystems:
         self.diagonal = matrices.diagonal(0, 1, 2).abs()
         units = _units(torch.maximum(self.diagonal, least_sizes), free)
         scaled = (matrices * units[:, None]).mul_(units[..., None]).nan_to_num_(0, 0, 0)
-        scaled.diagonal(0, 1, 2).add_(units == 0)
+        # A variable that is left out gets a row of the identity.
+        scaled.diagonal(0, 1, 2).masked_fill_(units == 0, 1)
         size = free.shape[1]
         flat = _FLAT_IN_ERRORS * size * error
 
         # The inverse is WWᵀ, where W is `roots`.
         factors, failures = torch.linalg.cholesky_ex(scaled)
-        pivots = factors.diagonal(0, 1, 2).square().amin(1)
+        least_pivot = factors.diagonal(0, 1, 2).square().amin(1)
         # Without the cap, in float32 the margin would leave hardly any matrix definite.
-        self._is_definite = (failures == 0) & (pivots > min(_PIVOT_MARGIN * flat, error**0.5))
+        required_pivot = min(_PIVOT_MARGIN * flat, error**0.5)
+        self._is_definite = (failures == 0) & (least_pivot > required_pivot)
         identity = torch.eye(size, dtype=scaled.dtype, device=scaled.device)
         roots = torch.linalg.solve_triangular(factors, identity, upper=False).mT
         downhill = torch.zeros_like(units)
@@ -84,6 +96,7 @@ class DenseSystems:
             if drops_flat:
                 weights = weights * (values.abs() > flat)
             roots[doubtful] = vectors * weights[:, None]
+            # A negative eigenvalue counts only if it shows in the first half of the digits.
             curves_down = values[:, 0] < -(error**0.5) * values.abs().amax(1)
             downhill[doubtful] = vectors[:, :, 0] * curves_down[:, None]
         self._roots = roots * units[..., None]
@@ -95,10 +108,16 @@ class DenseSystems:
 
 
 class IterativeSystems:
-    """Each problem stops by itself: once it is solved, or at a direction that does not curve up.
+    """Solves by conjugate gradients, with each H known only by its products.
+
+    Each problem stops by itself: once it is solved, or at a direction that does not curve up.
 
     Args:
+        free, least_sizes: as for `DenseSystems`.
         tolerance: on the residual, relative to the right side.
+
+    Attributes:
+        diagonal: (problems, P), an estimate that stands in for H's diagonal.
     """
 
     def __init__(
@@ -119,6 +138,7 @@ class IterativeSystems:
         """Here `is_definite` also says that the tolerance was met."""
         units = self._units
         residual = units * right_sides
+        # With a largest entry of 1, the squares can neither overflow nor underflow.
         size = residual.abs().amax(1, keepdim=True).clamp_min(torch.finfo(units.dtype).tiny)
         residual = residual / size
         square = dot(residual, residual)
@@ -133,14 +153,13 @@ class IterativeSystems:
                 break
             image = units * self._products(units * direction)
             curvature = dot(direction, image)
-            is_bent = is_going & ~(curvature > 0)
+            lacks_curvature = is_going & ~(curvature > 0)
             rounding = torch.finfo(units.dtype).eps ** 0.5 * dot(direction, direction)
-            downhill = torch.where(
-                (is_bent & (curvature < -rounding))[:, None], direction, downhill
-            )
+            curves_down = lacks_curvature & (curvature < -rounding)
+            downhill = torch.where(curves_down[:, None], direction, downhill)
             if iteration == 0:  # With no curvature to go by, fall back on the right side itself.
-                x = direction * is_bent[:, None]
-            is_going = is_going & ~is_bent
+                x = direction * lacks_curvature[:, None]
+            is_going = is_going & ~lacks_curvature
 
             length = torch.where(is_going, square / curvature, 0)[:, None]
             x = x + length * direction
@@ -156,7 +175,9 @@ class IterativeSystems:
 def _estimated_diagonal(products: Products, free: Tensor) -> Tensor:
     """The diagonal D for which the rows of D^(−1/2)·H·D^(−1/2) have a length of about 1.
 
-    All problems get the same random probes, so that none depends on its place in the batch.
+    A row's product with a standard normal probe has about the row's length. Each sweep measures
+    that under the last sweep's scaling. All problems get the same probes, so that none depends on
+    its place in the batch. `free` is (problems, P), with 1 for a free variable and otherwise 0.
     """
     units = free
     sizes = torch.zeros_like(free)
