@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Protocol, Self, TypeGuard
 
 import numpy as np
 import torch
@@ -11,7 +11,17 @@ from torch import Tensor
 from torchsecond.linalg.arrays import shared
 
 
-def as_tensor(values: Any, name: str, precision: torch.dtype = torch.float64) -> Tensor:
+class _PandasObject(Protocol):
+    """What is used of a series or a data frame. pandas itself is no dependency."""
+
+    def isna(self) -> Self: ...
+
+    def astype(self, dtype: str) -> Self: ...
+
+    def to_numpy(self, dtype: type, *, na_value: float) -> np.ndarray: ...
+
+
+def as_tensor(values: object, name: str, precision: torch.dtype = torch.float64) -> Tensor:
     """A tensor as it is. Anything else in this precision, with NaN for what is missing."""
     if isinstance(values, list | tuple) and tensors_in(values):
         return _stacked(values, name, precision)
@@ -20,7 +30,7 @@ def as_tensor(values: Any, name: str, precision: torch.dtype = torch.float64) ->
     return values.clone() if values.is_inference() else values
 
 
-def tensors_in(values: Any) -> list[Tensor]:
+def tensors_in(values: object) -> list[Tensor]:
     """A tensor, or those that lists and dictionaries hold at any depth."""
     if isinstance(values, Tensor):
         return [values]
@@ -35,7 +45,7 @@ def tensors_in(values: Any) -> list[Tensor]:
     return tensors
 
 
-def as_real_tensor(values: Any, name: str, like: Tensor) -> Tensor:
+def as_real_tensor(values: object, name: str, like: Tensor) -> Tensor:
     """In the dtype and on the device of `like`."""
     tensor = as_tensor(values, name, like.dtype)
     if tensor.is_complex():
@@ -66,14 +76,14 @@ def end_to_end(values: Tensor) -> Tensor:
     return torch.cat([values.real, values.imag], -1)
 
 
-def is_masked(values: Any) -> bool:
+def is_masked(values: object) -> bool:
     """Whether it is a masked array, or a list of them."""
     if isinstance(values, list | tuple):
         return any(isinstance(entry, np.ma.MaskedArray) for entry in values)
     return isinstance(values, np.ma.MaskedArray)
 
 
-def _stacked(entries: Sequence[Any], name: str, precision: torch.dtype) -> Tensor:
+def _stacked(entries: Sequence[object], name: str, precision: torch.dtype) -> Tensor:
     device = tensors_in(entries)[0].device
     parts = [as_tensor(entry, name, precision).to(device) for entry in entries]
     if len({part.shape for part in parts}) > 1:
@@ -81,11 +91,17 @@ def _stacked(entries: Sequence[Any], name: str, precision: torch.dtype) -> Tenso
     return torch.stack(parts)
 
 
-def _as_array(values: Any, name: str, precision: torch.dtype) -> np.ndarray:
+def _is_from_pandas(values: object) -> TypeGuard[_PandasObject]:
+    return hasattr(values, "isna")
+
+
+def _as_array(values: object, name: str, precision: torch.dtype) -> np.ndarray:
+    """A real or complex array in this precision, with NaN for masked and missing entries."""
     try:
         if values is None:
             raise TypeError("it is None")
-        if hasattr(values, "isna") and np.asarray(values.isna()).any():  # pandas has its own NA.
+        # pandas has its own NA, which NumPy cannot convert.
+        if _is_from_pandas(values) and np.asarray(values.isna()).any():
             values = values.astype("Float64").to_numpy(np.float64, na_value=math.nan)
         array = np.ma.asarray(values) if is_masked(values) else np.asarray(values)
         if array.dtype.kind in "Mm":

@@ -39,8 +39,9 @@ def map_over_fits(
     """`function` of each fit's x and row of `params`, in one call through `torch.vmap`."""
     if not has_own_x:
         return torch.vmap(lambda row: function(x, row))(params)
-    if isinstance(x, Tensor):
+    if not isinstance(x, Columns):
         return torch.vmap(function)(x, params)
+    # vmap maps only tensors. The other columns are the same for every fit.
     mapped = {name: column for name, column in x.items() if isinstance(column, Tensor)}
     return torch.vmap(lambda own, row: function(Columns(x | own), row))(mapped, params)
 
@@ -99,6 +100,7 @@ class BatchedFunction(ABC):
     def _one_by_one(self, x: X, params: Tensor) -> Tensor: ...
 
     def _excuse(self, error: Exception) -> None:
+        """Note an error whose row will be NaN, or raise it again if it is fatal."""
         if isinstance(error, _FATAL_ERRORS):
             raise error
         self.last_error = repr(error)
@@ -109,7 +111,10 @@ class BatchedFunction(ABC):
 
 
 class TensorFunction(BatchedFunction):
-    """It also takes (rows, P, M) parameters, a copy for each point. The values keep their graph."""
+    """A function that is given tensors. The values keep their graph.
+
+    It also takes (rows, P, M) parameters, a copy for each point.
+    """
 
     def _together(self, x: X, params: Tensor) -> Tensor:
         return map_over_fits(partial(self._one, self.library), x, self._has_own_x, params)
@@ -123,12 +128,14 @@ class TensorFunction(BatchedFunction):
         return torch.stack(curves)
 
     def _one_or_nan(self, x: X, params: Tensor) -> Tensor:
+        """One fit's values, or NaN if f raises an error."""
         try:
             return self._one(self.library, x, params)
         except Exception as error:
             self._excuse(error)
             may_be_from_numpy = self.library is Library.TORCH and "numpy" in str(error)
-        if may_be_from_numpy:  # On a branch that the start did not take.
+        # f may use NumPy on a branch that it did not take at the start.
+        if may_be_from_numpy:
             try:
                 return self._one(Library.MIXED, x, params)
             except Exception as error:
@@ -147,11 +154,14 @@ class TensorFunction(BatchedFunction):
 
 
 class ArrayFunction(BatchedFunction):
-    """Broadcasting is not something that f promises, so each such call is checked on two rows."""
+    """A function that is given NumPy's arrays.
+
+    f does not promise to broadcast, so each call for many rows is checked on its first and last.
+    """
 
     def _together(self, x: X, params: Tensor) -> Tensor:
         arrays = map_x(self._points_last, x)
-        columns = to_numpy(params).T[..., None].copy()
+        columns = to_numpy(params).T[..., None].copy()  # (P, rows, 1)
         values = numeric_array(self.f(arrays, *columns)).copy()  # f may reuse its own array.
         self._check_real(values.dtype.kind == "c")
         if values.shape != (len(params), *self._shape):
@@ -172,6 +182,7 @@ class ArrayFunction(BatchedFunction):
         return self._as_tensor(self._rows(x, params), params)
 
     def _rows(self, x: X, params: Tensor) -> np.ndarray:
+        """(rows, *shape), by a call for each row. NaN where f raises an error."""
         dtype = np.complex128 if self.is_complex else np.float64
         values = np.full((len(params), *self._shape), math.nan, dtype)
         arrays = None if self._has_own_x else map_x(to_numpy, x)
@@ -192,11 +203,12 @@ class ArrayFunction(BatchedFunction):
 
 
 def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Whether they are finite in the same places, and each row is the same up to rounding."""
     if (found == expected).all():
         return True
     is_finite = np.isfinite(expected)
     if (np.isfinite(found) != is_finite).any():
         return False
     sizes = np.where(is_finite, np.abs(expected), 0).reshape(len(expected), -1).max(1)
-    gaps = np.where(is_finite, np.abs(found - expected), 0).reshape(len(expected), -1).max(1)
-    return bool((gaps <= _BROADCAST_TOLERANCE * sizes).all())
+    errors = np.where(is_finite, np.abs(found - expected), 0).reshape(len(expected), -1).max(1)
+    return bool((errors <= _BROADCAST_TOLERANCE * sizes).all())

@@ -16,7 +16,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchsecond.curves.xdata import Form, X, map_x
 
-Function = Callable[..., Any]
+Function = Callable[..., object]
+"""The user's f or `jac`. It takes x and then each parameter, and what it returns is checked."""
 
 # Methods by which a number leaves autograd's graph, to be used by NumPy or `math`.
 _LEAVING_TORCH = {"__array__", "numpy", "__float__", "__complex__", "item", "tolist"}
@@ -34,6 +35,8 @@ class Library(Enum):
 
 
 class Convention(NamedTuple):
+    """How to call a function: with which library's arrays, and with which form of xdata."""
+
     library: Library
     form: Form
 
@@ -54,11 +57,12 @@ def call(f: Function, library: Library, x: X, params: Tensor) -> Tensor:
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
+    """On the host and without a graph, with float32 widened to float64."""
     array = tensor.numpy(force=True)
     return array.astype(np.float64) if array.dtype == np.float32 else array
 
 
-def numeric_array(output: Any) -> np.ndarray:
+def numeric_array(output: object) -> np.ndarray:
     """What a function returned, as real or complex numbers in double precision."""
     if output is None:
         raise TypeError("f returned None. Return the values of the curve.")
@@ -96,6 +100,7 @@ def find_convention(
 
 
 def _conventions(forms: Sequence[Form]) -> Iterator[Convention]:
+    """Each library with each form of xdata that suits it, in the order in which to try them."""
     # Tensors for parameters beside a pandas object would be neither one library nor the other.
     tensor_forms = [form for form in forms if form is not Form.ORIGINAL] or forms
     numpy_forms = list(forms)
@@ -107,6 +112,7 @@ def _conventions(forms: Sequence[Form]) -> Iterator[Convention]:
 
 
 def _try(f: Function, library: Library, x: X, params: Tensor) -> Tensor:
+    """As `call`, but with `Library.TORCH` it raises `_LeavesTorch` unless f stays in torch."""
     if library is not Library.TORCH:
         return call(f, library, x, params)
     with torch.enable_grad():
@@ -130,7 +136,7 @@ def _rank(error: Exception) -> int:
     return 2 if names_a_library else 1
 
 
-def _output_as_tensor(output: Any, params: Tensor) -> Tensor:
+def _output_as_tensor(output: object, params: Tensor) -> Tensor:
     if isinstance(output, _MixedTensor):
         return output.as_subclass(Tensor)
     if isinstance(output, Tensor):
@@ -139,7 +145,7 @@ def _output_as_tensor(output: Any, params: Tensor) -> Tensor:
 
 
 class _LeavesTorch(TypeError):
-    pass
+    """f ran on tensors, but autograd could not follow it. Another library should be tried."""
 
 
 class _StaysInTorch(TorchFunctionMode):
@@ -154,7 +160,9 @@ class _StaysInTorch(TorchFunctionMode):
 class _MixedTensor(Tensor):
     """A tensor that NumPy's operators and functions accept, and return."""
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Tensor:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> Tensor:
         arrays = [map_x(to_numpy, each) for each in inputs]
         result = getattr(ufunc, method)(*arrays, **options)
         return _mixed(torch.as_tensor(result, device=self.device))

@@ -40,7 +40,12 @@ class Quadratic(NamedTuple):
 
 
 class DampedSystem:
-    """G + D for each fit, factored in the units that make the scale 1."""
+    """G + D for each fit, factored in the units that make the scale 1.
+
+    Args:
+        scale: (fits, P).
+        damping: λ, as (fits,).
+    """
 
     def __init__(
         self,
@@ -66,12 +71,16 @@ class DampedSystem:
         self._factors, self._pivots, _ = torch.linalg.lu_factor_ex(matrix)
 
     def _step(self, gradient: Tensor) -> Tensor:
+        """−(G + D)⁻¹·gradient in the free parameters, and zero in the others."""
         right_side = (gradient * self._free_units).unsqueeze(2)
         solution = torch.linalg.lu_solve(self._factors, self._pivots, right_side)
         return solution.squeeze(2).mul_(self._free_units).neg_()
 
     def target(self) -> Tensor:
-        """The step's end. A parameter that would cross a bound stops there, and the rest adapt."""
+        """The step's end. A parameter that would cross a bound stops there, and the rest adapt.
+
+        With bounds this factors the system again, so `corrected` leaves such a parameter in place.
+        """
         here = self._here
         target = here.params + self._step(here.gradient)
         if self._bounds is None:
@@ -90,6 +99,7 @@ class DampedSystem:
             gradient: Jᵀr, with J from the present parameters and the residuals r from `target`.
         """
         move = target - self._here.params
+        # The damped loss has the gradient Jᵀr + Dv at the target.
         correction = self._step(gradient + self._damping * move / self._units.square())
         # A correction that is long beside the move shows that the model does not hold so far out.
         is_modest = self._length(correction) <= self._length(move) / 2
@@ -97,6 +107,7 @@ class DampedSystem:
         return target if self._bounds is None else self._bounds.clamp(target)
 
     def _length(self, move: Tensor) -> Tensor:
+        """(fits, 1), in the damping's scale."""
         return torch.linalg.vector_norm(move / self._units, dim=-1, keepdim=True)
 
 

@@ -1,4 +1,8 @@
-"""The data of a batch of fits, with a row for each."""
+"""The data of a batch of fits, with a row for each.
+
+Throughout `curves/`, M counts the points of a curve, P the parameters, and K the variables of x.
+A *gap* is a point that is left out. To *whiten* values is to put them in units of the errors.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -49,7 +53,9 @@ class Curves(NamedTuple):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Curves":
         """With `function` of each tensor."""
-        return map_tensors(function, self._replace(x=None))._replace(x=map_x(function, self.x))
+        # x is kept apart, as a named tuple of the user's would be taken for a record.
+        mapped = map_tensors(function, self._replace(x=None))
+        return mapped._replace(x=map_x(function, self.x))
 
     def whitened(self, values: Tensor) -> Tensor:
         """Values of shape (..., fits, M) in units of the errors, and zero in the gaps."""
@@ -59,7 +65,8 @@ class Curves(NamedTuple):
             return values @ self.whitener.mT
         if self.sigma is None:
             return values
-        return values / (self.sigma if self.gaps is None else self.sigma.masked_fill(self.gaps, 1))
+        sigma = self.sigma if self.gaps is None else self.sigma.masked_fill(self.gaps, 1)
+        return values / sigma
 
 
 def by_blocks(work: Callable[..., RecordT], curves: Curves, *records: object) -> RecordT:

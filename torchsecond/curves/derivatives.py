@@ -38,6 +38,7 @@ def fit_with_sound_derivatives(
     misfit: Misfit,
     curves: Curves,
 ) -> Outcome:
+    """The fits by `solve`, which is called again with differences where the rule above says so."""
     if misfit.by_differences:
         return Outcome(solve(misfit, curves), used_differences=True, jacobian_is_wrong=False)
     differenced = misfit._replace(by_differences=True)
@@ -54,6 +55,7 @@ def fit_with_sound_derivatives(
 
 
 def _check_doubtful_fits(misfit: Misfit, curves: Curves, fits: Fits) -> None:
+    """Raise `WrongJacobianError` if differences contradict J at a sample of the doubtful fits."""
     rows = fits.doubts_derivative.nonzero()[:, 0]
     if not len(rows):
         return
@@ -61,7 +63,8 @@ def _check_doubtful_fits(misfit: Misfit, curves: Curves, fits: Fits) -> None:
         # Half are those with the worst statuses, as a wrong Jacobian seldom lets a fit converge.
         half = CHECKED_FITS // 2
         worst = fits.status[rows].topk(half).indices
-        rows = torch.cat([rows[worst], rows[:: len(rows) // half][:half]])
+        evenly_spaced = rows[:: len(rows) // half][:half]
+        rows = torch.cat([rows[worst], evenly_spaced])
     starts_and_ends = torch.cat([curves.start[rows], fits.params[rows]])
     misfit.check_jacobian(curves.rows(torch.cat([rows, rows])), starts_and_ends)
 

@@ -34,10 +34,12 @@ _MAX_RETRIES = 7
 _LARGEST_MEANINGFUL_ERROR = 0.1
 # If a shorter step did not help, f itself is noisy, as an ODE solver is. Try one this much longer.
 _GROWTH_AGAINST_NOISE = 100
+# T's divisor, which is the 3! of the cubic term in Taylor's series.
+_TRUNCATION_DIVISOR = 6
 
 
 class Differences(NamedTuple):
-    """Columns of Jacobians. The leading dimensions are (fits, P), or within this module one."""
+    """Columns of Jacobians. The leading shape is (fits, P), or (columns,) within this module."""
 
     slopes: Tensor
     """(..., M)."""
@@ -48,6 +50,7 @@ class Differences(NamedTuple):
     uncertainty: Tensor
     """A generous bound on the norm of the slopes' error, which holds on a kink too."""
     better_step: Tensor
+    """The h to try next."""
 
 
 def offsets(params: Tensor, steps: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor]:
@@ -89,6 +92,7 @@ def differentiate(
     steps = best.better_step
     goes_on = (best.error > good_enough) & estimator.is_worth_retrying
 
+    # `columns`, `steps` and `goes_on` cover only the columns that were estimated last.
     for _ in range(_MAX_RETRIES):
         rows = goes_on.nonzero()[:, 0]
         if not len(rows):
@@ -100,9 +104,10 @@ def differentiate(
         for whole, part in zip(best, where_rows(is_better, trial, before)):
             whole[columns] = part
 
-        was_lost = before.error > _LARGEST_MEANINGFUL_ERROR
-        is_searching = was_lost & (trial.error > good_enough) & (trial.better_step != trial.step)
-        is_noisy = ~was_lost & ~is_better & (trial.step < before.step)
+        was_meaningless = before.error > _LARGEST_MEANINGFUL_ERROR
+        has_other_step = trial.better_step != trial.step
+        is_searching = was_meaningless & (trial.error > good_enough) & has_other_step
+        is_noisy = ~was_meaningless & ~is_better & (trial.step < before.step)
         steps = torch.where(is_noisy, _GROWTH_AGAINST_NOISE * before.step, trial.better_step)
         goes_on = is_searching | is_noisy
     return Differences(*(part.unflatten(0, params.shape) for part in best))
@@ -123,7 +128,8 @@ class _Estimator:
         self._values = values
         self._bounds = bounds
         self._epsilon = torch.finfo(params.dtype).eps
-        # h for a curve that changes by its own size when the parameter does.
+        # The best h, as a share of the parameter, if the curve changes by its own size when the
+        # parameter does. R and T are then both about the square of this.
         self._step_share = self._epsilon ** (1 / 3)
         self._curve_sizes = torch.linalg.vector_norm(values, dim=-1)
 
@@ -131,7 +137,8 @@ class _Estimator:
         sizes = params.abs()
         self.first_steps = self._step_share * sizes.masked_fill(is_zero, 1).flatten()
         # A parameter without effect must not be tried at absurd values, at which f may never
-        # return. This allows for one in the units of the curve. One at zero has no known units.
+        # return. So h is at most the largest of 1, the parameter, and the curve, whose units the
+        # parameter may share. A parameter at zero has no known units, and so no limit.
         longest = torch.maximum(sizes, self._curve_sizes[:, None].clamp_min(1))
         self._longest_steps = longest.masked_fill_(is_zero, math.inf).flatten()
         is_worth_retrying = self._curve_sizes.isfinite()[:, None].expand_as(params)
@@ -140,6 +147,7 @@ class _Estimator:
         self.is_worth_retrying = is_worth_retrying.flatten()
 
     def estimate(self, columns: Tensor, steps: Tensor) -> Differences:
+        """The slopes of these columns with these steps h, both (columns,), from two values each."""
         size = self._params.shape[1]
         fits = columns // size
         places = columns % size
@@ -154,9 +162,12 @@ class _Estimator:
         spread = torch.linalg.vector_norm(first_slope - second_slope, dim=-1)
         rounding = self._epsilon * self._curve_sizes[fits] / first.abs()
         rounding_error = (rounding / norm).nan_to_num_(1).clamp_max_(1)
-        truncation_error = ((spread / norm).square_() / 6).nan_to_num_(0).clamp_max_(1)
+        truncation_error = (spread / norm).square_() / _TRUNCATION_DIVISOR
+        truncation_error.nan_to_num_(0).clamp_max_(1)
         error = (rounding_error + truncation_error).clamp_max_(1)
 
+        # R goes as 1/h and T as h², so their sum is least at R = 2T. If the slopes differ only by
+        # rounding, T is unknown, and h is chosen to give R the value that it has at a good step.
         factor = torch.where(
             spread > SAME_SLOPE_ROUNDINGS * rounding,
             (rounding_error / (2 * truncation_error)) ** (1 / 3),
@@ -168,11 +179,9 @@ class _Estimator:
             first_is_finite = first_slope.isfinite().all(-1, keepdim=True)
             one_sided = torch.where(first_is_finite, first_slope, second_slope)
             slopes = torch.where(is_finite[:, None], slopes, one_sided)
-            error = error.masked_fill(~is_finite, 1).masked_fill(
-                ~slopes.isfinite().all(-1),
-                math.inf,
-            )
-            factor = factor.masked_fill(~is_finite, 0)
+            error = error.masked_fill(~is_finite, 1)
+            error = error.masked_fill(~slopes.isfinite().all(-1), math.inf)
+            factor = factor.masked_fill(~is_finite, 0)  # Shorten h as far as one retry may.
         better_steps = steps * factor.clamp_(self._step_share, 1 / self._step_share)
         better_steps = torch.minimum(better_steps, self._longest_steps[columns])
         return Differences(
@@ -184,7 +193,7 @@ class _Estimator:
         )
 
     def _slopes(self, fits: Tensor, places: Tensor, both_offsets: Tensor) -> Tensor:
-        """(2, columns, M), over offsets (2, columns)."""
+        """(2, columns, M), over offsets (2, columns) of the parameters `places` of the `fits`."""
         fits_twice = fits.repeat(2)
         moved = self._params.index_select(0, fits_twice)
         moved.scatter_add_(1, places.repeat(2)[:, None], both_offsets.view(-1, 1))

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -26,9 +26,11 @@ _TRIED_FITS = 8
 class FirstCall(NamedTuple):
     convention: Convention
     x_by_form: dict[Form, X]
+    """The xdata of all the fits, in each form in which it could be read."""
     row: int
     """The fit at whose start f worked."""
     values: Tensor
+    """What f returned there."""
 
     @property
     def x(self) -> X:
@@ -37,12 +39,15 @@ class FirstCall(NamedTuple):
 
 def call_first(
     f: Function,
-    xdata: Any,
+    xdata: object,
     has_own_x: bool,
     y: Tensor,
     parameters: Parameters,
 ) -> FirstCall:
-    """`y` has the shape that the user gave it."""
+    """Find a way to call f, at the start of one of a few evenly spaced fits, or raise f's error.
+
+    `y` has the shape that the user gave it.
+    """
     x_by_form = {}
     conversion_error = None
     for form in possible_forms(xdata, has_own_x):
@@ -66,13 +71,15 @@ def call_first(
             errors.append(error)
         else:
             return FirstCall(convention, x_by_form, row, values)
-    # Such as a column of text, which f was given as it came.
+    # An array or a series that could not be read as numbers was given to f as it came. That is then
+    # the likelier cause of f's error.
     if conversion_error is not None and hasattr(xdata, "dtype") and len(x_by_form) == 1:
         raise conversion_error from errors[0]
     raise errors[0]
 
 
 def _own_x(x: X, y: Tensor, batch: tuple[int, ...]) -> X:
+    """With `batched_x`: x, checked against y's shape, and with one row for each fit."""
     if isinstance(x, Tensor):
         batch_dims = y.ndim - 1
         matches_batch = x.ndim >= y.ndim and x.shape[:batch_dims] == y.shape[:batch_dims]
@@ -90,6 +97,7 @@ def _x_of_fit(x: X, has_own_x: bool, row: int) -> X:
 
 
 def _check_values(values: Tensor, x: X, y: Tensor) -> None:
+    """Raise a `ShapeError` unless they suit y. A single number stands for a constant curve."""
     if values.is_complex() and not y.is_complex():
         remedy = "Return their real part or modulus, or give complex ydata"
         raise ShapeError(f"f must return real values, as ydata is real. {remedy}.")

@@ -37,16 +37,16 @@ from torchsecond.objective.modes import own_modes
 
 
 def curve_fit(
-    f: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    f: Callable[..., object],
+    xdata: object,
+    ydata: object,
+    p0: object = None,
+    sigma: object = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-math.inf, math.inf),
+    bounds: object = (-math.inf, math.inf),
     method: str | None = None,
-    jac: Callable[..., Any] | str | None = None,
+    jac: Callable[..., object] | str | None = None,
     *,
     loss: str = "linear",
     f_scale: float = 1.0,
@@ -85,6 +85,9 @@ def curve_fit(
         full_output: return SciPy's (popt, pcov, infodict, mesg, ier) in place of the fit.
         progress: show a progress bar.
         batched_x: each fit has its own `xdata`, as (..., M) or (..., K, M).
+
+    Returns:
+        A `CurveFit`, or with `full_output` SciPy's tuple.
 
     Example:
         >>> t = torch.linspace(0, 2, 20)
@@ -183,6 +186,7 @@ def _with_graph(inputs: Inputs, misfit: Misfit, outcome: Outcome) -> Tensor:
 
 
 def _warn_of_failures(fit: CurveFit, misfit: Misfit, outcome: Outcome) -> None:
+    """Warn of a wrong `jac`, and once of all the fits that did not converge."""
     if outcome.jacobian_is_wrong and misfit.model.jac is not None:
         message = (
             "jac is not the derivative of f, so finite differences were used. Correct or remove it."

@@ -33,6 +33,8 @@ _REMEDIES = {
     Status.INVALID_DATA: 'the data, or f at p0, are not finite. For gaps, pass nan_policy="omit"',
 }
 _ARRAYS = ("params", "covariance", "std_errors", "loss", "converged", "iterations")
+# The median and a central 90%, under the headings that `summary` gives them.
+_SUMMARY_PERCENTILES = (5, 50, 95)
 
 
 class _Source(NamedTuple):
@@ -62,6 +64,8 @@ class CurveFit:
         ['slope'] [1.99] True
     """
 
+    # The results are typed `Any` because f decides between tensors and arrays at run time. With a
+    # union, a user's `fit.params.backward()` would fail a type check.
     def __init__(self, f: Function, inputs: Inputs, fits: Fits) -> None:
         def shaped(rows: Tensor) -> Any:
             return rows.reshape(inputs.batch + rows.shape[1:])
@@ -94,7 +98,7 @@ class CurveFit:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.params, self.covariance))
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Any:
         return (self.params, self.covariance)[index]
 
     def numpy(self) -> "CurveFit":
@@ -106,14 +110,15 @@ class CurveFit:
                 setattr(fit, name, getattr(self, name).numpy(force=True)[()])
         return fit
 
-    def predict(self, x: Any = None, *, batched_x: bool = False) -> Any:
+    def predict(self, x: object = None, *, batched_x: bool = False) -> Any:
         """Each fitted curve at `x`, or at the fitted xdata. With `batched_x`, each has its own."""
         if self._source.is_lost:
             raise ValueError(
                 "This fit was pickled without f or xdata, which pickle could not store. "
                 "Call f(x, *fit.params), or define f at the top level of a module.",
             )
-        source: _Source = self._source.value
+        source = self._source.value
+        assert source is not None
         batch = tuple(self.params.shape[:-1])
         params = self.params
         if not isinstance(params, Tensor):
@@ -141,7 +146,7 @@ class CurveFit:
             headings = ["5%", "median", "95%", "median error"]
             columns = []
             if fit.converged.any():
-                percentiles = np.percentile(fit.params[fit.converged], [5, 50, 95], axis=0)
+                percentiles = np.percentile(fit.params[fit.converged], _SUMMARY_PERCENTILES, axis=0)
                 columns = [*percentiles, np.median(fit.std_errors[fit.converged], axis=0)]
             last_line = self._failures() or f"All {fit.converged.size:,} fits converged."
 

@@ -1,7 +1,6 @@
 """The three further values that SciPy's `curve_fit` returns with `full_output=True`."""
 
-from typing import Any
-
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,11 +21,11 @@ _MINPACK_CODES = {
 }
 
 
-def full_output_of(fit: CurveFit, misfit: Misfit, curves: Curves, fits: Fits) -> tuple[Any, ...]:
+def full_output_of(fit: CurveFit, misfit: Misfit, curves: Curves, fits: Fits) -> tuple[object, ...]:
     """(popt, pcov, infodict, mesg, ier), with arrays of the fit's own kind and shape."""
     batch = tuple(fit.params.shape[:-1])
 
-    def as_in_fit(rows: Tensor) -> Any:
+    def as_in_fit(rows: Tensor) -> Tensor | np.ndarray | float:
         shaped = rows.reshape(batch + rows.shape[1:])
         if shaped.ndim == 0:
             return shaped.item()
@@ -38,7 +37,7 @@ def full_output_of(fit: CurveFit, misfit: Misfit, curves: Curves, fits: Fits) ->
 
 
 def _information(misfit: Misfit, curves: Curves, fits: Fits) -> dict[str, Tensor]:
-    """SciPy's `infodict`, with a row for each fit."""
+    """SciPy's `infodict`, with a row for each fit. With J = QR, `fjac` holds Rᵀ and `qtf` Qᵀr."""
     params = fits.params.detach()
     residuals = by_blocks(misfit.residuals, curves, params)
     jacobian = by_blocks(

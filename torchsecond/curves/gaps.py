@@ -1,7 +1,7 @@
 """Finds the points that are masked or NaN, and leaves them out or refuses them."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,10 +12,12 @@ from torchsecond.curves.xdata import X, tensors_of
 
 
 class NanPolicy(NamedTuple):
+    """The two arguments of `curve_fit` that decide what becomes of NaN and infinity."""
+
     nan_policy: str | None
     check_finite: bool | None
 
-    def gaps_in(self, name: str, given: Any, values: Tensor, is_common: bool) -> Tensor | None:
+    def gaps_in(self, name: str, given: object, values: Tensor, is_common: bool) -> Tensor | None:
         """The entries of `values` to leave out, or None if there are none.
 
         Args:
@@ -37,6 +39,7 @@ class NanPolicy(NamedTuple):
             return None
         if self.nan_policy == "omit":
             return is_nan
+        # A masked point is always left out, but a NaN that no mask covers is refused.
         if masked_parts and not any(np.isnan(part.compressed()).any() for part in masked_parts):
             return is_nan
         raise ValueError(f'{name} holds NaN. Pass nan_policy="omit" to leave those points out.')
@@ -73,6 +76,6 @@ def points_with_gaps(gaps_in_x: Tensor, has_own_x: bool, points: int) -> Tensor:
     )
 
 
-def _masked_parts(given: Any) -> list[np.ma.MaskedArray]:
+def _masked_parts(given: object) -> list[np.ma.MaskedArray]:
     parts = given.values() if isinstance(given, Mapping) else [given]
     return [np.ma.asarray(part) for part in parts if is_masked(part)]

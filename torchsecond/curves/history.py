@@ -1,21 +1,26 @@
-"""What each fit's trials have taught it: its damping, its rate of convergence and its kinks."""
+"""What each fit keeps from its trials: its damping, its rate of convergence and its kinks."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsecond.curves.kinks import Lesson
+from torchsecond.curves.kinks import KinkUpdate
 from torchsecond.search.levenberg.rule import FASTEST_DECAY, FIRST_DAMPING, damping_factor
 
-# After each rejection λ grows by 2, 4, 8, ..., so by this factor it has grown by sixty orders.
+# In a run of rejections λ grows by factors of 2, 4, 8, and so on.
 _FIRST_GROWTH = 2.0
+# A fit gives up when the factor reaches this. By then λ has grown by 57 orders of magnitude.
 _LAST_GROWTH = 2.0**20
 # The least λ, in units of the dtype's epsilon. Less would vanish beside a unit diagonal.
 _LEAST_DAMPING = 10
+# Within this factor of its least value, λ counts as fully lowered.
+_NEAR_LEAST_DAMPING = 10
 
 
 class Proposal(NamedTuple):
+    """Each fit's next trial. Tensors are (fits,) unless they say otherwise."""
+
     target: Tensor
     """(fits, P)."""
     decrease: Tensor
@@ -26,7 +31,7 @@ class Proposal(NamedTuple):
 
 
 class History(NamedTuple):
-    """What each fit's trials have taught it. Tensors are (fits,)."""
+    """Tensors are (fits,) unless they say otherwise."""
 
     damping: Tensor
     """λ."""
@@ -37,10 +42,13 @@ class History(NamedTuple):
     kink_curvature: Tensor
     """(fits, P, P): S of `kinks.py`."""
     steps: Tensor
+    """The count of accepted trials."""
     trials: int
+    """The count of all trials, which is the same for every fit."""
 
     @property
     def was_rejected(self) -> Tensor:
+        """Whether the last trial was, and no kink explained that."""
         return self.growth > _FIRST_GROWTH
 
     @property
@@ -49,7 +57,7 @@ class History(NamedTuple):
 
     @property
     def is_at_least_damping(self) -> Tensor:
-        return self.damping <= 10 * _least_damping(self.damping)
+        return self.damping <= _NEAR_LEAST_DAMPING * _least_damping(self.damping)
 
 
 def first_history(start: Tensor) -> History:
@@ -78,7 +86,7 @@ def after_success(before: History, proposal: Proposal, gain_ratio: Tensor) -> Hi
 
 
 def where_accepted(is_accepted: Tensor, if_accepted: History, before: History) -> History:
-    """The same, with the rejected trials' outcome in their rows."""
+    """`if_accepted`, from `after_success`, but with λ raised where the trial was rejected."""
     return if_accepted._replace(
         damping=torch.where(is_accepted, if_accepted.damping, before.damping * before.growth),
         growth=torch.where(is_accepted, if_accepted.growth, before.growth * 2.0),
@@ -87,13 +95,13 @@ def where_accepted(is_accepted: Tensor, if_accepted: History, before: History) -
     )
 
 
-def with_lesson(history: History, before: History, lesson: Lesson) -> History:
+def with_kink_update(history: History, before: History, update: KinkUpdate) -> History:
     """Where a kink explains a poor trial, its curvature takes the place of more damping."""
     lowered = (before.damping * FASTEST_DECAY).clamp_min_(_least_damping(before.damping))
     return history._replace(
-        damping=torch.where(lesson.explains_trial, lowered, history.damping),
-        growth=history.growth.masked_fill(lesson.explains_trial, _FIRST_GROWTH),
-        kink_curvature=lesson.curvature,
+        damping=torch.where(update.explains_trial, lowered, history.damping),
+        growth=history.growth.masked_fill(update.explains_trial, _FIRST_GROWTH),
+        kink_curvature=update.curvature,
     )
 
 

@@ -1,7 +1,7 @@
-"""Turns `curve_fit`'s arguments into a model and rows of data, or names the one at fault."""
+"""Turns `curve_fit`'s arguments into rows of data, or names the one at fault."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchsecond.curves.first_call import FirstCall, call_first
 from torchsecond.curves.gaps import NanPolicy, points_with_gaps, used_part_of_table
 from torchsecond.curves.parameters import read_parameters
 from torchsecond.curves.sigma import read_sigma, whitener_of
-from torchsecond.curves.xdata import Form, without_nan
+from torchsecond.curves.xdata import Form, X, without_nan
 from torchsecond.objective.parameters import working_dtype
 
 
@@ -21,11 +21,11 @@ class Arguments(NamedTuple):
     """As the user gave them."""
 
     f: Function
-    xdata: Any
-    ydata: Any
-    p0: Any
-    sigma: Any
-    bounds: Any
+    xdata: object
+    ydata: object
+    p0: object
+    sigma: object
+    bounds: object
     batched_x: bool
 
 
@@ -39,6 +39,7 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(arguments: Arguments, policy: NanPolicy) -> Inputs:
+    """Check the arguments and give each fit a row. It calls f, to learn how f takes xdata."""
     y = as_tensor(arguments.ydata, "ydata")
     if y.numel() == 0:
         raise ValueError(
@@ -59,7 +60,8 @@ def read_inputs(arguments: Arguments, policy: NanPolicy) -> Inputs:
         return broadcast(values, name, (*batch, points)).reshape(-1, points)
 
     deviations, covariance = read_sigma(arguments.sigma, y.shape, like)
-    gap_parts = [_gaps_in_x(arguments, policy, first_call, points, is_alone=not batch)]
+    gaps_in_x = _gaps_in_x(arguments, policy, first_call, points, is_alone=not batch)
+    gap_parts = [gaps_in_x]
     for name, given, values in (
         ("ydata", arguments.ydata, y),
         ("sigma", arguments.sigma, deviations),
@@ -69,7 +71,7 @@ def read_inputs(arguments: Arguments, policy: NanPolicy) -> Inputs:
     gaps = _union(gap_parts, len(parameters.start))
 
     curves = Curves(
-        x=first_call.x if gap_parts[0] is None else without_nan(first_call.x),
+        x=first_call.x if gaps_in_x is None else without_nan(first_call.x),
         has_own_x=arguments.batched_x,
         y=by_fit(y, "ydata"),
         gaps=gaps,
@@ -108,14 +110,15 @@ def _gaps_in_x(
     points: int,
     is_alone: bool,
 ) -> Tensor | None:
-    """(fits, M) or (1, M)."""
+    """The points that xdata lacks, as (fits, M) or (1, M). `is_alone` says there is no batch."""
     has_own_x = arguments.batched_x
     x_by_form = first_call.x_by_form
+    numbers: X
     if first_call.convention.form is not Form.ARRAY and Form.COLUMNS in x_by_form:
         numbers = used_part_of_table(x_by_form[Form.COLUMNS], has_own_x, first_call.values, points)
     else:
         numbers = x_by_form.get(Form.ARRAY)
-    if numbers is None:
+    if not isinstance(numbers, Tensor):
         return None
     gaps = policy.gaps_in("xdata", arguments.xdata, numbers, is_common=is_alone or not has_own_x)
     return None if gaps is None else points_with_gaps(gaps, has_own_x, points)
@@ -151,8 +154,9 @@ def _with_real_points(curves: Curves) -> Curves:
 
 
 def _check_sigma(curves: Curves) -> None:
-    """A fault in one curve's own sigma is left to that fit's status."""
+    """Refuse a shared sigma that is not positive. A fault in a curve's own shows in its status."""
     sigma = curves.sigma
+    # A sigma that the fits share is an expanded view, whose rows have a stride of zero.
     if sigma is None or (len(sigma) > 1 and sigma.stride(0) != 0):
         return
     is_wrong = sigma[0] <= 0

@@ -7,9 +7,9 @@ of the gradient's change that G does not predict is
 
     d = g(x + s) − g(x) − Gs,
 
-and S gains ddᵀ/(dᵀs) if the trial was short and yet poor. On a kink d is normal to
-it. So S grows in that direction alone, the steps across shrink geometrically, and the steps along
-the kink stay Gauss-Newton's. S fades as the fit moves, so that it holds only what is still true.
+and S gains ddᵀ/(dᵀs) if the trial was short and yet poor. On a kink d is normal to it. So S grows
+in that direction alone, the steps across shrink geometrically, and the steps along the kink stay
+Gauss-Newton's. S fades as the fit moves, so that it holds only what is still true.
 """
 
 from typing import NamedTuple
@@ -18,15 +18,14 @@ import torch
 from torch import Tensor
 
 from torchsecond.curves.damped import Quadratic
+from torchsecond.search.levenberg.rule import GOOD_GAIN_RATIO
 from torchsecond.search.step import MIN_GAIN_RATIO
 
 # The share of S that is kept at each accepted step.
 _MEMORY = 0.7
-# Only a move of at most this many standard errors teaches. A longer one fails because the curve
+# Only a move of at most this many standard errors updates S. A longer one fails because the curve
 # is not linear, for which damping is the cure.
 _LONGEST_MOVE = 3.0
-# Only a trial with a gain ratio below this teaches.
-_POOR_GAIN_RATIO = 0.75
 # A trial is explained by curvature if the slope along it rose by this share of the first slope.
 _LEAST_RISE = 0.05
 # A fit is on a kink if S is this many times G along its step. No smooth loss comes near that.
@@ -36,7 +35,7 @@ _KINK_TO_MODEL_RATIO = 10
 _SETTLED_DECREASE = 1e-7
 
 
-class Lesson(NamedTuple):
+class KinkUpdate(NamedTuple):
     curvature: Tensor
     """(fits, P, P): the new S."""
     explains_trial: Tensor
@@ -50,30 +49,32 @@ def learn_from_trial(
     gain_ratio: Tensor,
     squared_length: Tensor,
     points: int,
-) -> Lesson:
+) -> KinkUpdate:
     """Update S, with which the trial was proposed from `here`.
 
     Args:
+        curvature: S, as (fits, P, P).
         squared_length: of the move, in the damping's scale. That ignores how the parameters are
             correlated, and so counts a move along a valley as long.
+        points: M, the length of a curve.
     """
     move = trial.params - here.params
     change_by_model = here.times(move)
-    curvature = torch.where(
-        gain_ratio[:, None, None] > MIN_GAIN_RATIO, _MEMORY * curvature, curvature
-    )
-    surprise = trial.gradient - here.gradient - change_by_model
-    rise = torch.linalg.vecdot(surprise, move)
+    is_accepted = gain_ratio[:, None, None] > MIN_GAIN_RATIO
+    curvature = torch.where(is_accepted, _MEMORY * curvature, curvature)
+    unpredicted = trial.gradient - here.gradient - change_by_model  # d
+    rise = torch.linalg.vecdot(unpredicted, move)  # dᵀs
 
     variance = 2 * here.loss / points
     is_short = squared_length <= _LONGEST_MOVE**2 * variance
     descent = -torch.linalg.vecdot(here.gradient, move)
-    teaches = is_short & (gain_ratio < _POOR_GAIN_RATIO) & (rise > _LEAST_RISE * descent.abs())
+    shows_kink = is_short & (gain_ratio < GOOD_GAIN_RATIO) & (rise > _LEAST_RISE * descent.abs())
     # A loss that rose by more than its slopes account for has a jump, or a penalty, and no kink.
     final_slope = torch.linalg.vecdot(trial.gradient, move)
-    teaches &= trial.loss - here.loss <= 2 * final_slope.abs() + here.noise
-    factor = torch.where(teaches[:, None], surprise * rise.rsqrt()[:, None], 0).nan_to_num_(0, 0, 0)
-    return Lesson(curvature + factor[:, None] * factor[..., None], teaches)
+    shows_kink &= trial.loss - here.loss <= 2 * final_slope.abs() + here.noise
+    factor = unpredicted * rise.rsqrt()[:, None]
+    factor = torch.where(shows_kink[:, None], factor, 0).nan_to_num_(0, 0, 0)
+    return KinkUpdate(curvature + factor[:, None] * factor[..., None], shows_kink)
 
 
 def has_settled(

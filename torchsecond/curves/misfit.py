@@ -15,6 +15,9 @@ from torchsecond.linalg.rounding import LOSS_NOISE_ROUNDINGS
 
 # How many fits to give `check_jacobian`. A wrong derivative shows in nearly any.
 CHECKED_FITS = 8
+# Beyond twice the differences' uncertainty, a column of J may be off by ε to this power of its
+# norm. It is loose because a false alarm repeats every fit with differences.
+_JACOBIAN_ERROR_EPSILON_POWER = 0.25
 
 
 class WrongJacobianError(Exception):
@@ -22,7 +25,7 @@ class WrongJacobianError(Exception):
 
 
 class Robust(NamedTuple):
-    """Functions of a squared residual q."""
+    """SciPy's robust losses, as functions of q = (residual / f_scale)²."""
 
     rho: Callable[[Tensor], Tensor]
     weight: Callable[[Tensor], Tensor]
@@ -82,6 +85,8 @@ class Linearised(NamedTuple):
 
 
 class Misfit(NamedTuple):
+    """A model with its loss. Throughout, `params` is (fits, P)."""
+
     model: Model
     loss: str
     f_scale: float
@@ -108,7 +113,12 @@ class Misfit(NamedTuple):
         params: Tensor,
         least_curvature: Tensor | float,
     ) -> Linearised:
-        """`least_curvature` bounds a robust loss's own, as a share of its weights."""
+        """The losses and their Gauss-Newton model at `params`.
+
+        Args:
+            least_curvature: a number or (fits, 1). A robust loss's curvature, which may be zero or
+                negative, is raised to this share of ρ′. With 1 that is reweighted least squares.
+        """
         if self.by_differences:
             values = self.model.values(curves.x, params)
             jacobian = self.differences(curves, params, values).slopes
@@ -133,6 +143,7 @@ class Misfit(NamedTuple):
 
     def differences(self, curves: Curves, params: Tensor, values: Tensor) -> Differences:
         """The same Jacobian by differences, given the values at `params`."""
+        # Without these, all fits are whitened alike, and their rows need not be selected.
         is_plain = curves.gaps is None and curves.sigma is None
 
         def evaluate(fits: Tensor, moved: Tensor) -> Tensor:
@@ -146,10 +157,11 @@ class Misfit(NamedTuple):
         """Raise `WrongJacobianError` if differences contradict the model's own, at any fit."""
         values, jacobian = self.model_jacobian(curves, params)
         differences = self.differences(curves, params, values)
-        gaps = torch.linalg.vector_norm(jacobian - differences.slopes, dim=-1)
+        errors = torch.linalg.vector_norm(jacobian - differences.slopes, dim=-1)
         norms = torch.linalg.vector_norm(differences.slopes, dim=-1)
-        allowed = 2 * differences.uncertainty + torch.finfo(params.dtype).eps ** 0.25 * norms
-        if (gaps > allowed).any():
+        tolerance = torch.finfo(params.dtype).eps ** _JACOBIAN_ERROR_EPSILON_POWER
+        allowed = 2 * differences.uncertainty + tolerance * norms
+        if (errors > allowed).any():
             raise WrongJacobianError
 
     def _losses(self, curves: Curves, residuals: Tensor) -> Tensor:
@@ -167,10 +179,11 @@ class Misfit(NamedTuple):
         residuals: Tensor,
         least_curvature: Tensor | float,
     ) -> tuple[Tensor, Tensor | None]:
+        """`Linearised.slope` and `Linearised.root`. For counts the curvature is Fisher's, 1/μ."""
         if self.loss == "linear":
             return residuals, None
         if self.loss == "poisson":
-            means = curves.whitened(values)
+            means = curves.whitened(values)  # Counts have no sigma, so this only zeroes the gaps.
             slope = torch.where(_counts(curves) > 0, residuals / means, 1)
             # A mean of zero, as far out in a tail, has more information than the dtype could hold.
             least_mean = torch.finfo(means.dtype).eps * means.amax(-1, keepdim=True)

@@ -24,12 +24,17 @@ from torchsecond.linalg.rounding import SAME_CURVE_ROUNDINGS
 
 # The parameters with which f is tried out differ from the start by up to this share.
 _PROBE_SPREAD = 0.04
+# To try f on other grids, x is shrunk by these shares. They stay within the range on which f works.
+_GRID_SHRINKAGES = (0.1, 0.2)
 
 
 class Model(NamedTuple):
+    """The user's f and `jac`, with what trial calls have shown of them."""
+
     function: BatchedFunction
     jac: BatchedFunction | None
     is_pointwise: bool
+    """Whether autograd serves, and f accepts a separate copy of each parameter for each point."""
     holds_graph: bool
     """Whether f uses a tensor of its own that requires grad."""
 
@@ -56,18 +61,21 @@ class Model(NamedTuple):
         return self.values(curves.x, params), jacobian
 
     def _one_pointwise(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
-        """The graph holds f alone, as every node in it costs a small fit time."""
+        """`linearised` for one fit. The graph holds f alone, as each further node costs time."""
         with torch.inference_mode(False):
             x = map_x(_for_autograd, select_x(curves.x, curves.has_own_x, 0))
             by_point = params.expand(curves.y.shape[1], -1)
             copies: tuple[Tensor, ...] = torch.unbind_copy(by_point, 1)  # type: ignore
-            values = self.function.f(x, *(copy.requires_grad_() for copy in copies))
+            leaves = (copy.requires_grad_() for copy in copies)
+            # Anything but a tensor raises below, and the caller then takes the general way.
+            values: Tensor = self.function.f(x, *leaves)  # type: ignore[assignment]
             if values.shape != copies[0].shape or values.dtype is not params.dtype:
                 raise ShapeError("f's values must be converted")
             columns = torch.autograd.grad(values, copies, torch.ones_like(values))
         return values.detach().unsqueeze(0), torch.stack(columns).unsqueeze(0)
 
     def _by_autograd(self, curves: Curves, params: Tensor) -> tuple[Tensor, Tensor]:
+        """`linearised` for any number of fits. The Jacobian is NaN if autograd cannot give it."""
         shape = (*params.shape, curves.y.shape[-1])
         # Leaving inference mode also turns gradients on.
         with torch.inference_mode(False):
@@ -85,6 +93,7 @@ class Model(NamedTuple):
         return values.detach(), jacobian
 
     def _backward(self, values: Tensor, inputs: Tensor) -> Tensor:
+        """The Jacobian (fits, P, M). `inputs` has that shape if f is pointwise, else (fits, P)."""
         if self.is_pointwise:
             return torch.autograd.grad(values, inputs, torch.ones_like(values))[0]
         # Jᵀu is linear in u, and the gradient of its entry j in u is the column j of J.
@@ -97,7 +106,7 @@ class Model(NamedTuple):
 
 
 def build_model(f: Function, jac: Function | None, curves: Curves, first_call: FirstCall) -> Model:
-    """`curves` must be without a graph."""
+    """Learn by calls near the start how f and `jac` take a batch. `curves` must have no graph."""
     library = first_call.convention.library
     is_complex = first_call.values.is_complex()
     points = curves.y.shape[-1] // (2 if is_complex else 1)
@@ -157,9 +166,9 @@ def _works_point_by_point(f: Function, x: X, sample: Curves) -> bool:
     if found.shape != expected.shape:
         return False
     # A point at which the curve is not finite says nothing.
-    gap = torch.where(expected.isfinite(), found - expected, 0.0).abs_().max()
+    error = torch.where(expected.isfinite(), found - expected, 0.0).abs_().max()
     size = expected.nan_to_num(0, 0, 0).abs_().max()
-    return bool(gap < size * (SAME_CURVE_ROUNDINGS * torch.finfo(first.dtype).eps))
+    return bool(error < size * (SAME_CURVE_ROUNDINGS * torch.finfo(first.dtype).eps))
 
 
 def _for_autograd(tensor: Tensor) -> Tensor:
@@ -186,5 +195,7 @@ def _three_grids(x: Tensor) -> Tensor:
     """One fit's x and two more within its range, with other ends, spacings and means."""
     if not x.is_floating_point():
         return torch.cat([x, x, x])
+    # It is off centre, so that the mean of a symmetric grid moves too.
     fixed_point = (x.amin(-1, keepdim=True) + 2 * x.amax(-1, keepdim=True)) / 3
-    return torch.cat([x, torch.lerp(x, fixed_point, 0.1), torch.lerp(x, fixed_point, 0.2)])
+    shrunk = [torch.lerp(x, fixed_point, share) for share in _GRID_SHRINKAGES]
+    return torch.cat([x, *shrunk])

@@ -1,6 +1,6 @@
 """Checks `curve_fit`'s options, among them those that it has from SciPy."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torchsecond.core.options import FLAG, NON_NEGATIVE, POSITIVE, at_least, one_of, plain
 from torchsecond.curves.misfit import LOSSES, ROBUST
@@ -25,14 +25,14 @@ class Tolerances(NamedTuple):
         return self != (None, None, None)
 
 
-def read_tolerances(ftol: Any, xtol: Any, gtol: Any) -> Tolerances:
+def read_tolerances(ftol: float | None, xtol: float | None, gtol: float | None) -> Tolerances:
     tolerances = Tolerances(plain(ftol), plain(xtol), plain(gtol))
     for name, value in tolerances._asdict().items():
         NON_NEGATIVE.or_none().check(name, value)
     return tolerances
 
 
-def read_max_trials(max_iter: Any, maxfev: Any, max_nfev: Any) -> int:
+def read_max_trials(max_iter: int | None, maxfev: int | None, max_nfev: int | None) -> int:
     """The three are names for one budget."""
     if plain(maxfev) == 0:  # MINPACK's way to ask for the default.
         maxfev = None
@@ -49,7 +49,7 @@ def read_max_trials(max_iter: Any, maxfev: Any, max_nfev: Any) -> int:
     return budget
 
 
-def check_loss(loss: str, f_scale: float, sigma: Any) -> None:
+def check_loss(loss: str, f_scale: float, sigma: object) -> None:
     one_of(*LOSSES).check("loss", loss)
     POSITIVE.check("f_scale", f_scale)
     if f_scale != 1 and loss not in ROBUST:
@@ -60,7 +60,7 @@ def check_loss(loss: str, f_scale: float, sigma: Any) -> None:
         raise ValueError(f'sigma has no effect with loss="poisson", {reason}. Remove it.')
 
 
-def check_method(method: Any, jac: Any) -> None:
+def check_method(method: object, jac: object) -> None:
     one_of(*_METHODS).check("method", method)
     names_scheme = isinstance(jac, str) and jac in _DIFFERENCE_SCHEMES
     if not (jac is None or callable(jac) or names_scheme):
@@ -68,11 +68,11 @@ def check_method(method: Any, jac: Any) -> None:
         raise ValueError(f"jac must be a function, None or one of {schemes}, but is {jac!r}.")
 
 
-def check_nan_policy(nan_policy: Any, check_finite: Any) -> None:
+def check_nan_policy(nan_policy: object, check_finite: object) -> None:
     one_of(None, "raise", "omit").check("nan_policy", nan_policy)
     FLAG.or_none().check("check_finite", check_finite)
 
 
-def check_flags(**flags: Any) -> None:
+def check_flags(**flags: object) -> None:
     for name, flag in flags.items():
         FLAG.check(name, flag)

@@ -3,8 +3,8 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
 from torchsecond.curves.arrays import as_real_tensor, broadcast, broadcasts
+from torchsecond.curves.calling import Function
 
 # The frames between the warning of `_read_values` and the user's call of `curve_fit`.
 _STACK_LEVEL = 5
@@ -32,6 +33,7 @@ class _Signature(NamedTuple):
     names: list[str]
     required_count: int
     variadic_name: str | None
+    """That of f's `*args`, if it has any."""
 
     def takes(self, count: int) -> bool:
         has_room = count <= len(self.names) or self.variadic_name is not None
@@ -46,9 +48,9 @@ class _Signature(NamedTuple):
 
 
 def read_parameters(
-    f: Callable[..., Any],
-    p0: Any,
-    bounds: Any,
+    f: Function,
+    p0: object,
+    bounds: object,
     batch: tuple[int, ...],
     like: Tensor,
 ) -> Parameters:
@@ -81,7 +83,8 @@ def read_parameters(
     return parameters
 
 
-def _read_signature(f: Callable[..., Any]) -> _Signature:
+def _read_signature(f: Function) -> _Signature:
+    """The positional arguments of f, or of its `forward` if it is a module."""
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *params), but is a {type(f).__name__}.")
     try:
@@ -101,7 +104,7 @@ def _read_signature(f: Callable[..., Any]) -> _Signature:
 
 
 def _read_values(
-    values: Any,
+    values: object,
     name: str,
     is_valid_count: Callable[[int], bool],
     batch: tuple[int, ...],
@@ -110,6 +113,7 @@ def _read_values(
     """A start or one side of the bounds, as (..., P).
 
     A list of arrays may hold one for each fit, or one for each parameter. Their shapes decide.
+    If both readings suit `batch` and `is_valid_count`, which tests P, it holds one for each fit.
     """
     if not isinstance(values, list | tuple) or all(np.isscalar(entry) for entry in values):
         return as_real_tensor(values, name, like)
@@ -144,18 +148,24 @@ def _read_values(
     return by_fit
 
 
-def _sides_of(bounds: Any) -> tuple[Any, ...]:
+def _sides_of(bounds: object) -> tuple[object, ...]:
     """The lower and the upper bounds, or nothing if there are none."""
-    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    sides = bounds
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's `Bounds`.
+        sides = (bounds.lb, bounds.ub)
     if sides is None:
         return ()
-    if not hasattr(sides, "__len__") or len(sides) != 2:
+    if not _is_pair(sides):
         each = "each a number or one entry for each parameter"
         raise ValueError(f"bounds must be a pair (lower, upper), {each}.")
     are_numbers = all(isinstance(side, float) for side in sides)
     if are_numbers and tuple(sides) == (-math.inf, math.inf):
         return ()
     return tuple(sides)
+
+
+def _is_pair(sides: object) -> TypeGuard[Iterable[object]]:
+    return hasattr(sides, "__len__") and len(sides) == 2
 
 
 def _inside(bounds: Bounds) -> Tensor:
@@ -167,6 +177,7 @@ def _inside(bounds: Bounds) -> Tensor:
 
 
 def _check_start(parameters: Parameters) -> None:
+    """Raise a ValueError that names the first parameter whose bounds or start are at fault."""
     start = parameters.start
 
     def refuse(is_wrong: Tensor, fault: str, remedy: str) -> None:

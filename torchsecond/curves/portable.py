@@ -4,20 +4,23 @@ import copy
 import pickle
 import sys
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Generic, TypeVar
 
 # These pickle a function by its code. One that is imported may be what is pickling the fit.
 _PICKLERS_BY_VALUE = ("cloudpickle", "joblib.externals.cloudpickle", "dill")
 
+ValueT = TypeVar("ValueT")
 
-class Portable:
-    """Holds a value that a pickle keeps if it can. Otherwise the loaded holder is empty."""
 
-    def __init__(self, value: Any = None, is_lost: bool = False) -> None:
+class Portable(Generic[ValueT]):
+    """Holds a value that a pickle keeps if it can. Otherwise the loaded value is None."""
+
+    def __init__(self, value: ValueT | None = None, is_lost: bool = False) -> None:
         self.value = value
         self.is_lost = is_lost
 
-    def __reduce__(self) -> tuple[Callable[..., "Portable"], tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         if _dumped(pickle, self.value) is not None:
             return Portable, (self.value, self.is_lost)
         for name in _PICKLERS_BY_VALUE:
@@ -26,18 +29,18 @@ class Portable:
                 return _loaded, (data,)
         return Portable, (None, True)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Portable":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Portable[ValueT]":
         return Portable(copy.deepcopy(self.value, memo), self.is_lost)
 
 
-def _dumped(pickler: Any, value: Any) -> bytes | None:
+def _dumped(pickler: ModuleType, value: object) -> bytes | None:
     try:
         return pickler.dumps(value)
     except Exception:  # An object's own hooks may raise anything.
         return None
 
 
-def _loaded(data: bytes) -> Portable:
+def _loaded(data: bytes) -> Portable[object]:
     try:
         return Portable(pickle.loads(data))
     except Exception:  # Code does not load without its pickler, nor into another Python.

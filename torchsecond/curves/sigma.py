@@ -1,6 +1,6 @@
 """Reads `sigma` as the errors' standard deviations, or as their covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,12 +21,17 @@ class Sigma(NamedTuple):
     covariance: Tensor | None = None
 
 
-def read_sigma(sigma: Any, y_shape: torch.Size, like: Tensor) -> Sigma:
+def read_sigma(sigma: object, y_shape: torch.Size, like: Tensor) -> Sigma:
+    """A real (M, M) sigma is a covariance, and any other holds standard deviations.
+
+    With M curves of M points it could be either. Its entries then decide, or it is an error.
+    """
     if sigma is None:
         return Sigma()
     values = converted(as_tensor(sigma, "sigma", like.dtype), like)
     points = y_shape[-1]
     if values.shape != (points, points) or values.is_complex():
+        # Leading dimensions of length 1 are the user's way to say that these are deviations.
         while values.ndim > len(y_shape) and len(values) == 1:
             values = values[0]
         return Sigma(deviations=values)

@@ -6,6 +6,10 @@ In each round, every fit:
 2. takes the gain ratio: the decrease in the loss over the decrease that its model predicted;
 3. if that is positive, moves there and adapts λ by Nielsen's (1999) rule, and otherwise raises λ;
 4. proposes the next target, and finishes if that promises no more than rounding.
+
+The target is the end of the damped step of `damped.py`. Fits that last get three further measures:
+they learn the curvature of kinks (`kinks.py`), their targets are corrected along curved valleys,
+and the model's own Jacobian is checked against differences (`derivatives.py`).
 """
 
 from dataclasses import dataclass
@@ -25,7 +29,7 @@ from torchsecond.curves.history import (
     after_success,
     first_history,
     where_accepted,
-    with_lesson,
+    with_kink_update,
 )
 from torchsecond.curves.kinks import has_settled, learn_from_trial
 from torchsecond.curves.misfit import CHECKED_FITS, Misfit
@@ -44,6 +48,7 @@ from torchsecond.search.step import MIN_GAIN_RATIO
 _TRIALS_BEFORE_KINKS = 8
 # Most fits are over by then. The others lie in curved valleys, where a correction earns its cost.
 _TRIALS_BEFORE_CORRECTING = 15
+# The corrections of each target. Each costs a call of f.
 _CORRECTIONS = 2
 # A wrong Jacobian would spend the whole budget, so that of a fit which lasts so long is checked.
 _TRIALS_BEFORE_CHECKING = 20
@@ -53,6 +58,9 @@ _HEAVY_DAMPING = 100.0
 _LEAST_CURVATURE_SHARE = 0.01
 # A barely damped step that gains less than this share of the loss hardly changes the scale.
 _DECREASE_WHILE_POLISHING = 1e-2
+# A fit holds about this many P × P matrices at a time: G here and at the trial, the curvature of
+# its kinks, and the factors.
+_MATRICES_PER_FIT = 4
 
 
 class _Scale(NamedTuple):
@@ -62,15 +70,19 @@ class _Scale(NamedTuple):
 
 
 class _Ending(NamedTuple):
+    """Whether each fit stops, and why. All are (fits,)."""
+
     has_arrived: Tensor
     """Whether the proposed step is the last one worth taking."""
     meets_tolerance: Tensor
+    """Whether that step meets a tolerance that the user gave."""
     is_finished: Tensor
     """For either reason, or because no step can succeed."""
 
 
 class _State(NamedTuple):
     here: Quadratic
+    """At the last accepted point."""
     scale: _Scale
     history: History
     proposal: Proposal
@@ -93,7 +105,7 @@ class CurveSolver:
 
     def entries_per_problem(self, curves: Curves) -> int:
         matrix_entries = curves.start.shape[-1] ** 2
-        return max(curves.y.shape[-1], 4 * matrix_entries)
+        return max(curves.y.shape[-1], _MATRICES_PER_FIT * matrix_entries)
 
     def begin(self, curves: Curves) -> _State:
         history = first_history(curves.start)
@@ -101,6 +113,7 @@ class CurveSolver:
         return self._with_proposal(curves, here, _scale(here, curves.bounds, None), history)
 
     def advance(self, curves: Curves, state: _State) -> _State:
+        """One round: steps 1 to 4 above."""
         here = state.here
         proposal = state.proposal
         if state.history.trials == _TRIALS_BEFORE_CHECKING and not self.misfit.by_differences:
@@ -118,10 +131,10 @@ class CurveSolver:
 
         if history.trials > _TRIALS_BEFORE_KINKS:
             points = curves.y.shape[-1]
-            lesson = learn_from_trial(
+            update = learn_from_trial(
                 history.kink_curvature, here, trial, gain_ratio, proposal.squared_length, points
             )
-            history = with_lesson(history, state.history, lesson)
+            history = with_kink_update(history, state.history, update)
         scale = state.scale
         if not _are_all_polishing(state):
             scale = _scale(reached, curves.bounds, scale.largest)
@@ -147,6 +160,8 @@ class CurveSolver:
         return by_blocks(judge_block, curves, end, is_finished)
 
     def _quadratic(self, curves: Curves, params: Tensor, damping: Tensor) -> Quadratic:
+        """Each fit's model at `params`. Its λ, in `damping`, matters only for a robust loss."""
+
         def of_block(block: Curves, params: Tensor, damping: Tensor) -> Quadratic:
             least_curvature: Tensor | float = 1.0
             if self.misfit.loss != "linear":
@@ -164,6 +179,7 @@ class CurveSolver:
         """It is 1 for a step too short for the loss to judge, and −1 for an unsound trial."""
         measured = here.loss - trial.loss
         is_within_noise = torch.maximum(predicted, -measured) <= here.noise
+        # The noise is finite only if the loss and the curve are.
         is_sound = (trial.noise < torch.inf) & (predicted >= 0.0)
         # Where the model's own Jacobian fails, the fit ends, and is repeated with differences.
         if self.misfit.by_differences:
@@ -178,6 +194,7 @@ class CurveSolver:
         scale: _Scale,
         history: History,
     ) -> _State:
+        """The state at `here`, with each fit's next target and whether it is finished."""
         model = here
         if history.trials > _TRIALS_BEFORE_KINKS:
             model = here._replace(matrix=here.matrix + history.kink_curvature)
@@ -205,11 +222,12 @@ class CurveSolver:
         proposal: Proposal,
         points: int,
     ) -> _Ending:
+        """Whether each fit stops at this proposal. `points` is M, the length of a curve."""
         decrease = proposal.decrease.abs()
         may_be_on_kink = history.trials > _TRIALS_BEFORE_KINKS
         is_far = stopping.is_far_above_rounding(here, decrease)
         if not may_be_on_kink and not self.tolerances.are_given and _is_known_for_all(is_far):
-            never = ~is_far
+            never = ~is_far  # All False.
             return _Ending(has_arrived=never, meets_tolerance=never, is_finished=never)
 
         move = proposal.target - here.params
@@ -217,6 +235,7 @@ class CurveSolver:
         if may_be_on_kink:
             is_negligible |= has_settled(history.kink_curvature, here, move, decrease, points)
         else:
+            # This agrees with the early return, which a fit's neighbours may have prevented.
             is_negligible &= ~is_far
         # A decrease that only the damping makes small ends nothing, unless longer steps failed.
         has_arrived = is_negligible & (proposal.is_barely_damped | history.was_rejected)
@@ -235,25 +254,34 @@ class CurveSolver:
         params: Tensor,
         target: Tensor,
     ) -> Tensor:
+        """The target, (fits, P), after its corrections. All use the Jacobian at `params`."""
+
         def jacobian_of_block(block: Curves, params: Tensor) -> Tensor:
             return self.misfit.linearised(block, params, 1.0).jacobian
 
         jacobian = by_blocks(jacobian_of_block, curves, params)
         for _ in range(_CORRECTIONS):
             slopes = by_blocks(self.misfit.slopes, curves, target)
-            target = system.corrected(target, torch.bmm(jacobian, slopes[..., None])[..., 0])
+            gradient = torch.bmm(jacobian, slopes[..., None])[..., 0]
+            target = system.corrected(target, gradient)
         return target
 
 
 def _is_known_for_all(condition: Tensor) -> bool:
-    """Whether work can be skipped. Only the host is asked, as a GPU would have to be waited for."""
+    """Whether the condition holds for every fit, so that some work can be skipped.
+
+    It is always False on a GPU, where reading the answer would mean a wait.
+    """
     if not condition.is_cpu:
         return False
     return bool(condition if condition.numel() == 1 else condition.all())
 
 
 def _are_all_polishing(state: _State) -> bool:
-    """Whether the proposed steps only add digits. Later in a fit, as small a gain may not."""
+    """Whether every proposed step only adds digits, so that the damping's scale can be kept.
+
+    Only early steps count. In a fit that lasts, a small decrease may be a crawl along a valley.
+    """
     if state.history.trials >= _TRIALS_BEFORE_KINKS:
         return False
     proposal = state.proposal
@@ -262,6 +290,7 @@ def _are_all_polishing(state: _State) -> bool:
 
 
 def _scale(here: Quadratic, bounds: Bounds | None, last: RunningMaxima | None) -> _Scale:
+    """The optimizer's unit-free scale for the damping. `last` is None at the start."""
     diagonal = here.diagonal
     largest = running_maxima(diagonal, here.params, last)
     gradient = here.gradient

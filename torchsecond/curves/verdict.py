@@ -22,9 +22,17 @@ from torchsecond.linalg.rounding import CURVE_RANK_ROUNDINGS
 
 # Where rounding cannot be the measure, a step of this many standard errors is negligible.
 _NEGLIGIBLE_STANDARD_ERRORS = 0.01
+# The verdict allows this many times the search's `loss_from_rounding`, which is twice the error in
+# each parameter.
+_PARAMETER_ROUNDING_MARGIN = 4
+# A move that changes the curve by √ε of its size must be predicted to ε to this power of that size.
+# It lies midway between a wrong Jacobian's error, √ε, and that of rounding and curvature, ε.
+_PREDICTION_EPSILON_POWER = 0.75
 
 
 class Endpoint(NamedTuple):
+    """Where each fit's search stopped. Tensors are (fits,) unless they say otherwise."""
+
     params: Tensor
     """(fits, P)."""
     iterations: Tensor
@@ -36,8 +44,12 @@ class Endpoint(NamedTuple):
 
 
 class Fits(NamedTuple):
+    """The results. Tensors are (fits,) unless they say otherwise."""
+
     params: Tensor
+    """(fits, P)."""
     covariance: Tensor
+    """(fits, P, P)."""
     loss: Tensor
     iterations: Tensor
     trials: Tensor
@@ -62,6 +74,12 @@ def judged(
     is_finished: Tensor,
     absolute_sigma: bool,
 ) -> Fits:
+    """The results of fits that stopped at `end`, from a new Jacobian there.
+
+    Args:
+        is_finished: (fits,), False where the budget ended the search.
+        absolute_sigma: do not scale the covariance by the residuals' variance.
+    """
     epsilon = torch.finfo(end.params.dtype).eps
     linear = misfit.linearised(curves, end.params, least_curvature=epsilon)  # As in SciPy.
     jacobian = linear.weighted_jacobian
@@ -70,6 +88,7 @@ def judged(
     # The relative error of J, below which no direction can be told from a flat one.
     accuracy = epsilon ** (2 / 3) if misfit.by_differences else epsilon
 
+    # The covariance covers a parameter that rests on a bound. The test for a minimum does not.
     varies = _varies(curves)
     root = _inverse_root(jacobian, norms, varies, accuracy)
     free_root = root
@@ -81,7 +100,8 @@ def judged(
     is_minimum = _is_minimum(misfit, linear, end, is_finished, free_root, norms, points)
     is_variance_known = absolute_sigma or misfit.loss == "poisson"
     freedom = points - varies.sum(-1)
-    is_unidentified = root.is_singular | (freedom < (0 if is_variance_known else 1))
+    least_freedom = 0 if is_variance_known else 1  # Estimating the variance takes a point.
+    is_unidentified = root.is_singular | (freedom < least_freedom)
     covariance = root.matrix @ root.matrix.mT
     if not is_variance_known:
         covariance *= (2 * linear.loss / freedom)[:, None, None]
@@ -89,6 +109,7 @@ def judged(
 
     is_finite = linear.loss.isfinite() & (points > 0)
     is_invalid = ~(is_finite & (norms + gradient).isfinite().all(-1))
+    # A column of zeros may mean that autograd has lost sight of the parameter.
     is_stuck = (varies & (norms == 0) & (end.params == curves.start)).any(-1)
     status = torch.where(is_finished, CODES[Status.STALLED], CODES[Status.MAX_ITER])
     status.masked_fill_(is_minimum, CODES[Status.CONVERGED])
@@ -126,7 +147,8 @@ def _predicts_short_move(
 ) -> Tensor:
     """Whether J predicts the curve after a move of all parameters, which costs one call of f.
 
-    It is a screen: a right J also fails it on a kink or a bound, and is then checked at leisure.
+    It is a screen: a right J also fails it on a kink or a bound. `derivatives.py` then compares
+    some of the fits that failed with differences.
     """
     epsilon = torch.finfo(params.dtype).eps
     curve_size = torch.linalg.vector_norm(linear.values, dim=-1)
@@ -142,7 +164,9 @@ def _predicts_short_move(
 
     predicted = linear.values + torch.bmm(move.unsqueeze(1), linear.jacobian).squeeze(1)
     found = curves.whitened(misfit.model.values(curves.x, moved))
-    is_near = torch.linalg.vector_norm(found - predicted, dim=-1) <= curve_size * epsilon**0.75
+    error = torch.linalg.vector_norm(found - predicted, dim=-1)
+    is_near = error <= curve_size * epsilon**_PREDICTION_EPSILON_POWER
+    # The column of a parameter that did not move has not been tested.
     return is_near & (move.bool() == varies).all(-1)
 
 
@@ -165,10 +189,17 @@ def _is_minimum(
     norms: Tensor,
     points: Tensor,
 ) -> Tensor:
-    """`root` is for the parameters that no bound holds."""
+    """(fits,): whether each fit passes the tests that the module's docstring states.
+
+    Args:
+        root: for the parameters that no bound holds.
+        norms: (fits, P), of J's columns.
+        points: (fits,), the number that count.
+    """
     whitened_gradient = (linear.gradient[:, None] @ root.matrix)[:, 0]
     gain = whitened_gradient.square().sum(-1) / 2
-    rounding = linear.noise + 4 * loss_from_rounding(end.params, norms.square())
+    from_params = loss_from_rounding(end.params, norms.square())
+    rounding = linear.noise + _PARAMETER_ROUNDING_MARGIN * from_params
     is_minimum = (gain <= rounding) | end.meets_tolerance
     if is_minimum.all():
         return is_minimum
@@ -177,6 +208,8 @@ def _is_minimum(
     negligible = rounding + _NEGLIGIBLE_STANDARD_ERRORS**2 * linear.loss / points
     if misfit.by_differences:
         is_minimum |= is_finished & (gain <= negligible)
+    # In the coordinates of W, JᵀJ is the identity. A fit is on a kink if the curvature S of
+    # `kinks.py` exceeds 1 there, and what it can gain is then that of a step by I + WᵀSW.
     curvature = root.matrix.mT @ end.kink_curvature @ root.matrix
     is_on_kink = curvature.diagonal(0, 1, 2).sum(-1) > 1
     curvature.diagonal(0, 1, 2).add_(1)
@@ -186,7 +219,13 @@ def _is_minimum(
 
 
 def _inverse_root(jacobian: Tensor, norms: Tensor, chosen: Tensor, accuracy: float) -> _InverseRoot:
-    """By QR of J with unit columns. Where J is singular, W treats each parameter alone."""
+    """By QR of J with unit columns. Where J is singular, W treats each parameter alone.
+
+    Args:
+        jacobian: (fits, P, M).
+        norms, chosen: (fits, P), the norms of J's columns and the parameters to include.
+        accuracy: the relative error of J.
+    """
     units = torch.where(chosen & (norms > 0), 1 / norms, 0)
     unit_columns = (jacobian * units[..., None]).nan_to_num_(0, 0, 0)
     # A parameter that is not chosen gets a row of its own, which keeps the triangle invertible.
@@ -194,6 +233,7 @@ def _inverse_root(jacobian: Tensor, norms: Tensor, chosen: Tensor, accuracy: flo
     triangle = torch.linalg.qr(stacked.mT, mode="r").R
     identity = torch.ones_like(norms).diag_embed()
     inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    # With unit columns, the inverse's norm is the condition number to within a factor of √P.
     condition = torch.linalg.matrix_norm(inverse)
     is_singular = ~(condition * (CURVE_RANK_ROUNDINGS * norms.shape[1] * accuracy) < 1)
     inverse = torch.where(is_singular[:, None, None], identity, inverse)

@@ -1,9 +1,8 @@
 """The forms in which f may want its `xdata`: an array, a dictionary of columns, or as it came."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from enum import Enum
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,21 +11,26 @@ from torch import Tensor
 from torchsecond.batch.records import Rows
 from torchsecond.curves.arrays import as_tensor, converted
 
-X = Any
+X = object
 """`xdata` in one of its forms: a tensor, a `Columns`, or the user's own object."""
 
 
 class Form(Enum):
+    """How xdata is handed to f."""
+
     ARRAY = "array"
+    """As one tensor, or one array."""
     COLUMNS = "columns"
+    """As `Columns`."""
     ORIGINAL = "original"
+    """As the user's own object, such as a data frame."""
 
 
-class Columns(dict[Any, Any]):
+class Columns(dict[Hashable, object]):
     """A table's columns by name: tensors where they hold numbers, and otherwise as they came."""
 
 
-def possible_forms(xdata: Any, has_own_x: bool) -> list[Form]:
+def possible_forms(xdata: object, has_own_x: bool) -> list[Form]:
     """In the order in which to try them."""
     if isinstance(xdata, Mapping):
         forms = [Form.COLUMNS]
@@ -40,7 +44,7 @@ def possible_forms(xdata: Any, has_own_x: bool) -> list[Form]:
     return forms if has_own_x else [*forms, Form.ORIGINAL]
 
 
-def read_x(xdata: Any, form: Form, like: Tensor, name: str = "xdata") -> X:
+def read_x(xdata: object, form: Form, like: Tensor, name: str = "xdata") -> X:
     """With its numbers in the precision and on the device of `like`."""
     if form is Form.ORIGINAL:
         return xdata
@@ -49,10 +53,10 @@ def read_x(xdata: Any, form: Form, like: Tensor, name: str = "xdata") -> X:
     names = _column_names(xdata)
     if names is None:
         raise ValueError(f"{name} must be a table or a dictionary of columns, as f was given one.")
-    return Columns({column: _read_column(xdata[column], like) for column in names})
+    return Columns({column: _read_column(xdata[column], like) for column in names})  # type: ignore
 
 
-def map_x(function: Callable[[Tensor], Any], x: X) -> X:
+def map_x(function: Callable[[Tensor], object], x: X) -> X:
     """`function` of each of its tensors."""
     if isinstance(x, Tensor):
         return function(x)
@@ -67,6 +71,7 @@ def tensors_of(x: X) -> list[Tensor]:
 
 
 def select_x(x: X, has_own_x: bool, rows: Rows | int) -> X:
+    """The x of some fits. A shared one is returned whole."""
     return map_x(lambda tensor: tensor[rows], x) if has_own_x else x
 
 
@@ -74,6 +79,7 @@ def by_fit(x: X, batch: tuple[int, ...], name: str = "xdata") -> X:
     """Each fit's own x, with the batch's dimensions made one. A table's columns may be shared."""
 
     def flattened(tensor: Tensor) -> Tensor:
+        # A column without the batch's dimensions is shared, unless it has a number for each fit.
         if isinstance(x, Columns) and tensor.ndim <= 1 and tensor.shape != batch:
             tensor = tensor.expand(batch + tensor.shape)
         if tensor.shape[: len(batch)] != batch:
@@ -92,7 +98,7 @@ def without_nan(x: X) -> X:
     return torch.where(x.isnan(), largest, x)
 
 
-def _column_names(xdata: Any) -> list[Any] | None:
+def _column_names(xdata: object) -> list[Hashable] | None:
     """Of a mapping, a record array, or a table of pyarrow, pandas or polars."""
     if isinstance(xdata, Mapping):
         return list(xdata)
@@ -104,7 +110,8 @@ def _column_names(xdata: Any) -> list[Any] | None:
     return None
 
 
-def _read_column(column: Any, like: Tensor) -> Any:
+def _read_column(column: object, like: Tensor) -> object:
+    """A tensor like `like`, or one of booleans for a mask. A scalar or text stays as it is."""
     if np.isscalar(column):
         return column
     if str(getattr(column, "dtype", "")) in ("bool", "torch.bool", "Boolean"):
