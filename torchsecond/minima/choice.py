@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -23,8 +23,10 @@ from torchsecond.minima import directions
 from torchsecond.minima.descent import Limits
 from torchsecond.minima.hessians import MOST_DENSE_VARIABLES
 from torchsecond.minima.verdict import Minimiser
+from torchsecond.objective.parameters import Group
 
-_SCIPY_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
+# For each of SciPy's methods, the optimizer that stands in for it and the options that it needs.
+_SCIPY_NAMES: dict[str, tuple[str, dict[str, bool]]] = {
     "l-bfgs-b": ("LBFGS", {}),
     "l-bfgs": ("LBFGS", {}),
     "cg": ("NonlinearCG", {}),
@@ -45,6 +47,7 @@ _ADVICE_ON_SCIPY_KEYWORDS = {
 
 # A slow problem keeps its chunk's loop going, so a batch allows fewer iterations than an optimizer.
 _MAX_ITER_IN_BATCH = 1000
+# The pairs that L-BFGS keeps for each problem by default. Each adds to every round's work.
 _HISTORY_SIZE = 20
 _BATCH_RULES = {name: rule for name, rule in COMMON_RULES.items() if name != "lr"}
 _OWN_BATCH_RULES = {
@@ -57,10 +60,11 @@ _OWN_BATCH_RULES = {
 class Choice(NamedTuple):
     kind: type[Optimizer] | None
     """None leaves it to `minimize`."""
-    options: dict[str, Any]
+    options: Group
+    """The optimizer's keywords, as a parameter group holds them. They are not yet checked."""
 
 
-def read_method(method: Any, options: Mapping[str, Any]) -> Choice:
+def read_method(method: object, options: Mapping[str, object]) -> Choice:
     """The options that are given beside the method override those within it."""
     for name, advice in _ADVICE_ON_SCIPY_KEYWORDS.items():
         if name in options:

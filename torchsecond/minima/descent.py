@@ -13,24 +13,30 @@ relative to the largest value that each variable has had. `verdict.py` then judg
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.batch.records import where_rows
 from torchsecond.batch.systems import dot
-from torchsecond.linalg.rounding import LOSS_NOISE_ROUNDINGS, NEGLIGIBLE_MOVE_ROUNDINGS
-from torchsecond.minima.directions import Direction, Directions, Pair
+from torchsecond.linalg.rounding import (
+    LOSS_NOISE_ROUNDINGS,
+    NEGLIGIBLE_MOVE_ROUNDINGS,
+    RUNAWAY_EPSILON_POWER,
+)
+from torchsecond.minima.directions import Direction, Directions, MemoryT, Pair
 from torchsecond.minima.problems import Point, Problems, Spent
 
 # A trial must gain this share of what the slope predicts.
 _ARMIJO_SHARE = 1e-4
-# A move shows curvature if it flattens the slope by this share. Less would make B far too large.
+# A move shows curvature if it flattens the slope by this share. Less would make the estimate
+# of the inverse Hessian far too large.
 _LEAST_FLATTENING = 1e-3
 # A step that showed no curvature was too short, and the next is this many times as long.
 _GROWTH = 4
-# A rejected step is shortened by a factor between these.
+# A rejected step is shortened by a factor between these, so that a poor parabola can neither
+# collapse the step nor leave it nearly as it was.
 _MOST_SHORTENING = 0.1
 _LEAST_SHORTENING = 0.5
 # Near a regular minimum a few short moves reach the last digit. A longer run of them is linear
@@ -51,14 +57,17 @@ class Endpoint(NamedTuple):
     point: Point
     spent: Spent
     meets_tolerance: Tensor
+    """Whether it meets a tolerance that the user gave."""
     peak: Tensor
     """(problems, P): the largest magnitude that each variable has had. It serves as its unit."""
 
 
-class State(NamedTuple):
+class State(NamedTuple, Generic[MemoryT]):
+    """Each problem's search, between two rounds."""
+
     end: Endpoint
     """The last accepted point."""
-    memory: Any
+    memory: MemoryT
     """That of the directions."""
     direction: Direction
     length: Tensor
@@ -76,20 +85,22 @@ class _Trial(NamedTuple):
     start_slope: Tensor
     """The gradient at the start times the move."""
     end_slope: Tensor
+    """The gradient at the trial times the move."""
     is_accepted: Tensor
 
 
-class Descent:
+class Descent(Generic[MemoryT]):
     """A `batch.protocol.Iteration`."""
 
     # Dropping copies the data and the matrices of all the problems that remain.
     share_to_drop = 0.2
 
-    def __init__(self, directions: Directions, limits: Limits) -> None:
+    def __init__(self, directions: Directions[MemoryT], limits: Limits) -> None:
         self._directions = directions
         self._limits = limits
 
-    def begin(self, problems: Problems) -> State:
+    def begin(self, problems: Problems) -> State[MemoryT]:
+        """The state at the starts. A problem with no way down from there is finished at once."""
         point = problems.evaluate(problems.start)
         spent = Spent(problems.spent.iterations, problems.spent.evaluations + 1)
         meets_tolerance = self._meets_tolerance_grad(problems, point)
@@ -108,7 +119,8 @@ class Descent:
             is_finished=is_finished,
         )
 
-    def advance(self, problems: Problems, state: State) -> State:
+    def advance(self, problems: Problems, state: State[MemoryT]) -> State[MemoryT]:
+        """One round: make the trial, learn from it, choose the next, and see who is finished."""
         trial = _make_trial(problems, state)
         end = self._endpoint_after(problems, state.end, trial)
         point = end.point
@@ -125,7 +137,8 @@ class Descent:
         can_move = relative_move > NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
         is_finished = ~(can_lower_loss & can_move)
         if problems.bounds is not None:
-            # A variable may be all but on a bound. Ever shorter steps would never put it there.
+            # A variable may be all but on a bound. Ever shorter steps would never put it there. So
+            # after a rejected trial that crossed a bound, the next goes at least as far as that.
             arrival = _first_arrival(problems, point, direction.vector)
             has_overshot = ~trial.is_accepted & (arrival < state.length)
             goes_to_bound = has_overshot & (is_finished | (length < arrival))
@@ -136,11 +149,11 @@ class Descent:
         short_move_count = torch.where(trial.is_accepted, count_after_move, state.short_move_count)
         is_finished |= short_move_count >= _MOST_SHORT_MOVES
         is_finished |= end.meets_tolerance | self._is_out_of_budget(end.spent)
-        is_finished |= has_run_away(problems, point, epsilon**2)
+        is_finished |= has_run_away(problems, point, epsilon**RUNAWAY_EPSILON_POWER)
         is_short = relative_move <= epsilon**0.5
         return State(end, memory, direction, length, is_short, short_move_count, is_finished)
 
-    def endpoint(self, state: State) -> Endpoint:
+    def endpoint(self, state: State[MemoryT]) -> Endpoint:
         return state.end
 
     def _endpoint_after(self, problems: Problems, before: Endpoint, trial: _Trial) -> Endpoint:
@@ -153,12 +166,13 @@ class Descent:
             meets_tolerance |= trial.is_accepted & (least_change < self._limits.tolerance_change)
         return Endpoint(point, spent, meets_tolerance, torch.maximum(before.peak, point.x.abs()))
 
-    def _direction(self, problems: Problems, point: Point, memory: Any) -> Direction:
+    def _direction(self, problems: Problems, point: Point, memory: MemoryT) -> Direction:
+        """The rule's direction, with zeros for the variables that a bound holds or blocks."""
         direction = self._directions.direction(problems, point, memory)
         if problems.bounds is None:
             return direction
-        walls = _walls_ahead(problems, direction.vector)
-        can_move = problems.free(point) & (point.x != walls)
+        ahead = _bounds_ahead(problems, direction.vector)
+        can_move = problems.free(point) & (point.x != ahead)
         return direction._replace(vector=direction.vector * can_move)
 
     def _meets_tolerance_grad(self, problems: Problems, point: Point) -> Tensor:
@@ -171,7 +185,8 @@ class Descent:
         return (spent.iterations >= limits.max_iter) | (spent.evaluations >= limits.max_eval)
 
 
-def _make_trial(problems: Problems, state: State) -> _Trial:
+def _make_trial(problems: Problems, state: State[MemoryT]) -> _Trial:
+    """Evaluate x + α·d within the bounds, and decide for each problem whether to move there."""
     start = state.end.point
     target = torch.addcmul(start.x, state.length[:, None], state.direction.vector)
     point = problems.evaluate(problems.clamp(target))
@@ -208,6 +223,7 @@ def _pair(problems: Problems, start: Point, trial: _Trial) -> Pair:
 
 
 def _next_length(length: Tensor, trial: _Trial, showed_curvature: Tensor) -> Tensor:
+    """The next α, as (problems,), by steps 2 and 3 above."""
     after_move = torch.where(showed_curvature, 1, (_GROWTH * length).clamp_min_(1))
     # The parabola has the start's loss and slope, and the trial's loss.
     to_lowest_point = trial.start_slope / (trial.start_slope - trial.loss_change) / 2
@@ -215,14 +231,15 @@ def _next_length(length: Tensor, trial: _Trial, showed_curvature: Tensor) -> Ten
     return torch.where(trial.is_accepted, after_move, length * shortening)
 
 
-def _walls_ahead(problems: Problems, vector: Tensor) -> Tensor:
+def _bounds_ahead(problems: Problems, vector: Tensor) -> Tensor:
+    """(problems, P): the bound towards which each entry of `vector` points."""
     assert problems.bounds is not None
     return torch.where(vector > 0, problems.bounds.upper, problems.bounds.lower)
 
 
 def _first_arrival(problems: Problems, point: Point, vector: Tensor) -> Tensor:
     """The least step length that puts a variable on a bound, despite rounding."""
-    arrivals = (_walls_ahead(problems, vector) - point.x) / vector
+    arrivals = (_bounds_ahead(problems, vector) - point.x) / vector
     margin = 1 + NEGLIGIBLE_MOVE_ROUNDINGS * problems.epsilon
     return margin * arrivals.masked_fill_(vector == 0, math.inf).amin(1)
 
@@ -235,6 +252,6 @@ def has_run_away(problems: Problems, point: Point, share: float) -> Tensor:
     """
     x = point.x
     if problems.bounds is not None:
-        x = torch.where(_walls_ahead(problems, x).isinf(), x, 0)
+        x = torch.where(_bounds_ahead(problems, x).isinf(), x, 0)
     start_size = problems.start.abs().amax(1).clamp_min_(1)
     return (point.loss < 0) & (share * x.abs().amax(1) > start_size)

@@ -5,7 +5,7 @@ move s, and the change y that it made in the gradient, with ρ = 1/sᵀy. A prob
 pair is given s = y = 0 and ρ = 0, which leaves its B as it is.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -39,18 +39,21 @@ class Direction(NamedTuple):
     """(problems,): about what a whole step along it should take off the loss."""
 
 
-class Directions(Protocol):
-    """`memory` is a record with a row for each problem."""
+MemoryT = TypeVar("MemoryT")
+
+
+class Directions(Protocol[MemoryT]):
+    """A rule for directions. Its *memory* is a tensor or a record, with a row for each problem."""
 
     def entries(self, size: int) -> int:
         """About how many numbers it holds for a problem in this many variables."""
 
-    def first_memory(self, problems: Problems, point: Point) -> Any: ...
+    def first_memory(self, problems: Problems, point: Point) -> MemoryT: ...
 
-    def learn(self, memory: Any, pair: Pair) -> Any:
+    def learn(self, memory: MemoryT, pair: Pair) -> MemoryT:
         """The memory with the pair. It may be changed in place."""
 
-    def direction(self, problems: Problems, point: Point, memory: Any) -> Direction: ...
+    def direction(self, problems: Problems, point: Point, memory: MemoryT) -> Direction: ...
 
 
 def _first_scale(problems: Problems, point: Point) -> Tensor:
@@ -65,6 +68,7 @@ def _scale_of(pair: Pair) -> Tensor:
 
 
 def _along(vector: Tensor, gradient: Tensor) -> Direction:
+    """The direction −Bg, with the decrease gᵀBg/2 that its quadratic model predicts."""
     return Direction(vector, -dot(gradient, vector) / 2)
 
 
@@ -72,6 +76,7 @@ class _DenseMemory(NamedTuple):
     inverse: Tensor
     """B, (problems, P, P)."""
     has_pair: Tensor
+    """(problems,): whether B has had an update."""
 
 
 class Bfgs:
@@ -94,8 +99,8 @@ class Bfgs:
         inverse = memory.inverse
         move, change, rho = pair
         is_pair = rho > 0
-        image = rho[:, None] * times(inverse, change)
-        curvature_ratio = dot(change, image)
+        image = rho[:, None] * times(inverse, change)  # ρ·By
+        curvature_ratio = dot(change, image)  # ρ·yᵀBy
 
         tau = 1 / curvature_ratio
         tau = torch.where(memory.has_pair, tau.clamp(1, _MOST_SCALING), tau)
@@ -123,9 +128,12 @@ class _History(NamedTuple):
     pair_count: Tensor
     """Of all the pairs so far."""
     scale: Tensor
+    """(problems,): the multiple of the identity that the pairs update."""
 
 
 class LimitedBfgs:
+    """L-BFGS. B is never formed, but applied from each problem's latest `history_size` pairs."""
+
     def __init__(self, history_size: int) -> None:
         self._history_size = history_size
 
@@ -192,6 +200,10 @@ class Newton:
         return torch.where(pair.rho > 0, _RADIUS_IN_MOVES * pair.move.abs().amax(1), memory)
 
     def direction(self, problems: Problems, point: Point, memory: Tensor) -> Direction:
+        """Newton's step, cut to the radius in `memory`; or at a saddle, the way down from it.
+
+        The predicted decrease is zero at a minimum, which ends that problem's search.
+        """
         newton = QuadraticModels(problems, point, self._is_dense).newton_step(point)
         share = (memory / newton.vector.abs().amax(1)).clamp_max(1)
         share = share.masked_fill(newton.is_definite, 1)
@@ -200,12 +212,13 @@ class Newton:
         is_stationary |= ~newton.is_definite & newton.is_short(problems.peak, problems.epsilon)
         decrease = torch.where(is_stationary, 0, share * newton.predicted_decrease)
 
-        # The way down goes as far as the variables are large, and must not be uphill at first.
         way_down = newton.negative_curvature
         # It is taken before the point is quite stationary, as that last decrease may be noise.
         is_level = newton.predicted_decrease <= newton.rounding / problems.epsilon**0.5
         at_saddle = (is_stationary | is_level) & way_down.any(1)
-        way_down = way_down / (way_down / point.x.abs().clamp_min(1)).abs().amax(1, keepdim=True)
+        # It is scaled to move some variable by its own size, or by 1 if that is more.
+        relative = way_down / point.x.abs().clamp_min(1)
+        way_down = way_down / relative.abs().amax(1, keepdim=True)
         is_uphill = dot(point.gradient, way_down) > 0
         way_down = torch.where(is_uphill[:, None], -way_down, way_down)
 

@@ -8,7 +8,7 @@ from torchsecond.linalg.vectors import random_like
 from torchsecond.minima.hessians import MOST_DENSE_VARIABLES, Hessians
 from torchsecond.minima.problems import Problems
 
-# So many problems at a time are asked whether their losses have a graph.
+# `needs_graph` evaluates this many problems at a time, which bounds its memory.
 _PROBLEMS_PER_LOOK = 4096
 # Autograd's Hessian product is wrong if it is farther than this share from that by differences.
 _MOST_DISAGREEMENT = 0.01
@@ -35,11 +35,13 @@ def with_graphs(
     rows = converged.nonzero()[:, 0]
     if not len(rows):
         return x, losses.clone().requires_grad_()
+    # The term that is added is zero, but carries the graph of the losses at the minima.
     again = problems.rows(rows).losses(x[rows])
     return x, losses.index_add(0, rows, again - again.detach())
 
 
 def _derivatives(problems: Problems, x: Tensor) -> Derivatives:
+    """The gradients at the minima x with their graph, and the Hessians without one."""
     constant = problems.detached()
     with torch.no_grad():
         hessians = Hessians(constant, x, trusts_autograd=True)
@@ -50,7 +52,9 @@ def _derivatives(problems: Problems, x: Tensor) -> Derivatives:
 
 
 def _check_second_derivatives(problems: Problems, x: Tensor, hessians: Hessians) -> None:
+    """Raise a ValueError if autograd's product with a random vector disagrees with differences."""
     vectors = random_like(x[0], 0) * x.abs().masked_fill(x == 0, 1)
+    # Multiplying by `vectors` again gives every entry the units of the loss.
     measured = Hessians.by_differences(problems, x, vectors) * vectors
     errors = (hessians.times(vectors) * vectors - measured).abs().amax(1)
     if (errors > _MOST_DISAGREEMENT * measured.abs().amax(1)).any():

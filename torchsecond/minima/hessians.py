@@ -12,7 +12,8 @@ from torchsecond.minima.problems import Point, Problems
 
 # Beyond this many variables, conjugate gradients take fewer products than the whole Hessian does.
 MOST_DENSE_VARIABLES = 100
-# The most products for one Newton step by conjugate gradients.
+# The most products for one Newton step by conjugate gradients. A solve that needs more counts as
+# not definite.
 _MOST_PRODUCTS = 250
 # In a difference, a variable near zero moves as if it had this share of the others' size.
 _SHARE_OF_TYPICAL_SIZE = 0.1
@@ -38,7 +39,7 @@ class Hessians:
         """Each Hessian times its row of `vectors`."""
         images = self._by_autograd(vectors)
         if images is None:
-            self.error = self._problems.epsilon ** (2 / 3)
+            self.error = self._problems.epsilon ** (2 / 3)  # That of a central difference.
             return self.by_differences(self._problems, self._x.detach(), vectors)
         faulty = (~images.isfinite().all(1)).nonzero()[:, 0]
         if len(faulty):
@@ -49,9 +50,10 @@ class Hessians:
         return images
 
     def _by_autograd(self, vectors: Tensor) -> Tensor | None:
+        """The products, or None if autograd is not trusted or has no second derivative."""
         if self._gradient is None:
             return None
-        if not self._gradient.requires_grad:
+        if not self._gradient.requires_grad:  # f is linear in x.
             return torch.zeros_like(vectors)
         try:
             (images,) = torch.autograd.grad(
@@ -66,7 +68,10 @@ class Hessians:
 
     @staticmethod
     def by_differences(problems: Problems, x: Tensor, vectors: Tensor) -> Tensor:
-        """Central ones, or one-sided where f is not finite on the other side."""
+        """Each Hessian at x times its row of `vectors`, by a difference of gradients.
+
+        The difference is central, or one-sided where f is not finite on the other side.
+        """
         typical_size = x.abs().mean(1, keepdim=True).clamp_max(1)
         typical_size = typical_size.masked_fill(typical_size == 0, 1)
         sizes = x.abs() + _SHARE_OF_TYPICAL_SIZE * typical_size
@@ -94,7 +99,11 @@ class Hessians:
 
 
 def sizes_of(x: Tensor, start: Tensor, epsilon: float) -> Tensor:
-    """The size of each variable. Its start lends one to a variable that tends to zero."""
+    """(problems, P): each variable's size, which is never zero.
+
+    It is |x| + √ε·|start|, so a variable that tends to zero keeps one. Where both are zero, it is
+    the problem's largest size, or else 1.
+    """
     sizes = torch.add(x.abs(), start.abs(), alpha=epsilon**0.5)
     largest = sizes.amax(1, keepdim=True)
     return torch.where(sizes > 0, sizes, largest.masked_fill(largest == 0, 1))
@@ -115,7 +124,7 @@ class NewtonStep(NamedTuple):
     """Whether the loss clearly curves upwards in every direction that was seen."""
 
     def is_short(self, sizes: Tensor, epsilon: float) -> Tensor:
-        """Whether the step would leave the first half of the digits of numbers of these sizes."""
+        """Whether the step would change only the last half of the digits of numbers this large."""
         return (self.vector.abs() <= epsilon**0.5 * sizes).all(1)
 
 
@@ -141,12 +150,17 @@ class QuadraticModels:
             )
 
     def _least_curvatures(self, point: Point, slopes: Tensor) -> Tensor:
-        """The systems scale each variable by its own curvature, or by this if that is less.
+        """(problems, P): the curvature by which to scale a variable whose own is less.
 
-        A curvature that is zero, or is only rounding, would give an absurd unit. One floor is the
-        rounding of `slopes`, the sizes of the gradient's entries within x's own size of the point.
-        The other is the loss's rounding over √ε. Scaled by it, a curvature that is only that
-        rounding stays below √ε, from where a negative one counts.
+        A curvature that is zero, or is only rounding, would give an absurd unit. So the floor is
+        the sum of two curvatures that rounding could account for:
+
+        - ε·slope/size, from the gradient's rounding.
+        - The loss's rounding over size², with a size of at least 1, divided by √ε. Scaled by this,
+          a curvature that is only such rounding stays below √ε, and so is not taken as negative.
+
+        Args:
+            slopes: (problems, P), how large the gradient's entries get as x moves by its sizes.
         """
         epsilon = self._problems.epsilon
         rounding = LOSS_NOISE_ROUNDINGS * epsilon * point.loss.abs()
@@ -165,6 +179,7 @@ class QuadraticModels:
             right_sides = torch.where(has_slope, right_sides, probe)
         step, negative_curvature, is_definite = self._systems.solve(right_sides)
         step = torch.where(has_slope, step, 0)
+        # dot(shifts, shifts) is about what an error in the last bits of x adds to the loss.
         shifts = NEGLIGIBLE_MOVE_ROUNDINGS * epsilon * self._sizes * self._systems.diagonal.sqrt()
         rounding = LOSS_NOISE_ROUNDINGS * epsilon * point.loss.abs() + dot(shifts, shifts)
         return NewtonStep(step, -dot(gradient, step) / 2, rounding, negative_curvature, is_definite)

@@ -1,8 +1,8 @@
 """Reads `x0`, `args` and the bounds as tensors, and says what is wrong with them."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -11,8 +11,11 @@ from torch.utils import _pytree
 
 from torchsecond.batch.bounds import Bounds
 
+# NumPy's letters for boolean, signed, unsigned, floating-point and complex dtypes.
+_NUMERIC_KINDS = "biufc"
 
-def read_start(x0: Any, batched: bool) -> Tensor:
+
+def read_start(x0: object, batched: bool) -> Tensor:
     """A copy without a graph. Anything but a floating-point tensor becomes float64."""
     if isinstance(x0, Tensor):
         start = x0.detach().clone(memory_format=torch.contiguous_format)
@@ -37,7 +40,7 @@ def read_start(x0: Any, batched: bool) -> Tensor:
     return start
 
 
-def _numbers(value: Any, name: str) -> Tensor:
+def _numbers(value: object, name: str) -> Tensor:
     """Float64, from arrays, numbers and lists. Tensors among them keep their graphs and device."""
     if isinstance(value, Tensor):
         return value
@@ -68,23 +71,23 @@ class Arguments(NamedTuple):
 class ArgumentLayout:
     """Puts tensors back into the places that they had in `args`."""
 
-    def __init__(self, leaves: list[Any], structure: Any) -> None:
+    def __init__(self, leaves: list[object], structure: _pytree.TreeSpec) -> None:
         self._places = [place for place, leaf in enumerate(leaves) if _has_rows(leaf)]
         self._leaves = [None if _has_rows(leaf) else leaf for leaf in leaves]
         self._structure = structure
 
-    def filled(self, tensors: Sequence[Tensor]) -> tuple[Any, ...]:
+    def filled(self, tensors: Sequence[Tensor]) -> tuple[object, ...]:
         leaves = list(self._leaves)
         for place, tensor in zip(self._places, tensors):
             leaves[place] = tensor
         return _pytree.tree_unflatten(leaves, self._structure)
 
 
-def _has_rows(leaf: Any) -> bool:
+def _has_rows(leaf: object) -> TypeGuard[Tensor]:
     return isinstance(leaf, Tensor) and leaf.ndim > 0
 
 
-def read_arguments(args: Any, start: Tensor, batched: bool, keep_integers: bool) -> Arguments:
+def read_arguments(args: object, start: Tensor, batched: bool, keep_integers: bool) -> Arguments:
     """Arrays and lists of numbers become tensors like `start`. All else is passed on as it is.
 
     Args:
@@ -106,27 +109,32 @@ def read_arguments(args: Any, start: Tensor, batched: bool, keep_integers: bool)
     return Arguments(tuple(filter(_has_rows, leaves)), ArgumentLayout(leaves, structure))
 
 
-def _is_list_of_numbers(value: Any) -> bool:
+def _is_list_of_numbers(value: object) -> bool:
     if not isinstance(value, list) or not value:
         return False
     try:
-        return np.asarray(value).dtype.kind in "biufc" and not _holds_tensor(value)
+        return np.asarray(value).dtype.kind in _NUMERIC_KINDS and not _holds_tensor(value)
     except (TypeError, ValueError, RuntimeError):
         return False
 
 
-def _holds_tensor(value: Any) -> bool:
+def _holds_tensor(value: object) -> bool:
     return any(isinstance(leaf, Tensor) for leaf in _pytree.tree_leaves(value))
 
 
-def _as_argument(leaf: Any, start: Tensor, keep_integers: bool) -> Any:
+def _as_argument(leaf: object, start: Tensor, keep_integers: bool) -> object:
+    """One leaf of `args`. An array or a list of numbers becomes a tensor on the start's device.
+
+    Booleans stay booleans. Other numbers take the start's precision, unless they are integers and
+    `keep_integers` is set.
+    """
     if isinstance(leaf, Tensor) and leaf.is_inference():
         return leaf.clone()  # Autograd cannot save the original.
     is_array = hasattr(leaf, "__array__") and not isinstance(leaf, Tensor | np.generic | type)
     if not is_array and not _is_list_of_numbers(leaf):
         return leaf
     array = np.asarray(leaf)
-    if array.dtype.kind not in "biufc":
+    if array.dtype.kind not in _NUMERIC_KINDS:
         return leaf
     if array.dtype.kind == "b":
         return torch.from_numpy(array.copy()).to(start.device)
@@ -136,7 +144,9 @@ def _as_argument(leaf: Any, start: Tensor, keep_integers: bool) -> Any:
     return _numbers(array, "args").to(start.device, dtype)
 
 
-def read_bounds(lower: Any, upper: Any, bounds: Any, start: Tensor, batched: bool) -> Bounds | None:
+def read_bounds(
+    lower: object, upper: object, bounds: object, start: Tensor, batched: bool
+) -> Bounds | None:
     """Both sides in the shape of `start`, with their graphs. None if nothing is bounded."""
     if bounds is None and lower is None and upper is None:
         return None
@@ -167,15 +177,15 @@ def read_bounds(lower: Any, upper: Any, bounds: Any, start: Tensor, batched: boo
     return Bounds(lower, upper)
 
 
-def _sides_of(bounds: Any) -> tuple[Any, Any]:
+def _sides_of(bounds: object) -> tuple[object, object]:
     """From SciPy's `Bounds`, or from a pair for each variable."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
     if isinstance(bounds, Tensor) and bounds.ndim > 1 and bounds.shape[-1] == 2:
         return bounds[..., 0], bounds[..., 1]
     try:
-        pairs = [_sides_of_entry(entry) for entry in bounds]
-    except (TypeError, ValueError):
+        pairs = [_sides_of_entry(entry) for entry in bounds]  # type: ignore[attr-defined]
+    except (TypeError, ValueError):  # It is not iterable, or an entry is no pair.
         raise ValueError(
             "bounds must hold a (lower, upper) pair for each variable, as in SciPy's minimize. "
             "For the same two numbers throughout, pass lower= and upper=."
@@ -183,7 +193,7 @@ def _sides_of(bounds: Any) -> tuple[Any, Any]:
     return [low for low, _ in pairs], [high for _, high in pairs]
 
 
-def _sides_of_entry(entry: Any) -> tuple[Any, Any]:
+def _sides_of_entry(entry: Iterable[object]) -> tuple[object, object]:
     """An entry is one variable's pair, or all the pairs of one problem of a batch."""
     if any(isinstance(part, list | tuple) or getattr(part, "ndim", 0) > 0 for part in entry):
         return _sides_of(entry)
@@ -191,11 +201,16 @@ def _sides_of_entry(entry: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def _side(value: Any, free: float, name: str, shape: tuple[int, ...], start: Tensor) -> Tensor:
-    """None, as a whole or as an entry, is `free`."""
+def _side(
+    value: object, unbounded: float, name: str, shape: tuple[int, ...], start: Tensor
+) -> Tensor:
+    """One side of the bounds, broadcast to `shape` and then given the shape of `start`.
+
+    None, as a whole or as an entry, stands for `unbounded`, which is that side's infinity.
+    """
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
-    value = _pytree.tree_map(lambda entry: free if entry is None else entry, value)
+    value = _pytree.tree_map(lambda entry: unbounded if entry is None else entry, value)
     side = _numbers(value, name).to(start.device, start.dtype)
     try:
         return side.broadcast_to(shape).reshape(start.shape)

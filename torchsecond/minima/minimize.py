@@ -1,8 +1,8 @@
-"""The entry point."""
+"""`minimize`: reads the arguments, solves one problem or a batch, and attaches the gradients."""
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchsecond.minima.choice import Choice, minimiser_for, read_method
 from torchsecond.minima.gradients import needs_graph, with_graphs
 from torchsecond.minima.inputs import Arguments, read_arguments, read_bounds, read_start
 from torchsecond.minima.minimum import Minimum
-from torchsecond.minima.probe import Traits, probe
+from torchsecond.minima.probe import LossFunction, Traits, probe
 from torchsecond.minima.problems import Function, Problems, Spent
 from torchsecond.minima.single import objective_of, solve_one, with_l1_as_bounds
 from torchsecond.minima.verdict import REMEDIES
@@ -29,7 +29,7 @@ _MOST_PROBES = 16
 class _Task(NamedTuple):
     """The inputs, checked. `start` and `bounds` have the shape of `x0`."""
 
-    f: Callable[..., Any]
+    f: LossFunction
     start: Tensor
     bounds: Bounds | None
     arguments: Arguments
@@ -37,18 +37,18 @@ class _Task(NamedTuple):
 
 
 def minimize(
-    f: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: Any = None,
+    f: Callable[..., object],
+    x0: object,
+    args: object = (),
+    method: object = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    bounds: Any = None,
+    lower: object = None,
+    upper: object = None,
+    bounds: object = None,
     batched: bool = False,
     max_iter: int | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: object,
 ) -> Minimum:
     """Minimise `f(x, *args)` from `x0`, for one problem or for many independent ones.
 
@@ -92,9 +92,8 @@ def minimize(
     allows_graph = torch.is_grad_enabled()
     with own_modes(), torch.enable_grad():
         start = read_start(x0, batched)
-        task = _read_task(
-            f, start, args, read_bounds(lower, upper, bounds, start, batched), batched
-        )
+        sides = read_bounds(lower, upper, bounds, start, batched)
+        task = _read_task(f, start, args, sides, batched)
         solve = _minimize_batch if batched else _minimize_one
         minimum = solve(task, choice, progress, allows_graph)
     if not minimum.converged.all():
@@ -104,8 +103,9 @@ def minimize(
 
 
 def _read_task(
-    f: Callable[..., Any], start: Tensor, args: Any, bounds: Bounds | None, batched: bool
+    f: LossFunction, start: Tensor, args: object, bounds: Bounds | None, batched: bool
 ) -> _Task:
+    """Move the start into the bounds, convert `args`, and call f to learn its traits."""
     if bounds is not None:
         start = bounds.clamp(start).detach()
     arguments = read_arguments(args, start, batched, keep_integers=False)
@@ -127,7 +127,8 @@ def _read_task(
 
 def _first_calls(
     start: Tensor, arguments: Arguments, batched: bool
-) -> Iterator[tuple[Tensor, tuple[Any, ...]]]:
+) -> Iterator[tuple[Tensor, tuple[object, ...]]]:
+    """The x and `args` of a few evenly spaced problems, for `probe`."""
     if not batched:
         yield start, arguments.layout.filled(arguments.tensors)
         return
@@ -145,27 +146,28 @@ def _as_problems(task: _Task) -> Problems:
 
     function = Function(task.f, start.shape[1:], start.dtype, task.arguments.layout, task.traits)
     bounds = None if task.bounds is None else Bounds(*map(flat, task.bounds))
-    none = torch.zeros(len(start), dtype=torch.long, device=start.device)
+    zeros = torch.zeros(len(start), dtype=torch.long, device=start.device)
     x = flat(start)
-    return Problems(function, x, bounds, task.arguments.tensors, Spent(none, none), peak=x.abs())
+    return Problems(function, x, bounds, task.arguments.tensors, Spent(zeros, zeros), peak=x.abs())
 
 
 def _minimize_batch(task: _Task, choice: Choice, progress: bool, allows_graph: bool) -> Minimum:
-    if task.start.dtype.to_real().itemsize < 4:
+    """By the loop over a batch. `allows_graph` says that the caller had gradients enabled."""
+    if task.start.dtype.to_real().itemsize < torch.float32.itemsize:
         raise ValueError(
             f"With batched=True, x0 must be float32 or float64, not {task.start.dtype}."
         )
     problems = _as_problems(task)
     minimiser = minimiser_for(choice, problems.start)
     if len(task.start) == 0:
-        none = problems.spent.iterations
+        empty = problems.spent.iterations
         return Minimum(
-            task.start,
-            problems.start[:, 0],
-            none == 0,
-            none,
-            decoded(none),
-            "There are no problems.",
+            x=task.start,
+            loss=problems.start[:, 0],
+            converged=empty == 0,
+            iterations=empty,
+            status=decoded(empty),
+            message="There are no problems.",
         )
     with torch.no_grad():
         (x, losses, _), iterations, codes = minimiser.solve(problems.detached(), progress)
@@ -180,6 +182,7 @@ def _minimize_batch(task: _Task, choice: Choice, progress: bool, allows_graph: b
 
 
 def _minimize_one(task: _Task, choice: Choice, progress: bool, allows_graph: bool) -> Minimum:
+    """By an optimizer. For its gradient, the minimum is then treated as a batch of one."""
     objective = objective_of(task.f, choice)
     tensors, layout = task.arguments
     args = layout.filled([tensor.detach() for tensor in tensors])

@@ -29,6 +29,7 @@ class Minimum:
     loss: Tensor
     converged: Tensor
     iterations: Tensor
+    # Not a union with an array, or a user's `found.status.name` would fail a type check.
     status: Status | Any
     message: str
 
@@ -49,12 +50,13 @@ class Minimum:
 
     def numpy(self) -> "Minimum":
         """The same with NumPy's arrays in place of tensors, and its numbers for a single value."""
-        arrays: dict[str, Any] = {
+        arrays = {
             name: value.numpy(force=True)[()]
             for name, value in vars(self).items()
             if isinstance(value, Tensor)
         }
-        return replace(self, **arrays)
+        # The fields are declared as tensors, which is what `minimize` returns.
+        return replace(self, **arrays)  # type: ignore[arg-type]
 
     def __str__(self) -> str:
         if self.loss.ndim > 0:

@@ -16,6 +16,9 @@ from torchsecond.graph.pullback import entries_of
 from torchsecond.objective.errors import is_numerical
 from torchsecond.tables.caller import warn_caller
 
+LossFunction = Callable[..., object]
+"""The user's f. It takes x and then `args`, and `checked_loss` checks what it returns."""
+
 _USE_TORCH = (
     "minimize takes the derivatives of f from autograd. Write f in torch operations, such as "
     "torch.exp and x.sum() for np.exp and np.sum. Pass its arrays in args, where they become "
@@ -37,6 +40,8 @@ class Traits(NamedTuple):
 
 
 class _Watch(TorchFunctionMode):
+    """Notes whether f takes a value that requires grad out of autograd."""
+
     def __init__(self) -> None:
         super().__init__()
         self.has_left_autograd = False
@@ -47,7 +52,7 @@ class _Watch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def probe(f: Callable[..., Any], calls: Iterable[tuple[Tensor, tuple[Any, ...]]]) -> Traits | None:
+def probe(f: LossFunction, calls: Iterable[tuple[Tensor, tuple[object, ...]]]) -> Traits | None:
     """The traits, from the first of these pairs of x and `args` at which f builds a graph.
 
     None if at each it raises a numerical error, or returns a plain infinity or NaN.
@@ -58,14 +63,14 @@ def probe(f: Callable[..., Any], calls: Iterable[tuple[Tensor, tuple[Any, ...]]]
         watch = _Watch()
         try:
             with torch.enable_grad(), watch:
-                loss = f(x.clone(), *args)
+                output = f(x.clone(), *args)
         except Exception as error:
             if _comes_from_numpy(error):
                 raise TypeError(f"f treats x as a NumPy array, but {_USE_TORCH}") from error
             if is_numerical(error):
                 continue
             raise
-        check_loss(loss)
+        loss = checked_loss(output)
         graph = list(nodes.walk([loss.grad_fn])) if isinstance(loss, Tensor) else []
         if not any(getattr(node, "variable", None) is x for node in graph):
             has_constant_loss = has_constant_loss or math.isfinite(loss)
@@ -81,8 +86,8 @@ def probe(f: Callable[..., Any], calls: Iterable[tuple[Tensor, tuple[Any, ...]]]
     return None
 
 
-def check_loss(loss: Any) -> None:
-    """It may be a plain number, as where a branch of f returns infinity."""
+def checked_loss(loss: object) -> Tensor | float:
+    """What f returned, if it is a real scalar. A branch of f may return a plain number."""
     if isinstance(loss, Tensor) and loss.numel() != 1:
         raise ValueError(
             f"f must return a scalar for one problem, but returns the shape {tuple(loss.shape)}. "
@@ -92,9 +97,11 @@ def check_loss(loss: Any) -> None:
         raise ValueError("f must return a real loss, but returns a complex one. Use abs() or real.")
     if not isinstance(loss, Tensor | float | int):
         raise TypeError(f"f must return a scalar tensor, not {type(loss).__name__}. {_USE_TORCH}")
+    return loss
 
 
 def _comes_from_numpy(error: Exception) -> bool:
+    """Whether f gave a tensor to NumPy or SciPy, or asked it for an attribute of an array."""
     modules = [
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
     ]
@@ -104,10 +111,10 @@ def _comes_from_numpy(error: Exception) -> bool:
     return is_inside or "numpy" in str(error).lower()
 
 
-def _warn_if_gradient_is_partial(f: Callable[..., Any], x: Tensor, args: tuple[Any, ...]) -> None:
-    """A value may leave autograd just for a branch or a log, which does no harm."""
+def _warn_if_gradient_is_partial(f: LossFunction, x: Tensor, args: tuple[object, ...]) -> None:
+    """Warn only if differences disagree, as a value may leave autograd for a branch or a log."""
 
-    def closure() -> Any:
+    def closure() -> object:
         loss = f(x.clone(), *args)
         if isinstance(loss, Tensor) and loss.requires_grad:
             loss.backward(inputs=[x])

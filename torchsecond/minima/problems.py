@@ -1,7 +1,6 @@
 """A batch of minimisations: their data, and each one's loss, gradient and Hessian."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.records import Rows, detached, select_rows
 from torchsecond.minima.inputs import ArgumentLayout
-from torchsecond.minima.probe import Traits, check_loss
+from torchsecond.minima.probe import LossFunction, Traits, checked_loss
 from torchsecond.objective.errors import is_numerical
 from torchsecond.objective.parameters import from_real
 from torchsecond.tables.caller import warn_caller
@@ -43,7 +42,7 @@ class Function:
 
     def __init__(
         self,
-        f: Callable[..., Any],
+        f: LossFunction,
         shape: torch.Size,
         dtype: torch.dtype,
         layout: ArgumentLayout,
@@ -72,7 +71,9 @@ class Function:
                     raise
                 if is_numerical(error):
                     return self._by_halves(x, args)
+                # The first sentence of the error.
                 cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+            # A fault in f itself is raised here, before vmap is blamed.
             losses = self._one_by_one(x, args)
             self._can_map = False
             warn_caller(
@@ -83,8 +84,7 @@ class Function:
         return self._one_by_one(x, args)
 
     def _loss(self, x: Tensor, *args: Tensor) -> Tensor:
-        loss = self._f(self.shaped(x), *self._layout.filled(args))
-        check_loss(loss)
+        loss = checked_loss(self._f(self.shaped(x), *self._layout.filled(args)))
         if not isinstance(loss, Tensor):
             return torch.full((), loss, dtype=x.dtype, device=x.device)
         return loss.reshape(()).to(x.dtype)
@@ -134,11 +134,14 @@ class Spent(NamedTuple):
 
 
 class Problems(NamedTuple):
+    """A `batch.protocol.Problems`, each in P flat, real variables."""
+
     function: Function
     start: Tensor
     """(problems, P), within the bounds."""
     bounds: Bounds | None
     args: tuple[Tensor, ...]
+    """The tensors among f's arguments, each with a row for each problem."""
     spent: Spent
     """On the way to `start`."""
     peak: Tensor

@@ -1,25 +1,25 @@
 """One problem, by one of the optimizers."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsecond.batch.bounds import Bounds
+from torchsecond.core.optimizer import Optimizer
 from torchsecond.core.options import plain
 from torchsecond.core.result import Result
 from torchsecond.methods.lbfgs import LBFGS
 from torchsecond.minima.choice import Choice
-from torchsecond.minima.probe import check_loss
+from torchsecond.minima.probe import LossFunction, checked_loss
 from torchsecond.objective.parameters import as_real
 from torchsecond.objective.penalties import is_set, spread
 
 
 def solve_one(
-    f: Callable[..., Any],
+    f: LossFunction,
     start: Tensor,
-    args: tuple[Any, ...],
+    args: tuple[object, ...],
     bounds: Bounds | None,
     choice: Choice,
     progress: bool,
@@ -27,21 +27,23 @@ def solve_one(
     """The last x, and the optimizer's account."""
     x = start.clone().requires_grad_()
     options = dict(choice.options)
-    budgets = {name: options.pop(name, None) for name in ("max_iter", "max_eval")}
+    max_iter = options.pop("max_iter", None)
+    max_eval = options.pop("max_eval", None)
     if bounds is not None:
         options |= {"lower": bounds.lower.detach(), "upper": bounds.upper.detach()}
-    make: Any = choice.kind or LBFGS
+    make: Callable[..., Optimizer] = choice.kind or LBFGS
     optimizer = make([x], **options)
 
-    def closure() -> Any:
-        loss = f(x.clone(), *args)
-        check_loss(loss)
+    def closure() -> Tensor | float:
+        loss = checked_loss(f(x.clone(), *args))
         if isinstance(loss, Tensor) and loss.requires_grad:
             loss.backward(inputs=[x])  # The user's own tensors must get no gradient.
         return loss
 
     try:
-        result = optimizer.minimize(closure, progress=progress, **budgets)
+        result = optimizer.minimize(
+            closure, max_iter=max_iter, max_eval=max_eval, progress=progress
+        )
     except ValueError as error:
         if "The starting point is not finite" not in str(error):
             raise
@@ -52,7 +54,7 @@ def solve_one(
     return x.detach(), result
 
 
-def objective_of(f: Callable[..., Any], choice: Choice) -> Callable[..., Any]:
+def objective_of(f: LossFunction, choice: Choice) -> LossFunction:
     """What the optimizer minimises: f, with the sign and the penalties that its options give."""
     options = choice.options
     for name, value in options.items():
@@ -61,9 +63,11 @@ def objective_of(f: Callable[..., Any], choice: Choice) -> Callable[..., Any]:
                 f"The result is not differentiable in the option {name}. Put it into f."
             )
 
-    def objective(x: Tensor, *args: Any) -> Any:
+    def objective(x: Tensor, *args: object) -> Tensor | float:
         group = {**options, "params": [x]}
-        loss = -f(x, *args) if plain(options.get("maximize")) else f(x, *args)
+        loss = checked_loss(f(x, *args))
+        if plain(options.get("maximize")):
+            loss = -loss
         if is_set(group, "weight_decay"):
             loss = loss + (spread(group, "weight_decay", x) * (x * x.conj()).real).sum() / 2
         if is_set(group, "l1"):

@@ -17,9 +17,9 @@ from torchsecond.batch.loop import iterate, solve_batch
 from torchsecond.batch.records import select_rows, where_rows, with_rows
 from torchsecond.batch.statuses import CODES
 from torchsecond.core.result import Status
-from torchsecond.linalg.rounding import RESCUE_NOISE_EPSILON_POWER
+from torchsecond.linalg.rounding import RESCUE_NOISE_EPSILON_POWER, RUNAWAY_EPSILON_POWER
 from torchsecond.minima.descent import Descent, Endpoint, Limits, has_run_away
-from torchsecond.minima.directions import Directions, Newton
+from torchsecond.minima.directions import Directions, MemoryT, Newton
 from torchsecond.minima.hessians import QuadraticModels
 from torchsecond.minima.problems import Point, Problems
 
@@ -36,7 +36,8 @@ REMEDIES = {
     ),
 }
 
-# A quasi-Newton method may end this many times the rounding above the minimum, as B is inexact.
+# A quasi-Newton method may end this many times the rounding above the minimum, as its estimate of
+# the Hessian is inexact.
 _NEAR_IN_ROUNDINGS = 100
 # A loss is still falling if doubling x would take this share off it. One that levels off is not.
 _LEAST_FALL_SHARE = 0.1
@@ -53,14 +54,14 @@ class Outcomes(NamedTuple):
     """The codes of `batch/statuses.py`."""
 
 
-class Minimiser(Descent):
+class Minimiser(Descent[MemoryT]):
     """A `batch.protocol.Method`.
 
     Args:
         is_dense: whether verdicts form the Hessians.
     """
 
-    def __init__(self, directions: Directions, limits: Limits, is_dense: bool) -> None:
+    def __init__(self, directions: Directions[MemoryT], limits: Limits, is_dense: bool) -> None:
         super().__init__(directions, limits)
         self._is_dense = is_dense
 
@@ -74,13 +75,15 @@ class Minimiser(Descent):
         return own + _VECTORS * size + data + problems.function.traits.entries
 
     def judge(self, problems: Problems, end: Endpoint, is_finished: Tensor) -> Outcomes:
+        """Judge each end, rescue the problems that have stalled, and judge those again."""
         outcomes = self._verdicts(problems, end, is_rescued=False)
         stalled = (outcomes.status == CODES[Status.STALLED]).nonzero()[:, 0]
         if len(stalled) == 0:
             return outcomes
         problems = problems.rows(stalled)
         end = select_rows(end, stalled)
-        # The search takes its units afresh, in case the start was far; the verdict does not.
+        # The rescue measures its moves against a new `Endpoint.peak`, as the peaks of a far start
+        # would make every move look short. The verdict uses the peaks of the whole way.
         rescue = Descent(Newton(self._is_dense), self._limits)
         restarted = problems._replace(start=end.point.x, spent=end.spent, peak=end.peak)
         rescued, _ = iterate(rescue, restarted, _NO_LIMIT, bar=None)
@@ -88,9 +91,14 @@ class Minimiser(Descent):
         return with_rows(outcomes, stalled, self._verdicts(problems, rescued, is_rescued=True))
 
     def _verdicts(self, problems: Problems, end: Endpoint, is_rescued: bool) -> Outcomes:
+        """Each problem's status, and its point after a last Newton step. NaN if it is invalid.
+
+        `is_rescued` says that Newton's method has already run, and could get no further.
+        """
         point = end.point
         is_valid = point.is_finite()
         is_running_away = _is_running_away(problems, point)
+        # A loss within a factor of ε of the most negative number counts as unbounded.
         overflows = point.loss < -problems.epsilon * torch.finfo(point.loss.dtype).max
         is_minimum = end.meets_tolerance.clone()
         rows = (is_valid & ~overflows & ~is_minimum).nonzero()[:, 0]
@@ -157,5 +165,5 @@ def _is_running_away(problems: Problems, point: Point) -> Tensor:
     fall_if_doubled = problems.free_gradient(point).abs().amax(1) * point.x.abs().amax(1)
     is_falling = fall_if_doubled > -_LEAST_FALL_SHARE * point.loss
     is_far = has_run_away(problems, point, epsilon)
-    is_very_far = has_run_away(problems, point, epsilon**2)
+    is_very_far = has_run_away(problems, point, epsilon**RUNAWAY_EPSILON_POWER)
     return (is_far & is_falling) | is_very_far
