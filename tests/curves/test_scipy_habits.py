@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -117,6 +118,15 @@ def test_a_model_may_use_the_tables_own_methods(f):
     table = pd.DataFrame(COLUMNS)
     y = noisy(2 * T + 3 * np.cos(T))
     assert_agrees(ts.curve_fit(f, table, y), by_scipy(f, table, y, [1, 1]))
+
+
+def test_an_object_with_a_count_of_columns_is_no_table():
+    def ramp(grid, slope, floor):
+        return np.tile(slope * np.arange(grid.columns) + floor, grid.rows)
+
+    grid = SimpleNamespace(rows=3, columns=5)
+    y = noisy(ramp(grid, 2, 0.5))
+    assert_agrees(ts.curve_fit(ramp, grid, y), by_scipy(ramp, grid, y, [1, 1]))
 
 
 @pytest.mark.parametrize("m", [np, torch])

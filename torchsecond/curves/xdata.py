@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from enum import Enum
+from typing import Protocol, TypeGuard
 
 import numpy as np
 import torch
@@ -30,11 +31,15 @@ class Columns(dict[Hashable, object]):
     """A table's columns by name: tensors where they hold numbers, and otherwise as they came."""
 
 
+class _Indexable(Protocol):
+    def __getitem__(self, name: Hashable, /) -> object: ...
+
+
 def possible_forms(xdata: object, has_own_x: bool) -> list[Form]:
     """In the order in which to try them."""
     if isinstance(xdata, Mapping):
         forms = [Form.COLUMNS]
-    elif _column_names(xdata) is not None:
+    elif _is_indexable(xdata) and _column_names(xdata) is not None:
         forms = [Form.ARRAY, Form.COLUMNS]
     elif isinstance(xdata, Tensor | np.ndarray | list | tuple):
         return [Form.ARRAY]
@@ -50,10 +55,9 @@ def read_x(xdata: object, form: Form, like: Tensor, name: str = "xdata") -> X:
         return xdata
     if form is Form.ARRAY:
         return converted(as_tensor(xdata, name), like)
-    names = _column_names(xdata)
-    if names is None:
+    if not _is_indexable(xdata) or (names := _column_names(xdata)) is None:
         raise ValueError(f"{name} must be a table or a dictionary of columns, as f was given one.")
-    return Columns({column: _read_column(xdata[column], like) for column in names})  # type: ignore
+    return Columns({column: _read_column(xdata[column], like) for column in names})
 
 
 def map_x(function: Callable[[Tensor], object], x: X) -> X:
@@ -96,6 +100,11 @@ def without_nan(x: X) -> X:
         return x
     largest = x.detach().nan_to_num(-math.inf).amax(-1, keepdim=True)
     return torch.where(x.isnan(), largest, x)
+
+
+def _is_indexable(xdata: object) -> TypeGuard[_Indexable]:
+    """An object that is not may have an attribute `columns`, as a grid does, but is no table."""
+    return hasattr(xdata, "__getitem__")
 
 
 def _column_names(xdata: object) -> list[Hashable] | None:
