@@ -45,6 +45,15 @@ def test_a_loose_tolerance_stops_sooner(tolerance):
     assert loose.loss == pytest.approx(tight.loss, rel=0.2)
 
 
+@pytest.mark.parametrize("origin, ftol", [(1e5, 1e-2), (1e6, 1e-4)])
+def test_a_step_that_the_damping_makes_small_meets_no_tolerance(origin, ftol):
+    offsets = np.arange(21.0)
+    y = noisy(3 + 0.5 * offsets)
+    fit = ts.curve_fit(lambda x, floor, slope: floor + slope * x, origin + offsets, y, ftol=ftol)
+    assert fit.converged
+    assert float(fit.params[1]) == pytest.approx(np.polyfit(offsets, y, 1)[0], rel=1e-3)
+
+
 def test_a_spent_budget_is_scipys_warning():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="MAX_ITER"):
         assert ts.curve_fit(decay(np), T, Y, maxfev=2).iterations <= 2

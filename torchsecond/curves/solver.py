@@ -58,6 +58,9 @@ _HEAVY_DAMPING = 100.0
 _LEAST_CURVATURE_SHARE = 0.01
 # A barely damped step that gains less than this share of the loss hardly changes the scale.
 _DECREASE_WHILE_POLISHING = 1e-2
+# A step may meet the user's tolerance only if the damping accounts for at most this share of its
+# decrease. Otherwise it may be small just because λ hides a narrow valley.
+_MOST_DAMPING_SHARE = 0.1
 # A fit holds about this many P × P matrices at a time: G here and at the trial, the curvature of
 # its kinks, and the factors.
 _MATRICES_PER_FIT = 4
@@ -204,6 +207,7 @@ class CurveSolver:
         move = target - here.params
         decrease = model.predicted_decrease(move)
         squared_length = torch.linalg.vecdot(move * scale.values, move)
+        # The decrease is vᵀGv/2 + vᵀDv, so only rounding or a bound can make this False.
         is_barely_damped = history.damping * squared_length <= decrease
         is_barely_damped |= history.is_at_least_damping
         proposal = Proposal(target, decrease, squared_length, is_barely_damped)
@@ -240,7 +244,8 @@ class CurveSolver:
         # A decrease that only the damping makes small ends nothing, unless longer steps failed.
         has_arrived = is_negligible & (proposal.is_barely_damped | history.was_rejected)
         meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease)
-        meets_tolerance &= proposal.is_barely_damped
+        if self.tolerances.are_given:
+            meets_tolerance &= _is_near_gauss_newton(proposal, history)
         is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
         # Longer steps have failed and this one is too short to judge, as where f has jumps.
         is_exhausted = (history.damping > _HEAVY_DAMPING) & (decrease <= here.noise)
@@ -275,6 +280,12 @@ def _is_known_for_all(condition: Tensor) -> bool:
     if not condition.is_cpu:
         return False
     return bool(condition if condition.numel() == 1 else condition.all())
+
+
+def _is_near_gauss_newton(proposal: Proposal, history: History) -> Tensor:
+    """(fits,): whether the damping D hardly shortens the step v, or λ can fall no further."""
+    from_damping = history.damping * proposal.squared_length  # vᵀDv
+    return (from_damping <= _MOST_DAMPING_SHARE * proposal.decrease) | history.is_at_least_damping
 
 
 def _are_all_polishing(state: _State) -> bool:
