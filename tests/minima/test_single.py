@@ -194,3 +194,16 @@ def test_a_term_that_autograd_cannot_see_is_warned_of():
 def test_bad_input_is_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         ts.minimize(**{"f": bowl, "x0": [0.0, 0.0], **arguments})
+
+
+def test_a_spent_budget_says_how_to_carry_on():
+    with pytest.warns(UserWarning, match="with this x as x0"):
+        ts.minimize(rosenbrock, [-1.2, 1.0], max_iter=1)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_negative_tolerance_counts_as_none(batched):
+    x0 = [[-1.2, 1.0]] if batched else [-1.2, 1.0]
+    found = ts.minimize(rosenbrock, x0, batched=batched, tolerance_grad=-1)
+    assert found.converged.all()
+    assert_close(found.x, torch.ones_like(found.x))

@@ -14,6 +14,7 @@ from torchsecond.core.options import (
     POSITIVE,
     at_least,
     check_dense_size,
+    gradient_tolerance,
     plain,
 )
 from torchsecond.methods.bfgs import BFGS
@@ -114,7 +115,7 @@ def minimiser_for(choice: Choice, start: Tensor) -> Minimiser:
     limits = Limits(
         max_iter=options.get("max_iter", _MAX_ITER_IN_BATCH),
         max_eval=options.get("max_eval", math.inf),
-        tolerance_grad=options.get("tolerance_grad"),
+        tolerance_grad=gradient_tolerance(options),
         tolerance_change=options.get("tolerance_change"),
     )
     if kind is LBFGS:

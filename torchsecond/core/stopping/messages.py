@@ -16,6 +16,8 @@ HELD_BACK_BY_TF32 = (
     "and set torch.backends.cudnn.allow_tf32 = False."
 )
 
+CALL_AGAIN = "Call again to carry on"
+
 
 def _dtype_name(objective: Objective) -> str:
     return str(objective.traits.coarsest).removeprefix("torch.")
@@ -216,7 +218,7 @@ def by_callback(iterations: int, point: Point) -> Stop:
     return Stop(
         Status.CALLBACK,
         f"Stopped by the callback after {iterations} iterations, at a gradient norm of "
-        f"{point.grad_norm:.2e}. Call again to carry on.",
+        f"{point.grad_norm:.2e}. {CALL_AGAIN}.",
     )
 
 
@@ -231,5 +233,5 @@ def out_of_budget(
     return Stop(
         status,
         f"Out of budget: {status.value}={budget} is spent and the gradient norm is "
-        f"{point.grad_norm:.2e}, {target}. Call again to carry on, or raise {status.value}.",
+        f"{point.grad_norm:.2e}, {target}. {CALL_AGAIN}, or raise {status.value}.",
     )
