@@ -267,3 +267,13 @@ def test_a_pickle_keeps_f_if_it_can():
     for f, pickler in ((line, pickle), (decay(np), cloudpickle)):
         fit = ts.curve_fit(f, T, Y)
         assert_array_equal(pickle.loads(pickler.dumps(fit)).predict(), fit.predict())
+
+
+@pytest.mark.parametrize("tolerance", ["ftol", "xtol"])
+def test_a_tolerance_is_not_met_far_along_a_narrow_valley(tolerance):
+    offsets = np.arange(21.0)
+    x = np.logspace(3, 7, 50)[:, None] + offsets
+    y = noisy(np.tile(3 + 0.5 * offsets, (50, 1)))
+    fit = ts.curve_fit(lambda x, a, b: a + b * x, x, y, batched_x=True, **{tolerance: 1e-4})
+    assert fit.converged.all()
+    np.testing.assert_allclose(fit.params[:, 1], np.polyfit(offsets, y.T, 1)[0], rtol=1e-2)

@@ -43,7 +43,7 @@ ResultT_co = TypeVar("ResultT_co", covariant=True)
 
 
 class Iteration(Protocol[ProblemsT_contra, StateT, EndpointT_co]):
-    """An iteration in which no problem's row depends on any other's."""
+    """An iteration in which no problem's result depends on any other, beyond its last digits."""
 
     @property
     def share_to_drop(self) -> float:

@@ -57,7 +57,7 @@ class History(NamedTuple):
 
     @property
     def is_at_least_damping(self) -> Tensor:
-        return self.damping <= _NEAR_LEAST_DAMPING * _least_damping(self.damping)
+        return self.damping <= _NEAR_LEAST_DAMPING * least_damping(self.damping)
 
 
 def first_history(start: Tensor) -> History:
@@ -76,7 +76,7 @@ def after_success(before: History, proposal: Proposal, gain_ratio: Tensor) -> Hi
     """The history if every trial was accepted."""
     damping = before.damping * damping_factor(gain_ratio)
     return History(
-        damping=damping.clamp_min_(_least_damping(damping)),
+        damping=damping.clamp_min_(least_damping(damping)),
         growth=torch.full_like(damping, _FIRST_GROWTH),
         last_decrease=proposal.decrease.masked_fill(~proposal.is_barely_damped, torch.nan),
         kink_curvature=before.kink_curvature,
@@ -97,7 +97,7 @@ def where_accepted(is_accepted: Tensor, if_accepted: History, before: History) -
 
 def with_kink_update(history: History, before: History, update: KinkUpdate) -> History:
     """Where a kink explains a poor trial, its curvature takes the place of more damping."""
-    lowered = (before.damping * FASTEST_DECAY).clamp_min_(_least_damping(before.damping))
+    lowered = (before.damping * FASTEST_DECAY).clamp_min_(least_damping(before.damping))
     return history._replace(
         damping=torch.where(update.explains_trial, lowered, history.damping),
         growth=history.growth.masked_fill(update.explains_trial, _FIRST_GROWTH),
@@ -105,5 +105,5 @@ def with_kink_update(history: History, before: History, update: KinkUpdate) -> H
     )
 
 
-def _least_damping(like: Tensor) -> float:
+def least_damping(like: Tensor) -> float:
     return _LEAST_DAMPING * torch.finfo(like.dtype).eps

@@ -58,9 +58,6 @@ _HEAVY_DAMPING = 100.0
 _LEAST_CURVATURE_SHARE = 0.01
 # A barely damped step that gains less than this share of the loss hardly changes the scale.
 _DECREASE_WHILE_POLISHING = 1e-2
-# A step may meet the user's tolerance only if the damping accounts for at most this share of its
-# decrease. Otherwise it may be small just because λ hides a narrow valley.
-_MOST_DAMPING_SHARE = 0.1
 # A fit holds about this many P × P matrices at a time: G here and at the trial, the curvature of
 # its kinks, and the factors.
 _MATRICES_PER_FIT = 4
@@ -78,7 +75,7 @@ class _Ending(NamedTuple):
     has_arrived: Tensor
     """Whether the proposed step is the last one worth taking."""
     meets_tolerance: Tensor
-    """Whether that step meets a tolerance that the user gave."""
+    """Whether the fit meets a tolerance that the user gave."""
     is_finished: Tensor
     """For either reason, or because no step can succeed."""
 
@@ -212,6 +209,9 @@ class CurveSolver:
         is_barely_damped |= history.is_at_least_damping
         proposal = Proposal(target, decrease, squared_length, is_barely_damped)
         ending = self._ending(here, history, proposal, curves.y.shape[-1])
+        if self.tolerances.are_given:
+            is_met = stopping.meets_tolerance(self.tolerances, model, curves.bounds, scale.values)
+            ending = _Ending(ending.has_arrived, is_met, ending.is_finished | is_met)
 
         if history.trials >= _TRIALS_BEFORE_CORRECTING:
             corrected = self._corrected(curves, system, here.params, target)
@@ -226,11 +226,11 @@ class CurveSolver:
         proposal: Proposal,
         points: int,
     ) -> _Ending:
-        """Whether each fit stops at this proposal. `points` is M, the length of a curve."""
+        """Whether each fit stops here, leaving tolerances aside. `points` is a curve's length."""
         decrease = proposal.decrease.abs()
         may_be_on_kink = history.trials > _TRIALS_BEFORE_KINKS
         is_far = stopping.is_far_above_rounding(here, decrease)
-        if not may_be_on_kink and not self.tolerances.are_given and _is_known_for_all(is_far):
+        if not may_be_on_kink and _is_known_for_all(is_far):
             never = ~is_far  # All False.
             return _Ending(has_arrived=never, meets_tolerance=never, is_finished=never)
 
@@ -243,14 +243,12 @@ class CurveSolver:
             is_negligible &= ~is_far
         # A decrease that only the damping makes small ends nothing, unless longer steps failed.
         has_arrived = is_negligible & (proposal.is_barely_damped | history.was_rejected)
-        meets_tolerance = stopping.meets_tolerance(self.tolerances, here, move, decrease)
-        if self.tolerances.are_given:
-            meets_tolerance &= _is_near_gauss_newton(proposal, history)
         is_finite = here.loss + here.diagonal.sum(-1) < torch.inf
         # Longer steps have failed and this one is too short to judge, as where f has jumps.
         is_exhausted = (history.damping > _HEAVY_DAMPING) & (decrease <= here.noise)
         can_go_on = is_finite & history.can_damp_more & ~is_exhausted
-        return _Ending(has_arrived, meets_tolerance, has_arrived | meets_tolerance | ~can_go_on)
+        never = torch.zeros_like(has_arrived)
+        return _Ending(has_arrived, meets_tolerance=never, is_finished=has_arrived | ~can_go_on)
 
     def _corrected(
         self,
@@ -280,12 +278,6 @@ def _is_known_for_all(condition: Tensor) -> bool:
     if not condition.is_cpu:
         return False
     return bool(condition if condition.numel() == 1 else condition.all())
-
-
-def _is_near_gauss_newton(proposal: Proposal, history: History) -> Tensor:
-    """(fits,): whether the damping D hardly shortens the step v, or λ can fall no further."""
-    from_damping = history.damping * proposal.squared_length  # vᵀDv
-    return (from_damping <= _MOST_DAMPING_SHARE * proposal.decrease) | history.is_at_least_damping
 
 
 def _are_all_polishing(state: _State) -> bool:

@@ -8,7 +8,9 @@ last, and it is taken without a trial. Decreases and results are (fits,).
 import torch
 from torch import Tensor
 
-from torchsecond.curves.damped import Quadratic, loss_from_rounding
+from torchsecond.batch.bounds import Bounds
+from torchsecond.curves.damped import DampedSystem, Quadratic, loss_from_rounding
+from torchsecond.curves.history import least_damping
 from torchsecond.curves.options import Tolerances
 
 # The ratio of successive decreases is taken to be at least this, so that one sharp drop cannot end
@@ -38,15 +40,16 @@ def is_negligible(here: Quadratic, decrease: Tensor, last_decrease: Tensor, poin
 
 
 def meets_tolerance(
-    tolerances: Tolerances,
-    here: Quadratic,
-    move: Tensor,
-    decrease: Tensor,
+    tolerances: Tolerances, here: Quadratic, bounds: Bounds | None, scale: Tensor
 ) -> Tensor:
-    """Whether the next step meets any tolerance that the user gave.
+    """Whether the undamped step from here meets any tolerance that the user gave.
 
-    `move` is (fits, P). The caller must discount a step that only the damping makes short.
+    The damped step would not do: along a narrow valley it is short however far off the minimum is.
+    `scale` is the damping's, as (fits, P).
     """
+    damping = torch.full_like(here.loss, least_damping(here.loss))
+    move = DampedSystem(here, bounds, scale, damping).target() - here.params
+    decrease = here.predicted_decrease(move).abs()
     is_met = torch.zeros_like(decrease, dtype=torch.bool)
     if tolerances.ftol is not None:
         is_met |= decrease <= tolerances.ftol * here.loss

@@ -261,7 +261,8 @@ SAME_CURVE_ROUNDINGS = 100
 
 # curves/verdict.py
 
-# J is singular if its condition number, with unit columns, times this many roundings is above 1.
+# J is singular if its condition number, with unit columns, times this many roundings for each
+# parameter is above 1.
 CURVE_RANK_ROUNDINGS = 10
 
 # glm/basis.py
