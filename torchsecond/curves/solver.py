@@ -204,8 +204,8 @@ class CurveSolver:
         move = target - here.params
         decrease = model.predicted_decrease(move)
         squared_length = torch.linalg.vecdot(move * scale.values, move)
-        # The decrease is vᵀGv/2 + vᵀDv, so only rounding or a bound can make this False.
-        is_barely_damped = history.damping * squared_length <= decrease
+        # The decrease is vᵀGv/2 + vᵀDv. The step is barely damped if the first part is the larger.
+        is_barely_damped = torch.addcmul(decrease, history.damping, squared_length, value=-2) >= 0
         is_barely_damped |= history.is_at_least_damping
         proposal = Proposal(target, decrease, squared_length, is_barely_damped)
         ending = self._ending(here, history, proposal, curves.y.shape[-1])
