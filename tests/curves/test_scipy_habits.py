@@ -277,3 +277,12 @@ def test_a_tolerance_is_not_met_far_along_a_narrow_valley(tolerance):
     fit = ts.curve_fit(lambda x, a, b: a + b * x, x, y, batched_x=True, **{tolerance: 1e-4})
     assert fit.converged.all()
     np.testing.assert_allclose(fit.params[:, 1], np.polyfit(offsets, y.T, 1)[0], rtol=1e-2)
+
+
+def test_a_line_over_unix_times_converges():
+    seconds = np.linspace(0, 1, 21) * np.linspace(600, 7200, 30)[:, None]
+    y = noisy(3 + seconds / 100)
+    fit = ts.curve_fit(lambda t, a, b: a + b * t, 1.7e9 + seconds, y, batched_x=True)
+    assert fit.converged.all()
+    expected = [np.polyfit(t, values, 1)[0] for t, values in zip(seconds, y)]
+    np.testing.assert_allclose(fit.params[:, 1], expected, rtol=1e-5)

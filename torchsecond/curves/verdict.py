@@ -3,7 +3,8 @@
 As for the optimizers, a fit has converged if an undamped step promises no more than rounding. With
 the gradient g and WWᵀ = (JᵀJ)⁻¹, that step lowers the loss by ‖Wᵀg‖²/2.
 
-On a kink g is not zero, and differences of f are not exact. There the search must have ended, and
+That test can fail at a minimum in three cases: on a kink g is not zero, differences of f are not
+exact, and terms that cancel within f add noise to the loss. There the search must have ended, and
 what is left to gain must be far below the estimates' own uncertainty.
 """
 
@@ -206,8 +207,11 @@ def _is_minimum(
 
     # A step of one standard error changes the loss by half the errors' variance.
     negligible = rounding + _NEGLIGIBLE_STANDARD_ERRORS**2 * linear.loss / points
-    if misfit.by_differences:
-        is_minimum |= is_finished & (gain <= negligible)
+    # Terms that cancel within f, as in a + b·x far from x = 0, leave an error in each value like
+    # that from rounding the parameters. Its product with the residuals is noise in the loss.
+    from_cancellation = (2 * linear.loss * from_params / points).sqrt()
+    is_hidden_by_noise = misfit.by_differences | (gain <= from_cancellation)
+    is_minimum |= is_finished & is_hidden_by_noise & (gain <= negligible)
     # In the coordinates of W, JᵀJ is the identity. A fit is on a kink if the curvature S of
     # `kinks.py` exceeds 1 there, and what it can gain is then that of a step by I + WᵀSW.
     curvature = root.matrix.mT @ end.kink_curvature @ root.matrix
