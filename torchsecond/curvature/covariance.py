@@ -7,13 +7,16 @@ to JᵀJ. The inverse comes from J's QR factor and an SVD, so J's condition numb
 
 import math
 import warnings
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
+from torchsecond.curvature.systems.protocol import Linearisation
 from torchsecond.curvature.systems.qr import QRSystem
 from torchsecond.graph.squares import observed_rows
+from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.rounding import COVARIANCE_RANK_ROUNDINGS
 
 
@@ -35,7 +38,8 @@ def covariance(matrix: GaussNewtonMatrix, absolute_sigma: bool) -> Tensor:
 
     # rootᵀroot is JᵀJ plus the penalties' curvature, on the free parameters. The triangle is the
     # QR factor of [J r], so without its last row and column it is J's own.
-    root = torch.cat([QRSystem(matrix.model).triangle[:-1, :-1], matrix.ridge.sqrt().diag()])
+    model = cast(Linearisation[StoredJacobian], matrix.model)
+    root = torch.cat([QRSystem(model).triangle[:-1, :-1], matrix.ridge.sqrt().diag()])
     root = root[:, free]
     limits = torch.finfo(x.dtype)
     # With columns of unit norm, the test of the rank does not depend on the parameters' units.

@@ -14,7 +14,6 @@ the closure makes to `.grad`. The *ridge* is the penalties' curvature. With seve
 import math
 import operator
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +38,7 @@ from torchsecond.graph.terms import Term, Terms
 from torchsecond.graph.unfused import run_unfused
 from torchsecond.jacobian.choice import store_jacobian
 from torchsecond.jacobian.products import AutogradJacobian
+from torchsecond.jacobian.protocol import Jacobian
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.rounding import NEGLIGIBLE_DAMPING_ROUNDINGS
 from torchsecond.linalg.vectors import random_like
@@ -115,7 +115,7 @@ class GaussNewtonMatrix:
         stored = store_jacobian(
             self._autograd_jacobian, memory_limit, residual_for_check, assumptions
         )
-        self.model: Linearisation[Any] = Linearisation(
+        self.model: Linearisation[Jacobian] = Linearisation(
             objective, stored or self._autograd_jacobian, residual, point.gradient, has_remainder
         )
         self.explains_gradient = check_graph_explains_gradient(objective, point, tape)
@@ -151,6 +151,12 @@ class GaussNewtonMatrix:
         if self._system.is_iterative and not jacobian.sparse:
             return "matrix-free"
         return jacobian.path
+
+    @property
+    def stored_jacobian(self) -> StoredJacobian:
+        """J, for a caller that knows it to be stored."""
+        assert isinstance(self.model.jacobian, StoredJacobian)
+        return self.model.jacobian
 
     def product(self, vector: Tensor) -> Tensor:
         """Gv, as (n,)."""
@@ -190,10 +196,9 @@ class GaussNewtonMatrix:
 
     def rough_diagonal(self) -> Tensor:
         """An estimate of JᵀJ's diagonal, far cheaper than `diagonal` where J is stored."""
-        jacobian = self.model.jacobian
-        if self.objective.ranks.any(not isinstance(jacobian, StoredJacobian)):
+        if self.objective.ranks.any(not isinstance(self.model.jacobian, StoredJacobian)):
             return (self.diagonal() - self.ridge).clamp_min_(0)
-        return self.objective.ranks.mean(jacobian.rough_squares())
+        return self.objective.ranks.mean(self.stored_jacobian.rough_squares())
 
     def free_coordinates(self) -> Tensor | None:
         """(n,), False where bounds are equal or descent would cross one. None without bounds."""
