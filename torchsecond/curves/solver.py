@@ -36,7 +36,7 @@ from torchsecond.curves.misfit import CHECKED_FITS, Misfit
 from torchsecond.curves.options import Tolerances
 from torchsecond.curves.verdict import Endpoint, Fits, judged
 from torchsecond.search.levenberg.rule import FIRST_DAMPING
-from torchsecond.search.levenberg.scale import (
+from torchsecond.search.levenberg.unit_free import (
     RunningMaxima,
     running_maxima,
     size_prices,

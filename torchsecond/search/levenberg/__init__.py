@@ -5,6 +5,7 @@
   for its step, and `corrections.py` bends that along a curved valley.
 - `mini_batch.py` is the step with momentum, for mini-batches. `stream.py` decides when to take it,
   and `batch_damping.py` adapts its λ.
-- `scale.py` gives the damping's scale, `rule.py` adapts λ, and `acceptance.py` tests a trial.
+- `scale.py` gives the damping's scale, with `unit_free.py`. `rule.py` adapts λ, and `acceptance.py`
+  tests a trial.
 - `settings.py` holds the options, and `state.py` what is kept between iterations.
 """

@@ -3,11 +3,11 @@
 - "identity": s = 1.
 - "diagonal": s is the largest diag(JᵀJ) seen so far (Moré 1978).
 - "auto": the weights of a net share one scale, as their own diagonal would let idle weights fly
-  off. Any other parameter takes `unit_free_scale`. On mini-batches, a regression net may take
-  `scale_by_neuron`.
-"""
+  off. Any other parameter takes the scale of `unit_free.py`. On mini-batches, a regression net may
+  take `scale_by_neuron`.
 
-from typing import NamedTuple
+Where s is 1 throughout, λ has the units of a curvature. Otherwise s has those, and λ has none.
+"""
 
 import torch
 from torch import Tensor
@@ -17,64 +17,18 @@ from torchsecond.graph.layers import parameters_in_nets
 from torchsecond.jacobian.neurons import constant_by_neuron, neuron_scale
 from torchsecond.search.levenberg.rule import FIRST_DAMPING
 from torchsecond.search.levenberg.state import DampingState
+from torchsecond.search.levenberg.unit_free import (
+    RunningMaxima,
+    running_maxima,
+    size_prices,
+    unit_free_scale,
+)
 
-# What it costs to change a parameter by its own size, in sums of squares. With 1, the shape of a
-# curve that starts far too low drifts before its height has grown. More slows curved valleys.
-_PRICE_OF_OWN_SIZE = 8.0
-# A parameter grows for free only if its column of J has at least this cosine with the residuals. On
-# a plateau none does, and the best of them, such as a lost peak's width, would otherwise fly off.
-# With more, the intercept of a line through years would be held back in its narrow valley.
-_LEAST_COSINE_TO_LEAD = 0.001
 # Data count as free of noise once their unexplained share is below this. The share is about
 # (1 − R²)/layers², so a table that three layers fit with an R² of 0.99 has 1e-3.
 _MAX_SHARE_WITHOUT_NOISE = 3e-4
 # The weight of a new measurement in the scale by neuron. They are rare, so each counts for much.
 _LATEST_SCALE_WEIGHT = 0.5
-
-
-class RunningMaxima(NamedTuple):
-    """What `unit_free_scale` remembers of earlier iterations. Both have the parameters' shape."""
-
-    diagonal: Tensor
-    magnitudes: Tensor
-    """Of |x|, but zero for a parameter that began at zero."""
-
-
-def running_maxima(diagonal: Tensor, x: Tensor, last: RunningMaxima | None) -> RunningMaxima:
-    if last is None:
-        return RunningMaxima(diagonal, x.abs())
-    # The old diagonal is halved at each iteration, so that a poor start is forgotten.
-    return RunningMaxima(
-        diagonal=torch.maximum(diagonal, last.diagonal * 0.5),
-        # The sign keeps a magnitude of zero at zero.
-        magnitudes=torch.maximum(x.abs() * last.magnitudes.sign(), last.magnitudes),
-    )
-
-
-def size_prices(diagonal: Tensor, gradient: Tensor, x: Tensor, sum_of_squares: Tensor) -> Tensor:
-    """What each parameter pays for changing by its own size. The last dimension counts them.
-
-    The one that alone would lower the loss most pays nothing if it is growing, and if that gain is
-    not negligible. It is typically a height that started too low. Were it held back, the others
-    would distort the curve instead.
-    """
-    gain_alone = (gradient * diagonal.rsqrt()).abs_().nan_to_num_(0, 0)
-    least_gain = sum_of_squares.sqrt() * _LEAST_COSINE_TO_LEAD
-    is_trailing = gain_alone < torch.maximum(gain_alone.amax(-1, keepdim=True), least_gain)
-    pays = is_trailing | (gradient * x >= 0.0)
-    return pays * (sum_of_squares * _PRICE_OF_OWN_SIZE)
-
-
-def unit_free_scale(largest: RunningMaxima, prices: Tensor) -> Tensor:
-    """Marquardt's scale diag(JᵀJ), raised for a parameter whose column of J is fading.
-
-    Such a parameter would be free to fly off for good. So the scale is at least price/x², at which
-    changing the parameter by its own size costs that price. One that began at zero has no size,
-    and no such floor.
-    """
-    floor = (prices.sqrt() / largest.magnitudes).square_().nan_to_num_(0, 0)
-    scale = torch.maximum(largest.diagonal, floor)
-    return scale.masked_fill_(scale.logical_not(), 1)
 
 
 def damping_scale(kind: str, matrix: GaussNewtonMatrix, state: DampingState) -> Tensor:
