@@ -41,7 +41,6 @@ from torchsecond.jacobian.products import AutogradJacobian
 from torchsecond.jacobian.protocol import Jacobian
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.rounding import NEGLIGIBLE_DAMPING_ROUNDINGS
-from torchsecond.linalg.vectors import random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import ForwardEvaluation, Point
@@ -98,26 +97,12 @@ class GaussNewtonMatrix:
             any(map(has_bounded_curvature, self._unmerged_terms))
         )
         self._autograd_jacobian = AutogradJacobian(objective, point, self.loss.graph, terms)
-        # The empty slice gives the result its dtype and device if there are no terms.
-        residual = torch.cat([point.x[:0], *(term.residual.flatten() for term in terms)])
 
         has_penalties = bool(penalties) or objective.penalties.decay is not None
-        # Whether Jᵀr is the whole gradient of the loss, apart from its penalties.
-        terms_carry_slope = self.loss.is_plain and all(
-            assumptions.holds(term.carries_slope) for term in terms
-        )
-        has_other_remainder = not terms_carry_slope or tape.handles_gradients
+        has_other_remainder = self._has_remainder_besides_penalties(terms, tape, assumptions)
         has_remainder = has_penalties or has_other_remainder
         self.remainder_is_penalty = has_penalties and not has_other_remainder
-
-        # If g is Jᵀr for this rank's own rows, a stored J can be checked against it at no cost.
-        residual_for_check = residual if not has_remainder and ranks.count == 1 else None
-        stored = store_jacobian(
-            self._autograd_jacobian, memory_limit, residual_for_check, assumptions
-        )
-        self.model: Linearisation[Jacobian] = Linearisation(
-            objective, stored or self._autograd_jacobian, residual, point.gradient, has_remainder
-        )
+        self.model = self._linearise(terms, has_remainder, memory_limit, assumptions)
         self.explains_gradient = check_graph_explains_gradient(objective, point, tape)
 
         self.ridge = ridge_of(objective, point, self.loss.graph, penalties)
@@ -141,6 +126,30 @@ class GaussNewtonMatrix:
             return terms, 1
         merged_outputs = ranks.most(max(map(outputs_to_merge, terms), default=1))
         return [one_row_per_sample(term) for term in terms], merged_outputs
+
+    def _has_remainder_besides_penalties(
+        self, terms: list[Term], tape: Tape, assumptions: Assumptions
+    ) -> bool:
+        """Whether the gradient may hold anything but Jᵀr and that of the penalties."""
+        if not self.loss.is_plain:  # The loss is more than a weighted sum of its terms.
+            return True
+        residuals_give_slopes = all(assumptions.holds(term.carries_slope) for term in terms)
+        closure_may_edit_gradient = tape.handles_gradients
+        return not residuals_give_slopes or closure_may_edit_gradient
+
+    def _linearise(
+        self, terms: list[Term], has_remainder: bool, memory_limit: float, assumptions: Assumptions
+    ) -> Linearisation[Jacobian]:
+        """J and r. J is stored if that is affordable, and else known by autograd's products."""
+        objective = self.objective
+        # The empty slice gives the result its dtype and device if there are no terms.
+        residual = torch.cat([self.point.x[:0], *(term.residual.flatten() for term in terms)])
+        # If g is Jᵀr for this rank's own rows, a stored J can be checked against it at no cost.
+        residual_for_check = residual if not has_remainder and objective.ranks.count == 1 else None
+        by_products = self._autograd_jacobian
+        stored = store_jacobian(by_products, memory_limit, residual_for_check, assumptions)
+        jacobian = stored or by_products
+        return Linearisation(objective, jacobian, residual, self.point.gradient, has_remainder)
 
     @property
     def path(self) -> str:
@@ -182,6 +191,7 @@ class GaussNewtonMatrix:
         """The curvature along the gradient, gᵀGg/gᵀg, as a scale for the damping.
 
         If that is zero, it is the largest |gᵢ|, so that the step −g/curvature has entries up to 1.
+        The gradient must not be zero.
         """
         direction = self.point.subgradient / self.point.grad_norm
         curvature = self.curvature_along(direction) / float(direction @ direction)
@@ -205,12 +215,15 @@ class GaussNewtonMatrix:
         box = self.objective.penalties.box
         if box is None:
             return None
+        # The subgradient differs from the gradient only where a bound blocks the way down.
         return (self.point.subgradient == self.point.gradient) & (box.lower < box.upper)
 
     def solver(
         self, damping: Tensor | float, free: Tensor | None = None, rough: bool = False
     ) -> Solver | None:
         """Factor G + diag(damping). None if that needs more damping.
+
+        Called without arguments, the solver gives the damped step for this point's gradient.
 
         Args:
             damping: (n,), or one number for every coordinate.
@@ -240,32 +253,6 @@ class GaussNewtonMatrix:
         if isinstance(self._system, KernelSystem):
             return self._system.factor_by_neuron(self._uniform_ridge, damping, scale)
         return self.solver(damping * scale)
-
-    def step_from(
-        self, solver: Solver, offset: Tensor, image: Tensor, remainder_share: float
-    ) -> Tensor:
-        """The damped step (n,) that this point's model takes from x + offset.
-
-        Args:
-            image: (m,), J times the offset.
-            remainder_share: a factor on the remainder, by which `levenberg.mini_batch` weakens the
-                penalties.
-        """
-        model = self.model
-        residual = model.residual + image
-        if not self.objective.ranks.any(model.has_remainder):
-            return solver(None, residual)
-        return solver(remainder_share * model.remainder + self.ridge * offset, residual)
-
-    def mean_leverage(self, solver: Solver, seed: int) -> Reading:
-        """The share of a random residual that the damped step would fit, from 0 to 1.
-
-        That is the mean diagonal entry of J(G + damping)⁻¹Jᵀ, by Hutchinson's estimate.
-        """
-        probe = random_like(self.model.residual, seed).sign_()
-        image = self.model.jacobian.times(solver(None, probe))
-        fitted, total = self.objective.ranks.mean(torch.stack([-probe @ image, probe @ probe]))
-        return self.objective.reader.later((fitted / total).nan_to_num(0).clamp(0, 1))
 
     def acceleration_gradient(self, velocity: Tensor) -> Tensor:
         """Jᵀr″, with r″ the residuals' second derivative along the velocity."""
@@ -298,17 +285,6 @@ class GaussNewtonMatrix:
             return None
         loss = loss_across_errors(self._unmerged_terms, residual)
         return self.objective.reader.later(self.objective.ranks.mean(loss))
-
-    def unexplained_share(self) -> Tensor:
-        """‖r‖² / (‖r‖² + ‖Jx‖²) as (), a measure of noise from 0 to 1 that has no units.
-
-        Jx stands for the model's outputs. It equals them for a linear model, and is their multiple
-        by the number of layers for a ReLU net without biases.
-        """
-        residual = self.model.residual
-        outputs = self.model.jacobian.times(self.point.x)
-        squares = self.objective.ranks.mean(torch.stack([residual @ residual, outputs @ outputs]))
-        return (squares[0] / squares.sum()).nan_to_num(0)
 
     def correction(
         self, solver: Solver, end: ForwardEvaluation, pull: Tensor, share: float

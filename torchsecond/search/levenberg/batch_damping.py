@@ -14,9 +14,9 @@ damping does not lower its share of the shortfall, so it is left out.
 - It does not grow past the trace. Trials that fail there do so because of rounding or of kinks,
   which more damping cannot cure.
 - It stays above the trace's rounding error, so that the system can be factored.
-- It stays above the *noise damping*: the trace per row, times the *unexplained share* of the data,
-  ‖r‖²/(‖r‖² + ‖Jx‖²). On noisy data the shortfall alone would let λ fall until each step fitted its
-  batch's noise, above all with a merged softmax, whose curvature is a bound.
+- It stays above the *noise damping*, a small multiple of the trace per row times the *unexplained
+  share* of the data, ‖r‖²/(‖r‖² + ‖Jx‖²). On noisy data the shortfall alone would let λ fall until
+  each step fitted its batch's noise, above all with a merged softmax, whose curvature is a bound.
 """
 
 import math
@@ -30,7 +30,7 @@ from torchsecond.linalg.rounding import LEAST_BATCH_DAMPING_ROUNDINGS
 from torchsecond.objective.readings import Reading
 from torchsecond.search.levenberg.state import DampingState
 
-# The factor on λ after a step whose first trial raised the loss, and after a failed factorisation.
+# The factor on λ after a trial that pointed downhill but was rejected, or a failed factorisation.
 GROWTH_AFTER_REJECTION = 2
 # The target for the shortfall at lr = 1. A larger one gives less damping and so noisier steps.
 _TARGET_SHORTFALL = 0.06
@@ -75,15 +75,28 @@ def measure_limits(matrix: GaussNewtonMatrix, trace: Tensor, short_batch_factor:
     """The limits for a full batch, from this batch's matrix and its trace, of shape ().
 
     Args:
-        short_batch_factor: a full batch's rows over this one's.
+        short_batch_factor: a full batch's rows over this one's. A loss that is a mean has about the
+            same trace on any number of rows, so only the rows are scaled.
     """
     ranks = matrix.objective.ranks
     own_rows = short_batch_factor * len(matrix.model.residual)
     rows = ranks.count * ranks.mean(trace.new_full((), own_rows))
-    unexplained_share = matrix.unexplained_share()
+    unexplained_share = _unexplained_share(matrix)
     noise_damping = _NOISE_DAMPING_FACTOR * unexplained_share * trace / rows
     later = matrix.objective.reader.later
     return Limits(later(trace), later(unexplained_share), later(noise_damping.nan_to_num(0)))
+
+
+def _unexplained_share(matrix: GaussNewtonMatrix) -> Tensor:
+    """‖r‖² / (‖r‖² + ‖Jx‖²) as (), a measure of noise from 0 to 1 that has no units.
+
+    Jx stands for the model's outputs. It equals them for a linear model, and is their multiple by
+    the number of layers for a ReLU net without biases.
+    """
+    residual = matrix.model.residual
+    outputs = matrix.model.jacobian.times(matrix.point.x)
+    squares = matrix.objective.ranks.mean(torch.stack([residual @ residual, outputs @ outputs]))
+    return (squares[0] / squares.sum()).nan_to_num(0)
 
 
 def present_damping(state: DampingState, dtype: torch.dtype) -> float:

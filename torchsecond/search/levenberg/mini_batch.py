@@ -22,10 +22,12 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
+from torchsecond.linalg.vectors import random_like
 from torchsecond.objective.readings import Reading
 from torchsecond.objective.tape import Tape
 from torchsecond.search.levenberg import batch_damping
@@ -53,6 +55,24 @@ _BATCHES_PER_LEVERAGE = 4
 _LATEST_LEVERAGE_WEIGHT = 0.25
 
 
+class _System(NamedTuple):
+    """G + D at one λ."""
+
+    solver: Solver
+    damping: Tensor | float
+    """The diagonal of D; or just λ where the scale is 1."""
+
+
+class _Velocity(NamedTuple):
+    """The solution v of step 1. All are (parameters,)."""
+
+    whole: Tensor
+    fresh: Tensor
+    """v − μv₋, which is an ordinary damped step from x + μv₋."""
+    solved_gradient: Tensor
+    """g, but with the penalties' part weakened as it was in the solve."""
+
+
 class _Proposal(NamedTuple):
     """A step that has not been tried yet."""
 
@@ -68,7 +88,8 @@ class _Attempt(NamedTuple):
     damping_factor: float
 
 
-# The trials for one batch. They are few, as it costs no more to go on to the next batch.
+# The trials for one batch. They are few, as it costs no more to go on to the next batch. So the
+# damping grows fast, by 4, then 16, then 64.
 _ATTEMPTS = (
     _Attempt(momentum_factor=1, damping_factor=1),
     _Attempt(momentum_factor=0, damping_factor=4),
@@ -80,6 +101,18 @@ _ATTEMPTS = (
 def _decrease_of_share(share: float, slope: float, curvature: float) -> float:
     """The model's decrease for the move share·v, from `slope` = gᵀv and `curvature` = vᵀGv."""
     return -share * slope - share**2 * max(curvature, 0) / 2
+
+
+def _mean_leverage(matrix: GaussNewtonMatrix, solver: Solver, seed: int) -> Reading:
+    """The share of a random residual that the damped step would fit, from 0 to 1.
+
+    That is the mean diagonal entry of J(G + D)⁻¹Jᵀ, by Hutchinson's estimate.
+    """
+    objective = matrix.objective
+    probe = random_like(matrix.model.residual, seed).sign_()
+    image = matrix.model.jacobian.times(solver(None, probe))
+    fitted, total = objective.ranks.mean(torch.stack([-probe @ image, probe @ probe]))
+    return objective.reader.later((fitted / total).nan_to_num(0).clamp(0, 1))
 
 
 class MiniBatchSearch:
@@ -126,7 +159,7 @@ class MiniBatchSearch:
     def step(self) -> Step | None:
         """A step that lowers the batch's loss, or None."""
         state = self._state
-        # The full search needs these, should it take over at the next objective.
+        # Should the full search take over, it judges this move by these two on the next objective.
         state.objective_start = self._start.x
         state.objective_start_damping = state.damping
         state.usual_rows = self._usual_rows
@@ -166,19 +199,21 @@ class MiniBatchSearch:
         for attempt in _ATTEMPTS:
             momentum = self._momentum * attempt.momentum_factor
             factor = self._short_batch_factor * attempt.damping_factor
-            proposal = self._propose(damping * factor, momentum)
-            if proposal is None:
+            system = self._factor(damping * factor)
+            if system is None:
                 damping *= batch_damping.GROWTH_AFTER_REJECTION
                 state.damping = damping
                 continue
 
+            proposal = self._propose(system, self._velocity(system.solver, momentum))
             length = distance(objective, self._start, proposal.target)
+            # Nearly every trial is accepted, so its backward pass is not deferred.
             trial = objective.evaluate_forward(
                 proposal.target, lazy=False, inspect=self._measure_unmodelled_loss
             )
             predicted_decrease = proposal.predicted_decrease.value
             accepted = None
-            # Momentum may point uphill on this batch. That is no fault of λ, which then stays.
+            # Momentum may point uphill on this batch. Such a trial says nothing of λ.
             if 0 < predicted_decrease < math.inf:
                 accepted = accepted_trial(objective, self._start, trial, predicted_decrease)
                 if not has_adapted_damping:
@@ -190,44 +225,51 @@ class MiniBatchSearch:
                 return Step(accepted.point, length.value)
         return None
 
-    def _propose(self, damping: float, momentum: float) -> _Proposal | None:
-        """The step at this λ and μ, or None if the system cannot be factored at this λ."""
-        matrix = self._matrix
-        start = self._start
+    def _factor(self, damping: float) -> _System | None:
+        """The system at this λ, or None if that is too small for it to be factored."""
         diagonal: Tensor | float
         if self._scales_by_neuron:
             diagonal = damping * self._scale
-            solver = matrix.solver_by_neuron(damping, self._scale)
+            solver = self._matrix.solver_by_neuron(damping, self._scale)
         else:
             diagonal = damping if self._has_uniform_scale else damping * self._scale
-            solver = matrix.solver(diagonal, self._free)
-        if solver is None:
-            return None
+            solver = self._matrix.solver(diagonal, self._free)
+        return None if solver is None else _System(solver, diagonal)
 
-        # The velocity is `carried` = μv₋, plus an ordinary damped step from there, `fresh`.
-        # `solved_gradient` is g, but with the penalties' part weakened as it is in the solve.
-        solved_gradient = start.gradient
+    def _velocity(self, solver: Solver, momentum: float) -> _Velocity:
+        """Step 1, at this μ."""
+        model = self._matrix.model
+        gradient = self._start.gradient
         if self._last is None or momentum == 0:
             # This takes the penalties' whole gradient, so that it is sure to point downhill.
-            fresh = solver()
-            velocity = fresh
-        else:
-            carried, carried_image = self._carried_velocity(self._last, momentum)
-            penalty_share = self._penalty_share(solver)
-            fresh = matrix.step_from(solver, carried, carried_image, penalty_share)
-            velocity = carried + fresh
-            if penalty_share < 1:
-                solved_gradient = start.gradient - (1 - penalty_share) * matrix.model.remainder
+            step = solver()
+            return _Velocity(whole=step, fresh=step, solved_gradient=gradient)
 
+        carried, carried_image = self._carried_velocity(self._last, momentum)
+        penalty_share = self._penalty_share(solver)
+        # At x + μv₋, the model's gradient is Jᵀ·residual + remainder, with these two.
+        residual = model.residual + carried_image
+        remainder = None
+        if self._objective.ranks.any(model.has_remainder):
+            remainder = penalty_share * model.remainder + self._matrix.ridge * carried
+        fresh = solver(remainder, residual)
+        if penalty_share < 1:
+            gradient = gradient - (1 - penalty_share) * model.remainder
+        return _Velocity(carried + fresh, fresh, gradient)
+
+    def _propose(self, system: _System, velocity: _Velocity) -> _Proposal:
+        """The trial of step 2, with the decrease that the model predicts for it."""
+        start = self._start
         share = STEP_SHARE * self._lr
         box = self._objective.penalties.box
-        target = destination(start.x, share * velocity, box)
+        target = destination(start.x, share * velocity.whole, box)
         if box is not None:
-            return _Proposal(target, matrix.predicted_decrease(target - start.x))
+            return _Proposal(target, self._matrix.predicted_decrease(target - start.x))
 
-        slope = start.gradient @ velocity
-        # The velocity solves Gv = −solved_gradient − D·fresh, which gives vᵀGv without a product.
-        curvature = -((diagonal * fresh).add_(solved_gradient) @ velocity)
+        slope = start.gradient @ velocity.whole
+        # The velocity solves −Gv = solved_gradient + D·fresh, which gives vᵀGv without a product.
+        negated_image = (system.damping * velocity.fresh).add_(velocity.solved_gradient)
+        curvature = -(negated_image @ velocity.whole)
         combine = partial(_decrease_of_share, share)
         return _Proposal(target, self._objective.reader.later(slope, curvature, combine=combine))
 
@@ -249,7 +291,7 @@ class MiniBatchSearch:
         if self._objective.ranks.any(not self._matrix.remainder_is_penalty):
             return 1.0
         if state.batches % _BATCHES_PER_LEVERAGE == 0:
-            self._leverage = self._matrix.mean_leverage(solver, seed=state.batches)
+            self._leverage = _mean_leverage(self._matrix, solver, seed=state.batches)
         return 1 - state.mean_leverage
 
     def _measure_unmodelled_loss(self, tape: Tape | None) -> None:

@@ -37,7 +37,7 @@ class DampingState:
     batch_trace: float = 0.0
     """The sum of diag(JᵀJ)/scale on a recent mini-batch. It has the units of λ."""
     unexplained_share: float = 1.0
-    """That mini-batch's `GaussNewtonMatrix.unexplained_share`."""
+    """That mini-batch's share of noise; see `batch_damping.py`."""
     noise_damping: float = 0.0
     """The least λ, from the residuals of that mini-batch."""
     mean_leverage: float = 0.0
