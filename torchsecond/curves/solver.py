@@ -4,12 +4,14 @@ In each round, every fit:
 
 1. evaluates its loss and Jacobian at the target that it proposed;
 2. takes the gain ratio: the decrease in the loss over the decrease that its model predicted;
-3. if that is positive, moves there and adapts λ by Nielsen's (1999) rule, and otherwise raises λ;
+3. if that is high enough, moves there and adapts λ by Nielsen's (1999) rule, or else raises λ;
 4. proposes the next target, and finishes if that promises no more than rounding.
 
-The target is the end of the damped step of `damped.py`. Fits that last get three further measures:
-they learn the curvature of kinks (`kinks.py`), their targets are corrected along curved valleys,
-and the model's own Jacobian is checked against differences (`derivatives.py`).
+The target is the end of the step v of `damped.py`, for the matrix G = JᵀJ and the damping D.
+
+Fits that last get three further measures, each after its own number of trials. They learn the
+curvature of kinks (`kinks.py`), their targets are corrected along curved valleys, and the model's
+own Jacobian is checked against differences (`derivatives.py`).
 """
 
 from dataclasses import dataclass
@@ -118,6 +120,7 @@ class CurveSolver:
         proposal = state.proposal
         if state.history.trials == _TRIALS_BEFORE_CHECKING and not self.misfit.by_differences:
             few = slice(CHECKED_FITS)
+            # If J is wrong this raises, and `derivatives.py` repeats the fits with differences.
             self.misfit.check_jacobian(curves.rows(few), here.params[few])
 
         trial = self._quadratic(curves, proposal.target, state.history.damping)

@@ -15,7 +15,8 @@ A walk goes down from the loss:
    row-by-row operations that `_belongs_to_loss` accepts. Where it ends are the model's outputs.
    `graph.row_curvature` then gets the curvature between tops and outputs from autograd.
 
-In `(model(x) - y).cosh().log().mean()`, the top is `log` and the output is `model(x) - y`.
+In `(model(x) - y).cosh().log().mean()`, the top is `log`. The output is `model(x) - y` if the
+model ends in a linear layer. A last activation would count as part of the loss, as a link does.
 
 *Above* means nearer to the loss. A node's *weight* is the loss's gradient at that node's output.
 """
@@ -159,7 +160,8 @@ class LossCut:
         elif arrival.above is _Above.A_TOP:
             self._visit_beneath_top(node, arrival.output_indices)
         elif nodes.role(node) is Role.LEAF:
-            # A parameter that reaches the loss through sums and scalar functions alone.
+            # A parameter that reaches the loss through sums and scalar functions alone. If it is
+            # too large to share, it keeps its slope but gets no curvature.
             self.is_plain = False
             self._try_to_share(node)
         elif node in self._inputs_of_named:
@@ -332,7 +334,7 @@ class LossCut:
         return (is_square(node) and not undoes_root) or is_reweighted_square(node)
 
     def row_inputs(self, node: Node) -> list[GradientEdge]:
-        """The inputs whose rows are the node's rows. A named node ends the walk, so it has none."""
+        """The inputs whose rows are the node's rows. A node recorded as named has none."""
         if node in self.squares or node in self.likelihoods:
             return []
         return row_inputs(self.graph, node)

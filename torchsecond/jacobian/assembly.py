@@ -2,7 +2,11 @@
 
 The terms are those of `jacobian.layout`. A *site* is an operation at which a weight meets the
 data. A *segment* is a run of residuals, divided into *colours*: sets of residuals of which no two
-depend on the same row of a site. For each segment:
+depend on the same row of a site. A *use* is the sites of one weight within a segment. A sample
+has an *output* for each colour; or, where rows are shared between samples, each residual counts as
+a sample with one output. A sample's *positions* are the rows of a use that it owns.
+
+For each segment:
 
 1. Make one backward pass for each colour, with a seed of 1 on its residuals, as far as the sites.
 2. Arrange each site's gradient rows, and the layer's inputs, by the sample that they belong to.

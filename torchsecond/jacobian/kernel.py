@@ -11,7 +11,7 @@ the whole layer, and pays only if the layer is wide. The other parameters have t
 a block at a time.
 
 J's rows fall into *segments*, runs of rows that each have their own factors. The kernel has a block
-for each pair of segments.
+for each pair of segments. J must have no sparse rows.
 """
 
 from collections.abc import Iterator

@@ -48,7 +48,7 @@ def neuron_scale(jacobian: StoredJacobian, diagonal: Tensor) -> Tensor:
 def constant_by_neuron(jacobian: StoredJacobian, scale: Tensor) -> Tensor:
     """A scale from an earlier J, with each neuron of this J given the value of its first entry.
 
-    The layers may differ from batch to batch, and `times_roots` needs one value for each neuron.
+    `times_roots` needs that. The layers may differ between batches: one of a single row has none.
     """
     fitted = torch.ones_like(scale)
     for layer in _layers(jacobian):
@@ -71,7 +71,7 @@ def times_roots(jacobian: StoredJacobian, weights: Tensor) -> StoredJacobian:
 
 
 def _layers(jacobian: StoredJacobian) -> list[list[int]]:
-    """Those of J's layers that include a matrix. A lone vector of parameters has no neurons."""
+    """Those of J's layers that have several neurons, each with several weights."""
     return [
         layer
         for layer in jacobian.layers

@@ -3,7 +3,7 @@
 The rows fall into *segments*: runs of consecutive rows that come from one batch of samples, such
 as the interior points and the boundary points of a physics-informed net. Every sample of a segment
 has the same number of outputs, and row n·outputs + o of the segment is output o of sample n. Each
-segment has its own factors.
+segment has its own factors, whose shapes `jacobian.factors` gives.
 """
 
 from collections.abc import Iterator
@@ -34,6 +34,8 @@ class StoredJacobian:
         offsets: where each parameter tensor begins in `x`, followed by the length of `x`.
         shapes: for each segment, its (samples, outputs).
         factors: for each segment, its factors by the index of the parameter tensor.
+        columns: the dense columns. No parameter tensor has both these and factors.
+        sparse: the rows of indexed parameters.
         path: how J was found, as `Result.curvature` reports it.
 
     Attributes:
@@ -145,7 +147,7 @@ class StoredJacobian:
         )
 
     def rough_squares(self) -> Tensor:
-        """The columns' squared norms, without the cross terms of any entry that is a sum."""
+        """The columns' squared norms, leaving out cross terms, as between a layer's positions."""
         squares = _sum([part.squares() for part in self._parts], self.like, len(self.like))
         for by_parameter in self.factors:
             for index, use in by_parameter.items():

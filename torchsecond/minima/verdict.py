@@ -2,9 +2,10 @@
 
 As for the optimizers, a problem has converged if Newton's step predicts a decrease of no more than
 rounding, and no direction curves downwards. That step is taken, for the digits that it adds to x.
-Any other problem is *rescued*: it carries on by Newton's method, and is then judged again.
+A problem that has stalled is *rescued*: it carries on by Newton's method, and is judged again.
 
-A tolerance that the user gave and that is met needs no Hessian. `tolerance_grad` must be met.
+A tolerance that the user gave and that is met needs no Hessian. If `tolerance_grad` is given, a
+problem converges only by meeting that or `tolerance_change`.
 """
 
 import sys
@@ -20,7 +21,7 @@ from torchsecond.core.result import Status
 from torchsecond.linalg.rounding import RESCUE_NOISE_EPSILON_POWER, RUNAWAY_EPSILON_POWER
 from torchsecond.minima.descent import Descent, Endpoint, Limits, has_run_away
 from torchsecond.minima.directions import Directions, MemoryT, Newton
-from torchsecond.minima.hessians import QuadraticModels
+from torchsecond.minima.hessians import NewtonStep, QuadraticModels
 from torchsecond.minima.problems import Point, Problems
 
 REMEDIES = {
@@ -127,7 +128,21 @@ class Minimiser(Descent[MemoryT]):
 
     def _examine(self, problems: Problems, end: Endpoint, is_rescued: bool) -> tuple[Point, Tensor]:
         """Each point, after Newton's step if that is short; and whether it is a minimum."""
-        point = end.point
+        point, newton = self._polish(problems, end.point, is_rescued)
+        is_stationary = newton.predicted_decrease <= newton.rounding
+        # A singular Hessian, or cancellation within f, may predict a decrease that no step can get.
+        # Then only a step that is not short counts against the point. `peak` holds the largest
+        # magnitude that each variable has had.
+        cannot_improve = ~newton.is_definite
+        if is_rescued:  # A rescue that ended within its budget could get no further.
+            cannot_improve |= ~self._is_out_of_budget(end.spent)
+        is_stationary |= cannot_improve & newton.is_short(end.peak, problems.epsilon)
+        return point, is_stationary & ~newton.negative_curvature.any(1)
+
+    def _polish(
+        self, problems: Problems, point: Point, is_rescued: bool
+    ) -> tuple[Point, NewtonStep]:
+        """Take Newton's step where it is short and helps. Returns each point and next step."""
         models = QuadraticModels(problems, point, self._is_dense)
         before = models.newton_step(point)
         is_near = before.predicted_decrease <= _NEAR_IN_ROUNDINGS * before.rounding
@@ -146,21 +161,11 @@ class Minimiser(Descent[MemoryT]):
             & (after.predicted_decrease < before.predicted_decrease)
             & (trial.loss <= point.loss + noise)
         )
-        point = where_rows(is_better, trial, point)
-        newton = where_rows(is_better, after, before)
-
-        is_stationary = newton.predicted_decrease <= newton.rounding
-        # A singular Hessian, or cancellation within f, may predict a decrease that no step can get.
-        # Then only a step that is not short counts against the point.
-        cannot_improve = ~newton.is_definite
-        if is_rescued:
-            cannot_improve |= ~self._is_out_of_budget(end.spent)
-        is_stationary |= cannot_improve & newton.is_short(end.peak, problems.epsilon)
-        return point, is_stationary & ~newton.negative_curvature.any(1)
+        return where_rows(is_better, trial, point), where_rows(is_better, after, before)
 
 
 def _is_running_away(problems: Problems, point: Point) -> Tensor:
-    """x has gone far and the loss still falls in step with it, or x has gone very far."""
+    """The loss is negative, and x has gone very far, or far with the loss still falling in step."""
     epsilon = problems.epsilon
     fall_if_doubled = problems.free_gradient(point).abs().amax(1) * point.x.abs().amax(1)
     is_falling = fall_if_doubled > -_LEAST_FALL_SHARE * point.loss

@@ -41,7 +41,7 @@ class Objective(Accuracy):
 
     Attributes:
         recording: how to keep the graph of each call, or None if the method needs no graph.
-        evaluations: the closure calls so far.
+        evaluations: the closure calls so far, less any that `ClosureCaller` had to repeat.
         products: the Hessian and Gauss-Newton products so far. The code that makes one adds it.
         first_loss: what the closure returned at its first call.
         trial_error: the numerical error that the latest call raised, if it raised one.
@@ -155,7 +155,7 @@ class Objective(Accuracy):
         try:
             loss, self._tape = self._call_closure(keep_graph=record and self.recording is not None)
         except GraphNotRetainable:
-            # The backward pass failed, so repeat the call. From here on no graph is kept.
+            # The backward pass failed, so repeat the call without keeping its graph.
             self.recording = None
             if self.max_eval == 1:
                 raise ValueError(

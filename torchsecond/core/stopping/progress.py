@@ -175,16 +175,7 @@ class Progress:
         if not self.first_change:
             self.first_change = change
 
-        # Measuring from `level`, and not from `before`, lets many tiny decreases add up to one.
-        has_fallen = after.loss < self.level - objective.noise(self.level) / 2
-        if has_fallen:
-            self.level = after.loss
-            self.loss_moved_at = self.calls
-            self.failures = 0
-        if has_fallen or after.grad_norm < self.best_grad:
-            self.best_grad = min(after.grad_norm, self.best_grad)
-            self.gradient_fell_at = self.calls
-
+        has_fallen = self._note_records(objective, after)
         is_failed_rescue = is_from_convergence_test and not has_fallen
         noise = objective.noise(before.loss)
         total_decrease = self.first_loss - after.loss
@@ -196,8 +187,8 @@ class Progress:
         elif self._is_move_negligible(objective, before, after) or is_failed_rescue:
             self.has_ended = True
         elif change <= noise or after.loss >= self.level:
-            # Every other creeping step comes here, but for one that descends measurably from above
-            # `level` to just below it. If the loss has just fallen, the patience is full again.
+            # This leaves out only a measurable descent to below `level`, which is a new low even if
+            # it is too small to count as a fall.
             self.has_ended = self.patience(objective, options) <= 0
 
         tolerance = options["tolerance_change"]
@@ -211,6 +202,19 @@ class Progress:
         is_within_rounding = relative_move <= NEGLIGIBLE_MOVE_ROUNDINGS * epsilon
         # In 16 bits a step often rounds to no move at all, and a later one may still succeed.
         return is_within_rounding and not objective.has_sixteen_bits
+
+    def _note_records(self, objective: Objective, point: Point) -> bool:
+        """Record a new low in the loss or in the gradient norm. Returns whether the loss fell."""
+        # Measuring from `level`, and not from the last point, lets tiny decreases add up to a fall.
+        has_fallen = point.loss < self.level - objective.noise(self.level) / 2
+        if has_fallen:
+            self.level = point.loss
+            self.loss_moved_at = self.calls
+            self.failures = 0
+        if has_fallen or point.grad_norm < self.best_grad:
+            self.best_grad = min(point.grad_norm, self.best_grad)
+            self.gradient_fell_at = self.calls
+        return has_fallen
 
     def _apply_tolerance_change(self, before: Point, after: Point, tolerance: float) -> None:
         """Conclude the run if the loss, or every parameter, has changed by less than this."""

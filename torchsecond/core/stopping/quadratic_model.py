@@ -114,7 +114,7 @@ def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> Quadratic
     """
     point = hessian.point
     epsilon = hessian.objective.epsilon
-    # `accuracy` bounds the entries' relative error generously. Its square is their usual error.
+    # `accuracy` is a generous tolerance: the square root of the entries' usual relative error.
     entry_error = hessian.accuracy**2
     matrix = hessian.dense().nan_to_num(0, 0, 0) * free * free[:, None]
 
@@ -208,12 +208,14 @@ def _minimise_along(
     slopes = (point.subgradient * units) @ directions
 
     # Along a direction that does not change the loss, slope and curvature are both rounding error.
-    # Their ratio could be anything, so the slope's rounding error is taken off first.
+    # Their ratio could be anything, so the slope's rounding error is taken off first. In scaled
+    # coordinates, the gradient of a sum of squares is a sum of terms of up to √|loss|.
     slope_error = FLAT_SLOPE_ROUNDINGS * epsilon * math.sqrt(abs(point.loss)) * lengths
     is_flat = curvatures.abs() < hessian.accuracy**2 * lengths.square()
     slopes_beyond_error = slopes - slopes.clamp(-slope_error, slope_error)
     slopes = torch.where(is_flat, slopes_beyond_error, slopes)
 
+    # A direction is known only to ε, so a curvature below about ε² along it cannot be measured.
     positive_curvatures = torch.maximum(
         curvatures.abs(), (CURVATURE_FLOOR_ROUNDINGS * epsilon * lengths).square()
     )

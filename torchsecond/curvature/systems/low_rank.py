@@ -20,7 +20,8 @@ gradient does. A poor basis costs iterations and nothing else.
 
 A solve that is given its own residuals skips step 3, so its step lies within the basis alone.
 
-"Rank" is the basis's size, except in `ranks`, which are the processes.
+"Rank" is the basis's size, except in `ranks`, which are the processes. As a solver's argument,
+`rows` is a vector with an entry for each row of J; elsewhere it is their number, or their indices.
 """
 
 import math
