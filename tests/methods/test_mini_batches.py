@@ -331,3 +331,17 @@ def test_a_batch_that_cannot_be_improved_is_reported_and_passed_over():
 def test_options_that_cannot_be_honoured(options, words):
     with pytest.raises(ValueError, match=words):
         ts.LevenbergMarquardt([torch.zeros(1, requires_grad=True)], **options)
+
+
+def test_geodesic_steps_never_merge_outputs():
+    """They rule out momentum, so a large first step has no stream to prepare for."""
+    x, y = torch.randn(700, 3), torch.randn(700, 3)
+
+    def after_one_step(**options):
+        torch.manual_seed(0)
+        net = nn.Sequential(nn.Linear(3, 300), nn.Tanh(), nn.Linear(300, 3))
+        optimizer = ts.LevenbergMarquardt(net.parameters(), geodesic=True, **options)
+        optimizer.step(lambda: (net(x) - y).square().mean())
+        return optimizer.result.loss
+
+    assert after_one_step() == after_one_step(momentum=0)

@@ -63,8 +63,8 @@ class LevenbergMarquardt(Optimizer):
             basis. Past it, the system is solved by conjugate gradients.
         momentum: on mini-batches, the share of the last step that the next is drawn towards. None
             takes 0.9, or 0.95 for squared errors of several outputs, while successive objectives
-            disagree. 0 turns it off. On an objective that does not change, as within `minimize`,
-            it has no effect.
+            disagree and the model is a net or has more parameters than rows. 0 turns it off. An
+            objective that does not change, as within `minimize`, never has momentum.
         average: keep a running mean of the iterates; see `averaged_parameters`.
         max_iter, max_eval, tolerance_grad, tolerance_change, weight_decay, lower, upper,
             process_group: see "Options of every optimizer" in docs/reference.md.

@@ -182,7 +182,7 @@ class Iteration:
             return 0
         # At the first iteration nothing shows yet whether a stream will follow. If one does, the
         # time for solving a large system is wasted.
-        allows_momentum = self._settings.momentum != 0
+        allows_momentum = self._settings.momentum != 0 and not self._settings.geodesic
         if self._is_first and allows_momentum and len(self._start.x) > _LARGE_SYSTEM:
             return _LARGE_SYSTEM
         return math.inf
