@@ -237,3 +237,18 @@ def test_a_warning_can_be_made_an_error_at_the_callers_line():
         warnings.filterwarnings("error", module=__name__)
         with pytest.raises(UserWarning, match="has both"):
             ts.glm_path({"field": ["a", "A", "b"] * 3}, np.arange(9.0))
+
+
+def test_new_rows_without_names_may_hold_a_factors_numeric_labels():
+    fit = ts.fit_glm({"arm": pd.Categorical([1, 2, 1, 2])}, [1.0, 5.0, 3.0, 7.0])
+    assert fit.predict([1, 2]).tolist() == pytest.approx([2, 6])
+    assert fit.predict([0, 0.5, 1]).tolist() == pytest.approx([2, 4, 6])
+    with pytest.warns(UserWarning, match="labels or its indicator"):
+        assert fit.predict([1]).tolist() == pytest.approx([6])
+
+
+def test_one_column_under_another_name_is_refused_unless_it_is_a_series():
+    fit = ts.fit_glm({"dose": [0.0, 1.0, 2.0, 3.0]}, [1.0, 3.0, 5.0, 7.1])
+    with pytest.raises(ValueError, match="lacks the column 'dose'"):
+        fit.predict({"age": [1.0]})
+    assert fit.predict(pd.Series([1.0], name="age")) == fit.predict({"dose": [1.0]})

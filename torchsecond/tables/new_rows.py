@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.tables.arrays import check_rows_agree, device_of, is_real, on_host, read_matrix
+from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.coding import Code, encode
 from torchsecond.tables.columns import Column, missing_in, read_column, read_labels
 from torchsecond.tables.containers import (
@@ -75,7 +76,7 @@ class Schema(NamedTuple):
         They are matched by position if the fit had no names, or if X is a series for a fit of one
         column. Otherwise they are matched by name, and further columns are ignored.
         """
-        is_lone_series = len(named) == len(self.coding) == 1 and not hasattr(X, "columns")
+        is_lone_series = len(named) == len(self.coding) == 1 and named[0][1] is X
         fitted_names = [code.name for code in self.coding]
         if not self.labelled or is_lone_series or [name for name, _ in named] == fitted_names:
             self._check_width(len(named), len(self.coding))
@@ -91,7 +92,7 @@ class Schema(NamedTuple):
         """The design for an X without names: a matrix, a list of rows, one row or one value.
 
         If the fit has factors, X may hold the table's columns, labels included, or the design's,
-        with the indicators. It holds the design's if it is sparse, or all numbers and that wide.
+        with the indicators. It holds the design's if it is sparse, and else `_are_coded` decides.
         """
         if not (is_sequence(X) or is_scipy_sparse(X)):
             X = [X]
@@ -100,8 +101,7 @@ class Schema(NamedTuple):
         is_sparse = is_scipy_sparse(X) or (isinstance(X, Tensor) and X.layout != torch.strided)
         if has_factors and not is_sparse:
             columns = self._split_into_columns(X)
-            is_coded = len(columns) == width and all(map(_holds_only_numbers, columns))
-            if not is_coded:
+            if not self._are_coded(columns, width):
                 self._check_width(len(columns), len(self.coding))
                 named = [(code.name, column) for code, column in zip(self.coding, columns)]
                 return self._encode(named).to(device_of(X))
@@ -111,6 +111,31 @@ class Schema(NamedTuple):
             matrix = matrix.mT
         self._check_width(matrix.shape[1], width)
         return matrix
+
+    def _are_coded(self, columns: list[Entries], width: int) -> bool:
+        """Whether the columns are the design's, of which there are `width`, and not the table's."""
+        if len(columns) != width or not all(map(_holds_only_numbers, columns)):
+            return False
+        if width != len(self.coding):
+            return True
+
+        # The table is as wide as the design, as when each factor has two levels. The entries tell.
+        factors = [
+            (code.levels, set(column))
+            for code, column in zip(self.coding, columns)
+            if code.levels is not None
+        ]
+        may_be_labels = all(values <= set(levels) for levels, values in factors)
+        labels_are_indicators = all(levels == [0, 1] for levels, _ in factors)
+        if not may_be_labels or labels_are_indicators:
+            return True
+        may_be_indicators = all(values <= {0, 1} for _, values in factors)
+        if may_be_indicators:
+            warn_caller(
+                "The numbers in X could be a factor's labels or its indicator, and are taken as "
+                "the indicator. To give labels, pass the columns by name."
+            )
+        return may_be_indicators
 
     def _split_into_columns(self, X: Entries) -> list[Entries]:
         """A flat X is one row, unless the fit had one column."""
