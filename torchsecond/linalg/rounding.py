@@ -66,7 +66,7 @@ RUNAWAY_EPSILON_POWER = 2
 # Differences of such losses, and products of their gradients, begin to lose digits.
 UNDERFLOW_EPSILON_POWER = 2
 
-# search/levenberg/mini_batch.py
+# search/levenberg/batch_damping.py
 
 # On mini-batches, λ stays above this many ε times `DampingState.batch_trace`, the scaled trace of
 # JᵀJ. Below that it would be lost in JᵀJ's rounding, and nothing would keep it from drifting to 0.
