@@ -341,3 +341,11 @@ def test_a_negative_tolerance_counts_as_none(method):
         return x.tolist(), result.message
 
     assert run(-1) == run(None)
+
+
+def test_negative_tolerances_are_saved_as_given():
+    """Released checkpoints hold this text. Another would cancel their progress when they resume."""
+    x = torch.ones(2, requires_grad=True)
+    optimizer = ts.LBFGS([x], tolerance_grad=-1, tolerance_change=-1)
+    optimizer.step(lambda: x.cosh().sum())
+    assert optimizer.state_dict()["state"]["torchsecond"]["progress"]["settings"] == "[1.0, -1, -1]"

@@ -258,3 +258,19 @@ def test_pyposes_algebras_are_fitted_and_its_groups_refused():
     torch.testing.assert_close(twists.tensor().detach(), truth.tensor())
     with pytest.raises(ValueError, match="tangent space"):
         ts.LevenbergMarquardt([pypose.Parameter(pypose.identity_SE3(3))])
+
+
+@both
+def test_a_negative_tolerance_counts_iterations_at_a_zero_gradient(kind):
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = kind([x], tolerance_grad=-1)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = x.square().sum()
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    assert optimizer.state[x]["n_iter"] == 1
+    assert optimizer.param_groups[0]["tolerance_grad"] == -1

@@ -219,3 +219,21 @@ def test_hooks_and_the_profiler_see_a_step():
 def test_an_option_that_needs_a_closure_is_named(method, option):
     with pytest.raises(TypeError, match="With max_iter or a tolerance"):
         method([torch.zeros(1, requires_grad=True)], **option).step()
+
+
+@pytest.mark.parametrize("name", ["SGD", "Adagrad"])
+@pytest.mark.parametrize("option", ["tolerance_grad", "tolerance_change"])
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_negative_tolerance_needs_no_closure(name, option, is_edited):
+    ours, theirs = (torch.ones(3, requires_grad=True) for _ in range(2))
+    optimizer = getattr(ts, name)([ours], lr=0.1, **{option: 1e-3 if is_edited else -1})
+    if is_edited:
+        optimizer.param_groups[0][option] = -1
+    train(optimizer, lambda step: ours.cosh().sum())
+    train(getattr(torch.optim, name)([theirs], lr=0.1), lambda step: theirs.cosh().sum())
+    torch.testing.assert_close(ours, theirs)
+    assert optimizer.state_dict()["param_groups"][0][option] == -1
+
+    optimizer.param_groups[0][option] = 1e-3
+    with pytest.raises(TypeError, match="evaluates the loss itself"):
+        optimizer.step()

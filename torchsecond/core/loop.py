@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 
 from torchsecond.core.method import LastStep, Method, Outcome, Run, UncheckedStep
-from torchsecond.core.options import gradient_tolerance
 from torchsecond.core.result import History, Record, Result, Status, Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.objective_change import Change
@@ -293,7 +292,7 @@ class Loop:
         return self.objective.ranks.any(asks_to_stop)
 
     def _out_of_budget(self, status: Status, budget: int | None) -> Stop:
-        tolerance = gradient_tolerance(self.run.options)
+        tolerance = self.run.options["tolerance_grad"]
         return messages.out_of_budget(status, budget, self.point, tolerance)
 
     def _count_idle_call(self, stop: Stop) -> Stop | None:

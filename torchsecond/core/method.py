@@ -1,11 +1,11 @@
 """What passes between the loop and a method: what the method is given, and what it returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchsecond.core.options import PlainOptions
 from torchsecond.core.result import Stop
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
@@ -20,7 +20,7 @@ class Run:
     """
 
     objective: Objective
-    options: Mapping[str, Any]
+    options: PlainOptions
     memory: Memory
     restarted: bool = False
     """Whether the last search failed, so that the method's memory was dropped."""

@@ -29,6 +29,9 @@ DEFAULT_MEMORY_LIMIT = 2**30
 # The types that `plain` returns at once.
 _PLAIN_TYPES = frozenset({float, int, bool, str, type(None)})
 
+# Programs for torch make these negative to turn their tests off.
+_TOLERANCES = frozenset({"tolerance_grad", "tolerance_change"})
+
 # An unknown key in a group is taken for a misspelt option if difflib rates them this similar. With
 # less, the keys that schedulers and trainers keep in groups would be refused too.
 _MIN_SIMILARITY_OF_MISSPELLING = 0.85
@@ -58,12 +61,22 @@ def plain(value: object) -> Any:
 
 
 class PlainOptions(Mapping[str, Any]):
-    """A view of a group that applies `plain` to each value. It shows later edits of the group."""
+    """A group's options as they take effect. The group is left as it is, and later edits show.
+
+    Each value is made `plain`, and a negative tolerance reads as None.
+    """
 
     def __init__(self, group: Mapping[str, Any]) -> None:
         self._group = group
 
     def __getitem__(self, name: str) -> Any:
+        value = plain(self._group[name])
+        if name in _TOLERANCES and isinstance(value, float | int) and value < 0:
+            return None
+        return value
+
+    def as_given(self, name: str) -> object:
+        """The value made `plain`, even if it is a negative tolerance."""
         return plain(self._group[name])
 
     def __iter__(self) -> Iterator[str]:
@@ -71,14 +84,6 @@ class PlainOptions(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._group)
-
-
-def gradient_tolerance(options: Mapping[str, Any]) -> float | None:
-    """`tolerance_grad`, or None if it is unset or negative."""
-    tolerance: float | None = options.get("tolerance_grad")
-    if tolerance is not None and tolerance < 0:
-        return None
-    return tolerance
 
 
 class Rule(NamedTuple):
@@ -141,7 +146,6 @@ POSITIVE = _number(lambda value: value > 0, "a number > 0")
 FRACTION = _number(lambda value: 0 < value < 1, "a number in (0, 1)")
 MOMENTUM = _number(lambda value: 0 <= value < 1, "a number in [0, 1)")
 FLAG = one_of(False, True)
-# Programs for torch give a negative tolerance to turn its test off.
 _TOLERANCE = _number(lambda value: not math.isnan(value), "a number").or_none()
 
 COMMON_RULES = {

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsecond.core.method import Run
 from torchsecond.core.operands import Operands, gradients_sum_finitely, stored_entries
 from torchsecond.core.optimizer import Optimizer
-from torchsecond.core.options import FLAG, Rule
+from torchsecond.core.options import FLAG, PlainOptions, Rule
 from torchsecond.linalg.vectors import norm
 from torchsecond.objective.closure import Closure, ClosureRules
 from torchsecond.objective.parameters import Group
@@ -104,12 +104,14 @@ class StochasticOptimizer(Optimizer):
 
         With `max_iter` or a tolerance set, run the loop that `minimize` runs instead.
         """
-        options = self.param_groups[0]
-        if (
-            options["max_iter"] != 1
-            or options["tolerance_grad"] is not None
-            or options["tolerance_change"] is not None
-        ):
+        group = self.param_groups[0]
+        has_tolerance = group["tolerance_grad"] is not None or group["tolerance_change"] is not None
+        if has_tolerance:  # Only then is the view made, which would slow the usual step.
+            options = PlainOptions(group)
+            has_tolerance = (
+                options["tolerance_grad"] is not None or options["tolerance_change"] is not None
+            )
+        if group["max_iter"] != 1 or has_tolerance:
             if closure is None:
                 raise TypeError(
                     f"With max_iter or a tolerance, {self._name} evaluates the loss itself. Call "

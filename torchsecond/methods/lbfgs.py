@@ -171,6 +171,7 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         counters = self._counters()
         count_before = counters["n_iter"]
         result, first_loss = super()._iterate(closure, max_iter, max_eval, callback, is_step)
+        # The value as given: under a negative tolerance, torch counts even at a zero gradient.
         tolerance = self.param_groups[0]["tolerance_grad"] or 0
         if counters["n_iter"] == count_before and result.grad_norm > tolerance and max_iter > 0:
             counters["n_iter"] += 1

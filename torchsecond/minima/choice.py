@@ -12,10 +12,9 @@ from torchsecond.core.options import (
     COMMON_RULES,
     DEFAULT_MEMORY_LIMIT,
     POSITIVE,
+    PlainOptions,
     at_least,
     check_dense_size,
-    gradient_tolerance,
-    plain,
 )
 from torchsecond.methods.bfgs import BFGS
 from torchsecond.methods.lbfgs import LBFGS
@@ -111,11 +110,12 @@ def minimiser_for(choice: Choice, start: Tensor) -> Minimiser:
             )
         rules[name].check(name, value)
 
-    options = {name: plain(value) for name, value in choice.options.items() if value is not None}
+    in_effect = PlainOptions(choice.options)
+    options = {name: value for name, value in in_effect.items() if value is not None}
     limits = Limits(
         max_iter=options.get("max_iter", _MAX_ITER_IN_BATCH),
         max_eval=options.get("max_eval", math.inf),
-        tolerance_grad=gradient_tolerance(options),
+        tolerance_grad=options.get("tolerance_grad"),
         tolerance_change=options.get("tolerance_change"),
     )
     if kind is LBFGS:

@@ -23,7 +23,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsecond.core.options import gradient_tolerance
+from torchsecond.core.options import PlainOptions
 from torchsecond.core.result import Status, Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.objective_change import Change, detect_change, fingerprint
@@ -103,7 +103,7 @@ class Progress:
     too_small_budget: float = math.inf
     """The `max_eval` that left no room for the convergence test, if that stopped the run."""
 
-    def resume(self, objective: Objective, point: Point, options: Mapping[str, Any]) -> Change:
+    def resume(self, objective: Objective, point: Point, options: PlainOptions) -> Change:
         """Continue the run at a call's first point, or begin a new run if the objective is new.
 
         An earlier verdict is dropped if the objective or a stopping option has changed, or if it
@@ -112,7 +112,7 @@ class Progress:
         Returns:
             How the objective differs from that of the last call.
         """
-        settings = repr([options[name] for name in _STOPPING_OPTIONS])
+        settings = repr([options.as_given(name) for name in _STOPPING_OPTIONS])
         has_new_settings = settings != self.settings
         has_diverged = self.stop is not None and self.stop[0] == Status.DIVERGED.value
         if has_diverged and has_new_settings:
@@ -252,7 +252,7 @@ class Progress:
         # The whole decrease then lies in the last half of the loss's digits.
         is_mostly_constant = total_decrease <= math.sqrt(objective.epsilon) * abs(self.level)
         is_loss_a_guide = not is_mostly_constant and not objective.has_sixteen_bits
-        if is_loss_a_guide and gradient_tolerance(options) is None:
+        if is_loss_a_guide and options["tolerance_grad"] is None:
             deadline = _LOSS_PATIENCE_CALLS + (1 + _LOSS_PATIENCE_SHARE) * self.loss_moved_at
         else:
             growth = 1 + _GRADIENT_PATIENCE_SHARE

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from torchsecond.core.options import gradient_tolerance
 from torchsecond.core.result import Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.progress import Progress
@@ -26,7 +25,7 @@ def stop_before_iteration(
     objective: Objective, progress: Progress, point: Point, options: Mapping[str, Any]
 ) -> Stop | None:
     """Test for a met `tolerance_grad`, an unbounded loss, divergence and underflow."""
-    tolerance = gradient_tolerance(options)
+    tolerance = options["tolerance_grad"]
     # Even with no tolerance, a gradient of exactly zero stops the run.
     if point.grad_norm <= (tolerance or 0):
         return messages.within_gradient(point, tolerance)

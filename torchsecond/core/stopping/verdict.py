@@ -26,7 +26,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsecond.core.options import gradient_tolerance
 from torchsecond.core.result import Stop
 from torchsecond.core.stopping import messages
 from torchsecond.core.stopping.faults import find_fault, measure_noise, unrepeatable_loss
@@ -86,7 +85,7 @@ class ConvergenceTest:
         self._objective = objective
         self._progress = progress
         self._point = point
-        self._tolerance_grad = gradient_tolerance(options)
+        self._tolerance_grad: float | None = options["tolerance_grad"]
         self._decrease_in_method_model = decrease_in_method_model
         self._never_rises = never_rises
         self._max_noise = progress.max_noise(objective, point)
