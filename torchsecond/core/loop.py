@@ -249,7 +249,7 @@ class Loop:
             return outcome
         if isinstance(outcome, UncheckedStep):
             self._unchecked_step = outcome
-            return messages.unchecked_step(self.point)
+            return messages.unchecked_step(self.point, self.method._how_to_resume)
         stop = None
         if isinstance(outcome, LastStep):
             step, stop = outcome
@@ -266,7 +266,7 @@ class Loop:
         self._record(step.length)
 
         if callback is not None and self._callback_asks_to_stop(callback):
-            return messages.by_callback(self._iterations, self.point)
+            return messages.by_callback(self._iterations, self.point, self.method._how_to_resume)
         return stop
 
     def _record(self, step_length: float) -> None:
@@ -293,7 +293,9 @@ class Loop:
 
     def _out_of_budget(self, status: Status, budget: int | None) -> Stop:
         tolerance = self.run.options["tolerance_grad"]
-        return messages.out_of_budget(status, budget, self.point, tolerance)
+        return messages.out_of_budget(
+            status, budget, self.point, tolerance, self.method._how_to_resume
+        )
 
     def _count_idle_call(self, stop: Stop) -> Stop | None:
         """Count the calls that spend `max_eval` without a step. After too many, warn and stall."""

@@ -54,6 +54,7 @@ class Method(Protocol):
     """What the loop needs of an optimizer. `Optimizer` documents each member."""
 
     _never_rises: ClassVar[bool]
+    _how_to_resume: str
 
     def _decrease_in_model(self, run: Run, point: Point) -> float: ...
 

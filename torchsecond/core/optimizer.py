@@ -35,6 +35,9 @@ class Optimizer(StatefulOptimizer):
 
     _never_rises: ClassVar[bool] = False
     """Whether the method promises that the loss never rises, not even by rounding error."""
+    _how_to_resume: str = "Call again to carry on"
+    """The advice in the message of a run that can go on. A function that hides the optimizer from
+    its user sets its own."""
     _methods: ClassVar[dict[str, Any]] = {}
     """The public optimizer classes, by name. Each is added when it is defined."""
 

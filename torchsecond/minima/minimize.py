@@ -11,7 +11,6 @@ from torchsecond.batch.bounds import Bounds
 from torchsecond.batch.statuses import CODES, decoded, describe_failures
 from torchsecond.core.options import FLAG
 from torchsecond.core.result import Status
-from torchsecond.core.stopping.messages import CALL_AGAIN
 from torchsecond.minima.choice import Choice, minimiser_for, read_method
 from torchsecond.minima.gradients import needs_graph, with_graphs
 from torchsecond.minima.inputs import Arguments, read_arguments, read_bounds, read_start
@@ -206,6 +205,4 @@ def _minimize_one(task: _Task, choice: Choice, progress: bool, allows_graph: boo
             x = batch_of_one.function.shaped(minima[0])
             loss = losses[0]
     iterations = torch.full((), result.iterations, device=x.device)
-    # An optimizer carries on from where it is, but this function starts from x0.
-    message = result.message.replace(CALL_AGAIN, "Call again with this x as x0")
-    return Minimum(x, loss, converged, iterations, result.status, message)
+    return Minimum(x, loss, converged, iterations, result.status, result.message)

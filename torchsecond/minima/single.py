@@ -33,6 +33,8 @@ def solve_one(
         options |= {"lower": bounds.lower.detach(), "upper": bounds.upper.detach()}
     make: Callable[..., Optimizer] = choice.kind or LBFGS
     optimizer = make([x], **options)
+    # An optimizer carries on from where it is, but `minimize` starts from x0.
+    optimizer._how_to_resume = "Call again with this x as x0"
 
     def closure() -> Tensor | float:
         loss = checked_loss(f(x.clone(), *args))

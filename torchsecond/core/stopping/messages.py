@@ -16,8 +16,6 @@ HELD_BACK_BY_TF32 = (
     "and set torch.backends.cudnn.allow_tf32 = False."
 )
 
-CALL_AGAIN = "Call again to carry on"
-
 
 def _dtype_name(objective: Objective) -> str:
     return str(objective.traits.coarsest).removeprefix("torch.")
@@ -202,28 +200,28 @@ def overflowing_step(point: Point) -> Stop:
     )
 
 
-# The call ends, but the run can go on.
+# The call ends, but the run can go on. `how_to_resume` says how, as a sentence without its stop.
 
 
-def unchecked_step(point: Point) -> Stop:
+def unchecked_step(point: Point, how_to_resume: str) -> Stop:
     return Stop(
         Status.MAX_ITER,
         f"Took one fixed step from a gradient norm of {point.grad_norm:.2e}, and could not "
-        "evaluate where it ended. The loss and the gradient norm are those before the step. Call "
-        "again to carry on.",
+        "evaluate where it ended. The loss and the gradient norm are those before the step. "
+        f"{how_to_resume}.",
     )
 
 
-def by_callback(iterations: int, point: Point) -> Stop:
+def by_callback(iterations: int, point: Point, how_to_resume: str) -> Stop:
     return Stop(
         Status.CALLBACK,
         f"Stopped by the callback after {iterations} iterations, at a gradient norm of "
-        f"{point.grad_norm:.2e}. {CALL_AGAIN}.",
+        f"{point.grad_norm:.2e}. {how_to_resume}.",
     )
 
 
 def out_of_budget(
-    status: Status, budget: int | None, point: Point, tolerance: float | None
+    status: Status, budget: int | None, point: Point, tolerance: float | None, how_to_resume: str
 ) -> Stop:
     """`status` is MAX_ITER or MAX_EVAL, whose values are also the names of the options."""
     if tolerance is None:
@@ -233,5 +231,5 @@ def out_of_budget(
     return Stop(
         status,
         f"Out of budget: {status.value}={budget} is spent and the gradient norm is "
-        f"{point.grad_norm:.2e}, {target}. {CALL_AGAIN}, or raise {status.value}.",
+        f"{point.grad_norm:.2e}, {target}. {how_to_resume}, or raise {status.value}.",
     )
