@@ -7,16 +7,13 @@ to JᵀJ. The inverse comes from J's QR factor and an SVD, so J's condition numb
 
 import math
 import warnings
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
-from torchsecond.curvature.systems.protocol import Linearisation
 from torchsecond.curvature.systems.qr import QRSystem
 from torchsecond.graph.squares import observed_rows
-from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.rounding import COVARIANCE_RANK_ROUNDINGS
 
 
@@ -38,7 +35,7 @@ def covariance(matrix: GaussNewtonMatrix, absolute_sigma: bool) -> Tensor:
 
     # rootᵀroot is JᵀJ plus the penalties' curvature, on the free parameters. The triangle is the
     # QR factor of [J r], so without its last row and column it is J's own.
-    model = cast(Linearisation[StoredJacobian], matrix.model)
+    model = matrix.model.as_stored()
     root = torch.cat([QRSystem(model).triangle[:-1, :-1], matrix.ridge.sqrt().diag()])
     root = root[:, free]
     limits = torch.finfo(x.dtype)

@@ -161,12 +161,6 @@ class GaussNewtonMatrix:
             return "matrix-free"
         return jacobian.path
 
-    @property
-    def stored_jacobian(self) -> StoredJacobian:
-        """J, for a caller that knows it to be stored."""
-        assert isinstance(self.model.jacobian, StoredJacobian)
-        return self.model.jacobian
-
     def product(self, vector: Tensor) -> Tensor:
         """Gv, as (n,)."""
         return self.model.product(vector).addcmul_(self.ridge, vector)
@@ -208,7 +202,7 @@ class GaussNewtonMatrix:
         """An estimate of JᵀJ's diagonal, far cheaper than `diagonal` where J is stored."""
         if self.objective.ranks.any(not isinstance(self.model.jacobian, StoredJacobian)):
             return (self.diagonal() - self.ridge).clamp_min_(0)
-        return self.objective.ranks.mean(self.stored_jacobian.rough_squares())
+        return self.objective.ranks.mean(self.model.as_stored().jacobian.rough_squares())
 
     def free_coordinates(self) -> Tensor | None:
         """(n,), False where bounds are equal or descent would cross one. None without bounds."""

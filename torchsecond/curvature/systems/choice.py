@@ -40,8 +40,7 @@ def choose_system(
     max_entries = memory_limit / model.gradient.element_size()
     if ranks.any(not isinstance(model.jacobian, StoredJacobian)):
         return SketchedSystem(model, max_entries, state)
-    # J is stored on every rank, which the type checker cannot infer from the test above.
-    stored: Linearisation[StoredJacobian] = model  # type: ignore[assignment]
+    stored = model.as_stored()
     jacobian = stored.jacobian
     if ranks.any(bool(jacobian.sparse)):
         return _system_for_sparse_rows(stored)

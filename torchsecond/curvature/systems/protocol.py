@@ -16,12 +16,13 @@ means over the ranks, and all ranks must make the same calls in the same order.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchsecond.jacobian.protocol import Jacobian
+from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.objective.objective import Objective
 
 Form = TypeVar("Form", bound=Jacobian, covariant=True)
@@ -59,6 +60,11 @@ class Linearisation(Generic[Form]):
         if not self.objective.ranks.any(self.has_remainder):
             return torch.zeros_like(self.gradient)
         return self.gradient - self.transposed_product(self.residual)
+
+    def as_stored(self) -> "Linearisation[StoredJacobian]":
+        """This same model, for a caller that knows J to be stored."""
+        assert isinstance(self.jacobian, StoredJacobian)
+        return cast("Linearisation[StoredJacobian]", self)
 
     def transposed_product(self, rows: Tensor) -> Tensor:
         """Jᵀu, from (m,) to (n,)."""

@@ -75,7 +75,7 @@ def scale_by_neuron(
         diagonal: that of JᵀJ, if it was measured on this batch. The first call needs one.
         short_batch_factor: a full batch's rows over this one's. A short batch counts for less.
     """
-    jacobian = matrix.stored_jacobian
+    jacobian = matrix.model.as_stored().jacobian
     ranks = matrix.objective.ranks
     if diagonal is not None:
         measured = neuron_scale(jacobian, diagonal)
