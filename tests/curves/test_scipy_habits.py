@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchsecond as ts
 from tests.curves.common import T, assert_agrees, by_scipy, decay, noisy
+from torchsecond.curves.arrays import as_tensor
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 Y = noisy(decay(np)(T, 2, 1.3, 0.5))
@@ -286,3 +287,9 @@ def test_a_line_over_unix_times_converges():
     assert fit.converged.all()
     expected = [np.polyfit(t, values, 1)[0] for t, values in zip(seconds, y)]
     np.testing.assert_allclose(fit.params[:, 1], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("container", [pd.Series, pd.Index, pd.array])
+@pytest.mark.parametrize("dtype", ["Float64", "Int64", "boolean"])
+def test_pandas_na_is_read_as_nan_in_any_container(container, dtype):
+    assert_array_equal(as_tensor(container([1, None, 0], dtype=dtype), "ydata"), [1, np.nan, 0])

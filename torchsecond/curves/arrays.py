@@ -2,23 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Protocol, Self, TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsecond.linalg.arrays import shared
-
-
-class _PandasObject(Protocol):
-    """What is used of a series or a data frame. pandas itself is no dependency."""
-
-    def isna(self) -> Self: ...
-
-    def astype(self, dtype: str) -> Self: ...
-
-    def to_numpy(self, dtype: type, *, na_value: float) -> np.ndarray: ...
+from torchsecond.tables.containers import is_pandas, wrap_pandas_array
 
 
 def as_tensor(values: object, name: str, precision: torch.dtype = torch.float64) -> Tensor:
@@ -91,17 +81,14 @@ def _stacked(entries: Sequence[object], name: str, precision: torch.dtype) -> Te
     return torch.stack(parts)
 
 
-def _is_from_pandas(values: object) -> TypeGuard[_PandasObject]:
-    return hasattr(values, "isna")
-
-
 def _as_array(values: object, name: str, precision: torch.dtype) -> np.ndarray:
     """A real or complex array in this precision, with NaN for masked and missing entries."""
     try:
         if values is None:
             raise TypeError("it is None")
+        values = wrap_pandas_array(values)
         # pandas has its own NA, which NumPy cannot convert.
-        if _is_from_pandas(values) and np.asarray(values.isna()).any():
+        if is_pandas(values) and np.asarray(values.isna()).any():
             values = values.astype("Float64").to_numpy(np.float64, na_value=math.nan)
         array = np.ma.asarray(values) if is_masked(values) else np.asarray(values)
         if array.dtype.kind in "Mm":

@@ -16,7 +16,7 @@ from torchsecond.tables.arrays import (
     numbers,
     on_host,
 )
-from torchsecond.tables.containers import Entries, is_array_or_list
+from torchsecond.tables.containers import Entries, is_array_or_list, wrap_pandas_array
 
 if TYPE_CHECKING:
     from narwhals import Series
@@ -117,13 +117,9 @@ def _as_series(values: object) -> "Series | None":
     import narwhals
 
     pyarrow = narwhals.dependencies.get_pyarrow()
-    pandas = narwhals.dependencies.get_pandas()
     if pyarrow is not None and isinstance(values, pyarrow.Array):
         values = pyarrow.chunked_array([values])
-    elif pandas is not None and isinstance(values, pandas.Index):
-        values = pandas.Series(values.to_flat_index())
-    elif pandas is not None and isinstance(values, pandas.api.extensions.ExtensionArray):
-        values = pandas.Series(values)
+    values = wrap_pandas_array(values)
     series = narwhals.from_native(values, series_only=True, pass_through=True)
     return series if isinstance(series, narwhals.Series) else None
 

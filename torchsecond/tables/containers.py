@@ -3,8 +3,9 @@
 The user's data come in as `object`. A check here gives them the type that it has found.
 """
 
+import sys
 from collections.abc import Iterable, Iterator, Sized
-from typing import TYPE_CHECKING, Protocol, TypeGuard, cast
+from typing import TYPE_CHECKING, Protocol, Self, TypeGuard, cast
 
 import numpy as np
 from torch import Tensor
@@ -38,6 +39,12 @@ class PandasObject(Protocol):
     def items(self) -> Iterable[tuple[object, Entries]]:
         """A frame's names and columns. A series gives its index and its values."""
 
+    def isna(self) -> Self: ...
+
+    def astype(self, dtype: str) -> Self: ...
+
+    def to_numpy(self, dtype: type, *, na_value: float) -> np.ndarray: ...
+
 
 def is_sequence(values: object) -> TypeGuard[Entries]:
     """Whether it holds entries. A text, or an array without dimensions, is a single value."""
@@ -52,6 +59,18 @@ def is_scipy_sparse(values: object) -> TypeGuard["sparray"]:
 
 def is_pandas(values: object) -> TypeGuard[PandasObject]:
     return hasattr(values, "iloc")
+
+
+def wrap_pandas_array(values: object) -> object:
+    """An index or an extension array of pandas as a series. Anything else as it is."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return values
+    if isinstance(values, pandas.Index):
+        return pandas.Series(values.to_flat_index())
+    if isinstance(values, pandas.api.extensions.ExtensionArray):
+        return pandas.Series(values)
+    return values
 
 
 def is_array_or_list(values: object) -> bool:
