@@ -18,6 +18,7 @@ from torchsecond.core.checkpoint import FORMAT
 
 FOLDER = ROOT / "tests" / "checkpoints"
 LAYERS = [
+    "records",
     "linalg",
     "objective",
     "losses",

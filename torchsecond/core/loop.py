@@ -28,8 +28,9 @@ from torchsecond.core.stopping.standstill import IdleCalls, cause_of_long_search
 from torchsecond.core.stopping.verdict import ConvergenceTest
 from torchsecond.objective.limits import BudgetSpent, PatienceSpent
 from torchsecond.objective.point import Point
+from torchsecond.records import kept_in
 from torchsecond.search.saddle import leave_saddle
-from torchsecond.search.step import Step, kept_in
+from torchsecond.search.step import Step
 
 Callback = Callable[[Record], object]
 """Is given the record of each iteration. A true result stops the run."""

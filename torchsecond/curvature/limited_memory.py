@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.linalg.vectors import binary_scale, read
+from torchsecond.records import StateView
 
 # Powell (1978) keeps sᵀy at or above this share of sᵀBs.
 _POWELL_SHARE = 0.2
@@ -36,11 +37,11 @@ def powell_weight(measured: float, modelled: float) -> float:
     return (1 - _POWELL_SHARE) * modelled / (modelled - measured)
 
 
-class LimitedMemory:
+class LimitedMemory(StateView):
     """The latest pairs, and the matrix that they define. Its length is their number.
 
-    As in a `StateView`, the attributes from `S` to `added` are the entries of a dictionary, and
-    their names are keys in checkpoints. They mean nothing while there are no pairs.
+    The attributes from `S` to `added` are the entries of a dictionary, and their names are keys in
+    checkpoints. They mean nothing while there are no pairs.
 
     Args:
         entries: that dictionary, usually one of a method's `Memory`. It is updated in place.
@@ -48,7 +49,7 @@ class LimitedMemory:
     """
 
     # `capacity` and `count` are declared here so that they stay out of the dictionary.
-    __slots__ = ("__dict__", "capacity", "count")
+    __slots__ = ("capacity", "count")
 
     S: Tensor
     """(pairs, n). It is absent while there are no pairs."""
@@ -64,7 +65,7 @@ class LimitedMemory:
     """How many pairs have been added, including those since dropped."""
 
     def __init__(self, entries: dict[str, object], capacity: int) -> None:
-        self.__dict__ = entries
+        super().__init__(entries)
         self.capacity = capacity
         self.count = 0
         if "S" not in entries:

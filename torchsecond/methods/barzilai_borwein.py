@@ -16,7 +16,8 @@ from torchsecond.core.options import Params, PerEntry, one_of
 from torchsecond.linalg.vectors import binary_scale, norm, read
 from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
-from torchsecond.search.step import StateView, Step, first_length
+from torchsecond.records import StateView
+from torchsecond.search.step import Step, first_length
 
 # Without positive curvature along a step, there is no spectral step, and a longer one would have
 # gained more. The next is then this multiple of it.

@@ -18,9 +18,10 @@ from torchsecond.core.options import DEFAULT_MEMORY_LIMIT, POSITIVE, Params, Per
 from torchsecond.curvature.dense_updates import broyden_update, mean_curvature
 from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
+from torchsecond.records import StateView
 from torchsecond.search.line_search import LineSearch
 from torchsecond.search.paths import Line
-from torchsecond.search.step import StateView, Step
+from torchsecond.search.step import Step
 
 # The first H is this multiple of the inverse curvature along the first step. That step meets mostly
 # the highest curvature, and BFGS corrects an H that is too large faster than one that is too small.

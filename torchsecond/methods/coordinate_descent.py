@@ -26,8 +26,9 @@ from torchsecond.curvature.dense_updates import mean_curvature
 from torchsecond.linalg.vectors import norm
 from torchsecond.objective.objective import BudgetSpent
 from torchsecond.objective.point import Point
+from torchsecond.records import StateView
 from torchsecond.search.line_search import LineSearch
-from torchsecond.search.step import StateView, Step, first_length
+from torchsecond.search.step import Step, first_length
 
 Lipschitz = float | Sequence[float] | Tensor | None
 

@@ -18,7 +18,8 @@ from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, 
 from torchsecond.curvature.hessian import Hessian, hessian_recording
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
-from torchsecond.search.step import Memory, Step, kept_in
+from torchsecond.records import kept_in
+from torchsecond.search.step import Memory, Step
 
 # The exact diagonal takes one Hessian-vector product per parameter, and the estimate four in all.
 # diagonal="auto" takes the exact one if it needs at most this many products,

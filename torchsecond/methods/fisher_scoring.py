@@ -26,7 +26,8 @@ from torchsecond.methods.gauss_newton import gauss_newton_step
 from torchsecond.methods.newton import dense_hessian, newton_direction
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
-from torchsecond.search.step import Memory, StateView, Step
+from torchsecond.records import StateView
+from torchsecond.search.step import Memory, Step
 
 
 class _Count(StateView):

@@ -21,8 +21,9 @@ from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewt
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
+from torchsecond.records import kept_in
 from torchsecond.search.line_search import LineSearch
-from torchsecond.search.step import Memory, Step, kept_in
+from torchsecond.search.step import Memory, Step
 
 # λ rises and falls by this factor.
 _DAMPING_FACTOR = 10

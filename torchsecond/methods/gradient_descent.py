@@ -17,7 +17,8 @@ from torchsecond.core.method import Run
 from torchsecond.core.options import MOMENTUM, Params, PerEntry
 from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
-from torchsecond.search.step import StateView, Step
+from torchsecond.records import StateView
+from torchsecond.search.step import Step
 
 
 class _HeavyBall(StateView):

@@ -31,7 +31,8 @@ from torchsecond.linalg.rounding import LEAST_CG_RESIDUAL_ROUNDINGS
 from torchsecond.linalg.vectors import norm, random_like
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
-from torchsecond.search.step import Memory, StateView, Step, kept_in
+from torchsecond.records import StateView, kept_in
+from torchsecond.search.step import Memory, Step
 from torchsecond.search.trust_region import trust_region_step
 
 # The book's bound on the forcing term: every solve at least halves the residual.

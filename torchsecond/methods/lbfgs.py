@@ -19,7 +19,7 @@ from torchsecond.core.result import Result
 from torchsecond.methods.lbfgs_steps import lbfgs_step
 from torchsecond.objective.closure import Closure, ClosureRules
 from torchsecond.objective.point import Point
-from torchsecond.search.step import StateView
+from torchsecond.records import StateView
 
 
 class _TorchCounters(TypedDict, total=False):

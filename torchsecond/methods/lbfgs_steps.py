@@ -25,9 +25,10 @@ from torchsecond.curvature.box_model import BoxModel
 from torchsecond.curvature.limited_memory import LimitedMemory, powell_weight
 from torchsecond.linalg.vectors import read
 from torchsecond.objective.point import Point
+from torchsecond.records import StateView
 from torchsecond.search.line_search import LineSearch
 from torchsecond.search.paths import BoxedPath, Line
-from torchsecond.search.step import StateView, Step
+from torchsecond.search.step import Step
 
 # The default number of pairs, which is torch's.
 _HISTORY_SIZE = 100

@@ -29,11 +29,12 @@ from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewt
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.objective.closure import Closure, Recording
 from torchsecond.objective.point import Point
+from torchsecond.records import StateView, kept_in
 from torchsecond.search.levenberg.iteration import Iteration
 from torchsecond.search.levenberg.settings import Settings
 from torchsecond.search.levenberg.state import DampingState
 from torchsecond.search.levenberg.stream import StreamState
-from torchsecond.search.step import Memory, StateView, kept_in
+from torchsecond.search.step import Memory
 
 
 class _OnObjective(StateView):

@@ -21,7 +21,8 @@ from torchsecond.core.method import Run
 from torchsecond.core.options import FLAG, POSITIVE, Params, PerEntry, one_of
 from torchsecond.objective.parameters import Group
 from torchsecond.objective.point import Point
-from torchsecond.search.step import StateView, Step
+from torchsecond.records import StateView
+from torchsecond.search.step import Step
 
 # The closure calls that a step with momentum needs: at x, at z and at one trial.
 _CALLS_WITH_LOOK_AHEAD = 3

@@ -36,7 +36,8 @@ from torchsecond.linalg.symmetric import (
 )
 from torchsecond.objective.closure import Recording
 from torchsecond.objective.point import Point
-from torchsecond.search.step import Memory, StateView, Step
+from torchsecond.records import StateView
+from torchsecond.search.step import Memory, Step
 from torchsecond.search.trust_region import trust_region_step
 
 # The first shift to try is the last iteration's divided by this. That lets the shift fall quickly,

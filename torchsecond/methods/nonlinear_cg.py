@@ -23,7 +23,8 @@ from torchsecond.core.options import Params, PerEntry, Rule, checked_operator, o
 from torchsecond.linalg.conjugate_gradient import Operator
 from torchsecond.linalg.vectors import binary_scale, read
 from torchsecond.objective.point import Point
-from torchsecond.search.step import StateView, Step
+from torchsecond.records import StateView
+from torchsecond.search.step import Step
 
 _VARIANTS = ("fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "dai_yuan", "hager_zhang")
 # The slope along d₊ must be at least this share of the slope along −z₊. A search along a direction

@@ -24,7 +24,8 @@ from torchsecond.linalg.symmetric import DenseQuadratic
 from torchsecond.linalg.vectors import norm
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
-from torchsecond.search.step import StateView, Step
+from torchsecond.records import StateView
+from torchsecond.search.step import Step
 from torchsecond.search.trust_region import trust_region_step
 
 # With more parameters, an eigendecomposition for each trial costs more than its exact step saves.

@@ -29,10 +29,11 @@ from torchsecond.linalg.rounding import EXACT_SEARCH_EPSILON_POWER
 from torchsecond.linalg.vectors import binary_scale, largest, norm
 from torchsecond.objective.objective import BudgetSpent, Objective
 from torchsecond.objective.point import Point
+from torchsecond.records import StateView
 from torchsecond.search import scalar
 from torchsecond.search.paths import Line, ProximalPath
 from torchsecond.search.ray import Ray, Trial
-from torchsecond.search.step import Memory, StateView, Step, first_length
+from torchsecond.search.step import Memory, Step, first_length
 
 # None is the fixed step. The others test for a decrease.
 LINE_SEARCHES = (None, "armijo", "armijo_interpolation", "nonmonotone", "strong_wolfe", "exact")

@@ -15,9 +15,10 @@ from torchsecond.linalg.conjugate_gradient import TruncatedSolution
 from torchsecond.linalg.vectors import norm
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
+from torchsecond.records import StateView
 from torchsecond.search.paths import Line
 from torchsecond.search.ray import Ray
-from torchsecond.search.step import MIN_GAIN_RATIO, Memory, StateView, Step, first_length
+from torchsecond.search.step import MIN_GAIN_RATIO, Memory, Step, first_length
 
 # The book's values. After a poor gain ratio the radius becomes a share of the step's length, which
 # may be far below the old radius.
