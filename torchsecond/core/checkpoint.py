@@ -2,7 +2,7 @@
 
 A state_dict has torch's form: {"state": ..., "param_groups": ...}. Its "state" has an entry for the
 index of each parameter that has state, and one under `KEY` for the state that spans all parameters.
-`state.py` lists that entry's keys. Only tensors, Python's own scalars and plain containers are
+`spanning.py` lists that entry's keys. Only tensors, Python's own scalars and plain containers are
 saved, so that `torch.load(weights_only=True)` can read the file.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsecond.core.spanning import SpanningState
 from torchsecond.objective.parameters import working_dtype
 
 FORMAT = 3
@@ -93,9 +94,11 @@ def labelled(
     """
     other_parts = {name: _snapshot(part) for name, part in state_dict.items() if name != "state"}
     state = snapshot_of_state(state_dict["state"])
-    sizes = [tensor.numel() for tensor in parameters]
-    spanning_state = state.setdefault(KEY, {})
-    spanning_state.update(format=FORMAT, method=method, sizes=sizes, has_function=has_function)
+    spanning_state = SpanningState(state.setdefault(KEY, {}))
+    spanning_state.format = FORMAT
+    spanning_state.method = method
+    spanning_state.sizes = [tensor.numel() for tensor in parameters]
+    spanning_state.has_function = has_function
     return {"state": state} | other_parts
 
 
@@ -122,25 +125,25 @@ def refuse_distributed_checkpoint(method: str) -> None:
 
 def check_loadable(state_dict: dict[str, Any], method: str, sizes: list[int]) -> None:
     """Raise a ValueError unless this method saved it, for parameters of these sizes."""
-    saved = state_dict.get("state", {}).get(KEY)
-    if saved is None:
+    entries = state_dict.get("state", {}).get(KEY)
+    if entries is None:
         raise ValueError(
             "This state_dict was not saved by torchsecond. Load the model only, and make a new "
             f"{method}."
         )
-    if saved["format"] > FORMAT:
+    saved = SpanningState(entries)
+    if saved.format > FORMAT:
         raise ValueError(
-            f"This state_dict has format {saved['format']}; this release reads up to {FORMAT}. "
+            f"This state_dict has format {saved.format}; this release reads up to {FORMAT}. "
             "Upgrade torchsecond."
         )
-    if saved["method"] != method:
+    if saved.method != method:
         raise ValueError(
-            f"This state_dict was saved by {saved['method']}, not {method}. Load it into that "
-            "class."
+            f"This state_dict was saved by {saved.method}, not {method}. Load it into that class."
         )
-    if saved["sizes"] != sizes:
+    if saved.sizes != sizes:
         raise ValueError(
-            f"This state_dict is for parameters of sizes {saved['sizes']}, but this optimizer's "
+            f"This state_dict is for parameters of sizes {saved.sizes}, but this optimizer's "
             f"are {sizes}. Build the optimizer on the same model."
         )
 
@@ -152,7 +155,9 @@ def warn_if_function_differs(
 
     A state_dict cannot hold the function, but unless it is an early one, it says if there was one.
     """
-    had_function = state_dict["state"][KEY].get("has_function", has_function)
+    had_function = SpanningState(state_dict["state"][KEY]).has_function
+    if had_function is None:
+        return
     if had_function and not has_function:
         warnings.warn(
             f"This state_dict was saved with a {option} of your own. Pass it to {method} again.",

@@ -14,10 +14,12 @@ from torchsecond.core.loop import Callback, Loop
 from torchsecond.core.method import Outcome, Run
 from torchsecond.core.options import COMMON_DEFAULTS, COMMON_RULES, Params, PlainOptions, plain
 from torchsecond.core.result import Record, Result, Status
+from torchsecond.core.spanning import SpanningState
 from torchsecond.core.state import StatefulOptimizer
 from torchsecond.core.stopping.progress import Progress
 from torchsecond.objective.closure import Closure, ClosureRules, GradientOnFrozen, Recording
 from torchsecond.objective.objective import Objective
+from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.point import Point
 from torchsecond.objective.ranks import Ranks
 from torchsecond.objective.traits import ClosureTraits
@@ -206,11 +208,9 @@ class Optimizer(StatefulOptimizer):
                 try:
                     yield loop
                 finally:
-                    state["progress"] = vars(loop.progress)
+                    state.progress = vars(loop.progress)
 
-    def _prepare(
-        self, closure: Closure | None, max_eval: int | None
-    ) -> tuple[Loop, dict[str, Any]]:
+    def _prepare(self, closure: Closure | None, max_eval: int | None) -> tuple[Loop, SpanningState]:
         """Check the closure and the options. Returns a new loop, and the spanning state it uses."""
         if closure is None or not callable(closure):
             raise TypeError(
@@ -219,12 +219,13 @@ class Optimizer(StatefulOptimizer):
                 "bfloat16 and no scaler."
             )
         self._check_changed_groups()
-        parameters = self._flat_parameters()
+        state = self._spanning_state()
+        parameters = FlatParameters(self.param_groups, state.by_hand)
         options = PlainOptions(self.param_groups[0])
         self._check_size(parameters.size, parameters.dtype.itemsize)
-        state = self._state_for(parameters)
+        self._adapt_state(state, parameters)
         follow_edits(state, self.param_groups, self._rules)
-        memory = Memory(state["curvature"], state["of_objective"], state["of_optimizer"])
+        memory = Memory(state.curvature, state.of_objective, state.of_optimizer)
         objective = Objective(
             closure,
             parameters,
@@ -235,7 +236,7 @@ class Optimizer(StatefulOptimizer):
             rules=self._closure_rules(options),
             maximize=self._maximizes(),
         )
-        loop = Loop(self, Run(objective, options, memory), Progress(**state["progress"]))
+        loop = Loop(self, Run(objective, options, memory), Progress(**state.progress))
         return loop, state
 
     def _maximizes(self) -> bool:

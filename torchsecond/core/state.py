@@ -1,17 +1,6 @@
 """Holds an optimizer's state between calls, and saves and loads it.
 
-torch files state under each parameter. Most state here is *spanning*: it belongs to the flat vector
-of all parameters. That is one dictionary, under `checkpoint.KEY` in `optimizer.state`. A checkpoint
-may hold only plain containers, so its parts are read into typed records for each call. Its keys:
-
-- "curvature", "of_objective" and "of_optimizer": the three dictionaries of the method's `Memory`.
-- "progress": the fields of `Progress`.
-- "layout": the `FlatParameters.layout` for which those four were made.
-- "place": the device, the working dtype and the least precise dtype for which they were made.
-- "by_hand": the positions of tensors that require no gradient, but get one from the closure.
-- "options" and "penalties": their values at the last call, for `follow_edits`.
-- "format", "method", "sizes" and "has_function": a state_dict's labels, from `checkpoint.labelled`.
-- "has_counted": only in `LBFGS`, which uses it to notice that the user has reset its counters.
+Most of it spans all parameters, and `spanning.py` lists what that part holds.
 """
 
 from collections import defaultdict
@@ -20,6 +9,7 @@ from typing import Any
 
 from torchsecond.core import checkpoint, migrations
 from torchsecond.core.groups import CheckedGroups
+from torchsecond.core.spanning import SpanningState
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.traits import ClosureTraits
 
@@ -32,47 +22,38 @@ class StatefulOptimizer(CheckedGroups):
 
     _traits: ClosureTraits
 
-    def _spanning_state(self) -> dict[str, Any]:
+    def _spanning_state(self) -> SpanningState:
         """The state that spans all parameters, in the present format."""
         states: dict[Any, Any] = self.state
         saved = states.get(checkpoint.KEY, {})
         states[checkpoint.KEY] = migrations.migrated_state(saved, self._name)
-        return states[checkpoint.KEY]
-
-    def _flat_parameters(self) -> FlatParameters:
-        """The tensors that are trainable now, as one vector."""
-        states: dict[Any, Any] = self.state
-        by_hand = states.get(checkpoint.KEY, {}).get("by_hand", ())
-        return FlatParameters(self.param_groups, by_hand)
+        return SpanningState(states[checkpoint.KEY])
 
     def _count_as_trainable(self, positions: list[int]) -> None:
         """Remember that the closure writes `.grad` by hand for the tensors at these positions."""
         state = self._spanning_state()
-        state["by_hand"] = [*state.get("by_hand", ()), *positions]
+        state.by_hand = [*state.by_hand, *positions]
 
-    def _state_for(self, parameters: FlatParameters) -> dict[str, Any]:
-        """The spanning state, made to suit the parameters as they are now.
+    def _adapt_state(self, state: SpanningState, parameters: FlatParameters) -> None:
+        """Make the state suit the parameters as they are now.
 
         It starts afresh if other tensors are trainable than before. It follows the tensors if they
         have moved to another device or dtype.
         """
-        state = self._spanning_state()
         place = [str(parameters.device), str(parameters.dtype), str(parameters.coarsest)]
-        if state.get("layout") != parameters.layout:
-            state.update(
-                layout=parameters.layout,
-                curvature={},
-                of_objective={},
-                of_optimizer={},
-                progress={},
-            )
+        if state.layout != parameters.layout:
+            state.layout = parameters.layout
+            state.curvature = {}
+            state.of_objective = {}
+            state.of_optimizer = {}
+            state.progress = {}
             self._traits = ClosureTraits()
-        elif state["place"] != place:
+        elif state.place != place:
             move = partial(checkpoint.cast, device=parameters.device, dtype=parameters.dtype)
-            state.update(checkpoint.map_tensors(state, move))
+            entries = vars(state)
+            entries.update(checkpoint.map_tensors(entries, move))
             self._traits = ClosureTraits()
-        state["place"] = place
-        return state
+        state.place = place
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot that `torch.load(weights_only=True)` reads and that resumes bit for bit."""

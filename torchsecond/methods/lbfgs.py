@@ -16,10 +16,10 @@ from torchsecond.core.loop import Callback, Loop
 from torchsecond.core.method import Outcome, Run
 from torchsecond.core.options import FLAG, Params, PerEntry, at_least
 from torchsecond.core.result import Result
+from torchsecond.core.spanning import SpanningState
 from torchsecond.methods.lbfgs_steps import lbfgs_step
 from torchsecond.objective.closure import Closure, ClosureRules
 from torchsecond.objective.point import Point
-from torchsecond.records import StateView
 
 
 class _TorchCounters(TypedDict, total=False):
@@ -29,13 +29,6 @@ class _TorchCounters(TypedDict, total=False):
     n_iter: int
     prev_loss: float
     """The loss at the start of the latest iteration."""
-
-
-class _CounterNotes(StateView):
-    """In the state that spans all parameters."""
-
-    has_counted: bool = False
-    """Whether `n_iter` has been above zero. If it is zero again, the user has reset it."""
 
 
 class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
@@ -137,16 +130,14 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         counters.setdefault("n_iter", 0)
         return counters
 
-    def _prepare(
-        self, closure: Closure | None, max_eval: int | None
-    ) -> tuple[Loop, dict[str, Any]]:
+    def _prepare(self, closure: Closure | None, max_eval: int | None) -> tuple[Loop, SpanningState]:
         """Also count the closure's calls, and start afresh if the user has zeroed `n_iter`."""
         if closure is None or not callable(closure):
             return super()._prepare(closure, max_eval)  # That raises the error.
         counters = self._counters()
         state = self._spanning_state()
-        if _CounterNotes(state).has_counted and not counters["n_iter"]:
-            state.clear()  # This is how programs written for torch drop the history.
+        if state.has_counted and not counters["n_iter"]:
+            vars(state).clear()  # This is how programs written for torch drop the history.
 
         def counted_closure() -> object:
             loss = closure()
@@ -195,5 +186,5 @@ class LBFGS(LineSearchOptimizer, torch.optim.LBFGS):
         counters = self._counters()
         counters["n_iter"] += 1
         counters["prev_loss"] = point.loss
-        _CounterNotes(self._spanning_state()).has_counted = True
+        self._spanning_state().has_counted = True
         return lbfgs_step(run, point, self._search(run))

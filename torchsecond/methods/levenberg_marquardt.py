@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Never
 
+import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
@@ -28,6 +29,7 @@ from torchsecond.curvature.covariance import covariance
 from torchsecond.curvature.gauss_newton import GAUSS_NEWTON_RECORDING, GaussNewtonMatrix
 from torchsecond.curvature.systems.state import SolverState
 from torchsecond.objective.closure import Closure, Recording
+from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.point import Point
 from torchsecond.records import StateView, kept_in
 from torchsecond.search.levenberg.iteration import Iteration
@@ -176,6 +178,7 @@ class LevenbergMarquardt(Optimizer):
                 mean.add(step.point.x)
         return step
 
+    @torch._disable_dynamo  # A trace would lose what is written through a `StateView`.
     def averaged_parameters(self) -> list[Tensor]:
         """A running mean of each parameter's iterates, over about the last twentieth of them.
 
@@ -190,9 +193,11 @@ class LevenbergMarquardt(Optimizer):
         """
         if not self.param_groups[0]["average"]:
             raise ValueError("No average has been kept. Pass average=True.")
-        trainable = self._flat_parameters()
+        state = self._spanning_state()
+        trainable = FlatParameters(self.param_groups, state.by_hand)
+        self._adapt_state(state, trainable)
         averages = {}
-        with kept_in(self._state_for(trainable)["of_optimizer"], RunningAverage) as mean:
+        with kept_in(state.of_optimizer, RunningAverage) as mean:
             if mean.average is not None:
                 averages = dict(zip(trainable.tensors, trainable.split(mean.average)))
         return [averages.get(tensor, tensor).detach().clone() for tensor in self._all_parameters()]
