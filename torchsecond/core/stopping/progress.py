@@ -1,16 +1,26 @@
 """Notices when a run has stopped making progress. Whether it has converged is for `verdict.py`.
 
-A step is *creeping* if it changes the loss by no more than rounding error, or by a negligible share
-of the run's whole decrease. Progress has ended in any of these cases:
+The loop calls `resume` once at the start of each `step` or `minimize`. It then reports each
+accepted step to `note_step`, and each search that found none to `note_failed_search`. Once these
+have set `has_ended`, the loop runs the convergence test, and keeps its verdict with `conclude`.
 
-- A creeping step moves no parameter by more than rounding error.
-- A creeping step that is a rescue (see `verdict.py`) does not lower the loss measurably.
-- The run's *patience* is spent. That is the number of closure calls which may go by without a lower
-  loss. It grows with the length of the run, as a slow method needs many calls for a visible gain.
-- A search fails, and restarting the method has not helped or is not worth trying.
+The rule uses three terms:
 
-The loss *falls* when it gets below `Progress.level` by more than half of its rounding error. It
-*moves* when it falls, and also in any step that is not creeping, even one that goes uphill.
+- A step is *creeping* if it changes the loss by no more than rounding error, or by at most ε times
+  the run's whole decrease. The second test serves a loss that tends to zero, as its rounding error
+  then tends to zero too.
+- The loss *falls* when it is lower than after its last fall, by more than half of its rounding
+  error. So several creeping steps can add up to one fall.
+- The *patience* is the number of closure calls that may still go by. It is renewed by a fall, and
+  by any step that is not creeping. It grows with the length of the run, as a slow method needs many
+  calls for a visible gain: renewed at call 200, it lasts until call 200 + 3 + 0.1 × 200 = 223.
+
+Progress has ended in any of these cases:
+
+1. A creeping step moves no parameter by more than rounding error.
+2. A creeping step came from the convergence test, and the loss did not fall.
+3. The patience is spent. The loop also applies that limit within a search.
+4. A search fails, and restarting the method has not helped or is not worth trying.
 
 ε is the machine epsilon. The norms of x and of the gradient are their largest absolute entries.
 """
@@ -32,7 +42,7 @@ from torchsecond.linalg.vectors import largest
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
 
-# The patience is this many closure calls, plus this share of the calls before the loss last moved.
+# The renewed patience is this many closure calls, plus this share of all the calls until then.
 # More wastes calls at a minimum. Less sends a slow method to the convergence test too early.
 _LOSS_PATIENCE_CALLS = 3
 _LOSS_PATIENCE_SHARE = 0.1
@@ -67,17 +77,17 @@ class Progress:
 
     # The progress so far.
     calls: int = 0
-    """The closure calls on trials, the convergence test's included. The clock for `patience`."""
+    """The closure calls on trials, the convergence test's included. The loop counts them."""
     products: int = 0
-    """The method's products with a Hessian or Gauss-Newton matrix."""
+    """The method's products with a Hessian or Gauss-Newton matrix. The loop counts them too."""
     level: float = math.nan
     """The loss just after it last fell. At first it is `first_loss`."""
     loss_moved_at: int = 0
-    """The value of `calls` when the loss last moved."""
+    """The value of `calls` at the last fall of the loss, or the last step that did not creep."""
     best_grad: float = math.inf
     """The smallest gradient norm after any step."""
     gradient_fell_at: int = 0
-    """The value of `calls` when `best_grad` last fell, or when the loss last moved."""
+    """As `loss_moved_at`, but a lower `best_grad` or a new stopping option also sets it."""
     is_creeping: bool = False
     """Whether the last step was creeping. If the loss tends to zero, all late steps are."""
     failures: int = 0
@@ -106,8 +116,12 @@ class Progress:
     def resume(self, objective: Objective, point: Point, options: Mapping[str, Any]) -> Change:
         """Continue the run at a call's first point, or begin a new run if the objective is new.
 
-        An earlier verdict is dropped if the objective or a stopping option has changed, or if it
-        was due to a `max_eval` that has since been raised. This may call the closure once.
+        This may call the closure once. What is kept depends on what differs from the last call:
+
+        - The objective: nothing is kept.
+        - A stopping option: the verdict is dropped, and the method goes on.
+        - Only the order of the objective's sums: a verdict is dropped, and the test runs again.
+        - `max_eval`: if it is now higher, a verdict that it was too small is dropped.
 
         Returns:
             How the objective differs from that of the last call.
@@ -125,20 +139,19 @@ class Progress:
         if change is Change.NEW:
             # The traits were learnt from an earlier objective, unless this is the first.
             objective.traits.is_outdated = self.latest is not None
-            self._begin_run(point)
+            self._begin_run(point, settings)
+        elif has_new_settings:
+            self._move_to(point)
+            self.settings = settings
+            self.failures = 0
+            self.rescues = 0
+            self.gradient_fell_at = self.calls
         elif change is Change.REORDERED:
             # The verdict may no longer hold. Test again, without waiting for the patience anew.
             is_test_due = self.has_ended or self.stop is not None
             self._move_to(point)
             self.has_ended = is_test_due
             self.rescues = 0
-
-        if change is Change.NEW or has_new_settings:
-            self._move_to(point)
-            self.settings = settings
-            self.failures = 0
-            self.rescues = 0
-            self.gradient_fell_at = self.calls
 
         budget = objective.max_eval or math.inf
         if budget > self.too_small_budget:
@@ -148,12 +161,17 @@ class Progress:
         objective.measured_noise = self.noise
         return change
 
-    def _begin_run(self, point: Point) -> None:
-        """Reset every field."""
+    def _begin_run(self, point: Point, settings: str) -> None:
+        """Reset every field, for a run that starts at `point`."""
         # Only the order of magnitude of `origin` matters, so float32 is enough and saves memory.
         origin = point.x.abs().clamp_max_(torch.finfo(torch.float32).max).float()
         fresh = Progress(
-            first_loss=point.loss, reach=max(point.x_norm, 1), origin=origin, level=point.loss
+            first_loss=point.loss,
+            reach=max(point.x_norm, 1),
+            origin=origin,
+            level=point.loss,
+            latest=fingerprint(point),
+            settings=settings,
         )
         vars(self).update(vars(fresh))
 
@@ -167,29 +185,29 @@ class Progress:
     def note_step(
         self, objective: Objective, before: Point, after: Point, options: Mapping[str, Any]
     ) -> None:
-        """Record an accepted step, and decide whether progress has ended. No closure call."""
+        """Record an accepted step, and apply cases 1 to 3 above. It does not call the closure."""
         # Once progress has ended, the loop takes its next step from the convergence test.
         is_from_convergence_test = self.has_ended
         self._move_to(after)
-        change = abs(after.loss - before.loss)
-        if not self.first_change:
-            self.first_change = change
+        loss_change = abs(after.loss - before.loss)
+        if self.first_change == 0:
+            self.first_change = loss_change
+        has_fallen = self._note_new_lows(objective, after)
+        has_test_step_failed = is_from_convergence_test and not has_fallen
 
-        has_fallen = self._note_records(objective, after)
-        is_failed_rescue = is_from_convergence_test and not has_fallen
         noise = objective.noise(before.loss)
         total_decrease = self.first_loss - after.loss
-        self.is_creeping = change <= max(noise, objective.precision * total_decrease)
+        self.is_creeping = loss_change <= max(noise, objective.precision * total_decrease)
         if not self.is_creeping:
-            # A rise counts too: a method that may go uphill is still on its way.
+            # Renew the patience, even after a rise: a method that may go uphill is on its way.
             self.loss_moved_at = self.calls
             self.gradient_fell_at = self.calls
-        elif self._is_move_negligible(objective, before, after) or is_failed_rescue:
-            self.has_ended = True
-        elif change <= noise or after.loss >= self.level:
-            # This leaves out only a measurable descent to below `level`, which is a new low even if
-            # it is too small to count as a fall.
-            self.has_ended = self.patience(objective, options) <= 0
+        elif self._is_move_negligible(objective, before, after) or has_test_step_failed:
+            self.has_ended = True  # Cases 1 and 2.
+        else:
+            # Case 3. A measurable step to below `level` is exempt, even if too small to be a fall.
+            is_descending = loss_change > noise and after.loss < self.level
+            self.has_ended = not is_descending and self.patience(objective, options) <= 0
 
         tolerance = options["tolerance_change"]
         if tolerance is not None and tolerance > 0:
@@ -203,9 +221,8 @@ class Progress:
         # In 16 bits a step often rounds to no move at all, and a later one may still succeed.
         return is_within_rounding and not objective.has_sixteen_bits
 
-    def _note_records(self, objective: Objective, point: Point) -> bool:
+    def _note_new_lows(self, objective: Objective, point: Point) -> bool:
         """Record a new low in the loss or in the gradient norm. Returns whether the loss fell."""
-        # Measuring from `level`, and not from the last point, lets tiny decreases add up to a fall.
         has_fallen = point.loss < self.level - objective.noise(self.level) / 2
         if has_fallen:
             self.level = point.loss
@@ -231,7 +248,7 @@ class Progress:
             self.conclude(messages.within_change(what, change, tolerance, after), confirmed=False)
 
     def note_failed_search(self, has_just_restarted: bool) -> bool:
-        """Record a search that found no step. Returns whether to restart the method.
+        """Record a search that found no step (case 4). Returns whether to restart the method.
 
         Args:
             has_just_restarted: whether the method has found no step since its last restart.
@@ -245,11 +262,11 @@ class Progress:
     def patience(self, objective: Objective, options: Mapping[str, Any]) -> float:
         """How many more closure calls may go by without progress.
 
-        A falling gradient norm counts as progress where the user has set `tolerance_grad`, and
+        A new low in the gradient norm renews it too where the user has set `tolerance_grad`, and
         where the loss has too few digits to be a guide: in 16 bits, or under a large constant.
         """
         total_decrease = self.first_loss - self.level
-        # The whole decrease then lies in the last half of the loss's digits.
+        # Whether the whole run has changed only the last half of the loss's digits.
         is_mostly_constant = total_decrease <= math.sqrt(objective.epsilon) * abs(self.level)
         is_loss_a_guide = not is_mostly_constant and not objective.has_sixteen_bits
         if is_loss_a_guide and gradient_tolerance(options) is None:
@@ -289,6 +306,7 @@ class Progress:
 
     @property
     def verdict(self) -> Stop | None:
+        """What `conclude` has kept, if it still holds."""
         if self.stop is None:
             return None
         status, message = self.stop
