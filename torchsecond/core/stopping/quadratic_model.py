@@ -11,7 +11,7 @@ l1 holds in place are left out of g and H.
 
 The model is minimised in one of two ways, according to the products that `model_budget.py` allows:
 
-- With a product for each of the n parameters, H is formed and diagonalised.
+- With a product for each of the n parameters, H is formed and diagonalised (`spectrum.py`).
 - With fewer, conjugate gradients minimise the model in a subspace. They can underestimate the
   decrease, and cannot show that H is positive definite.
 
@@ -25,23 +25,14 @@ import torch
 from torch import Tensor
 
 from torchsecond.core.stopping.model_budget import model_budget
+from torchsecond.core.stopping.spectrum import diagonalise, minimise_along
 from torchsecond.curvature.diagonal import DiagonalEstimate, estimate_diagonal, positive_diagonal
 from torchsecond.curvature.hessian import Hessian
 from torchsecond.linalg.conjugate_gradient import conjugate_gradient
-from torchsecond.linalg.rounding import (
-    CURVATURE_FLOOR_ROUNDINGS,
-    FLAT_SLOPE_ROUNDINGS,
-    PARAMETER_ERROR_ROUNDINGS,
-    TRUSTED_EIGENVALUE_ROUNDINGS,
-)
+from torchsecond.linalg.rounding import PARAMETER_ERROR_ROUNDINGS
 from torchsecond.linalg.vectors import read
 from torchsecond.objective.objective import Objective
 from torchsecond.objective.point import Point
-
-# Caps the relative rounding error in the test for positive definiteness. Where products are
-# inaccurate, as by differences in float32, a condition number of 100 can then still pass: that is
-# 1 / (this cap × `TRUSTED_EIGENVALUE_ROUNDINGS`).
-_MAX_RELATIVE_EIGENVALUE_ERROR = 1e-5
 
 
 class QuadraticModel(NamedTuple):
@@ -73,7 +64,8 @@ def build_model(
     """Minimise the quadratic model at `point`. It may call the closure to get a graph.
 
     Args:
-        work, is_thorough: set the number of products, as `model_budget.py` describes.
+        work: the run's closure calls and products so far. The model's cost is a share of it.
+        is_thorough: whether to allow the larger of the shares in `model_budget.py`.
     """
     with objective.keeping_graphs():
         hessian = Hessian(objective, point, notes=None)
@@ -85,7 +77,11 @@ def build_model(
 
 
 def _free_coordinates(objective: Objective, point: Point) -> Tensor:
-    """(n,) booleans: true away from any bound or kink of l1, or where the gradient leads off it."""
+    """(n,) booleans: which coordinates a step may move.
+
+    A coordinate is held if it is on a bound, or at zero under l1, and its subgradient is zero. With
+    any other subgradient, the loss falls as the coordinate leaves that place.
+    """
     penalties = objective.penalties
     is_inside = torch.ones_like(point.x, dtype=torch.bool)
     if penalties.box is not None:
@@ -96,7 +92,7 @@ def _free_coordinates(objective: Objective, point: Point) -> Tensor:
 
 
 def _parameter_rounding(epsilon: float, diagonal: Tensor, scale: Tensor) -> Tensor:
-    """(). Σ |Hᵢᵢ| δᵢ², where δᵢ is the rounding error of coordinate i.
+    """Σ |Hᵢᵢ| δᵢ² as a scalar tensor, where δᵢ is the rounding error of coordinate i.
 
     Missing a minimum by δ raises the loss by δᵀHδ / 2. If the errors have independent signs, the
     terms off H's diagonal cancel on average, so only `diagonal`, of shape (n,), is needed.
@@ -106,120 +102,20 @@ def _parameter_rounding(epsilon: float, diagonal: Tensor, scale: Tensor) -> Tens
 
 
 def _by_eigenvectors(hessian: Hessian, free: Tensor, scale: Tensor) -> QuadraticModel:
-    """Form H, scale it to a unit diagonal, and minimise the model along each eigenvector.
-
-    The scaled matrix is UHU, where U is diagonal and holds the `units`, 1 / √|Hᵢᵢ|. A vector v in
-    scaled coordinates is the move Uv. Scaling makes the tests on the eigenvalues independent of the
-    parameters' units.
-    """
-    point = hessian.point
-    epsilon = hessian.objective.epsilon
-    # `accuracy` is a generous tolerance: the square root of the entries' usual relative error.
-    entry_error = hessian.accuracy**2
+    """Form H, with zeros for the coordinates that are not `free`, and minimise the model."""
     matrix = hessian.dense().nan_to_num(0, 0, 0) * free * free[:, None]
-
-    diagonal = _diagonal_for_scaling(matrix, point, scale, epsilon)
-    units = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
-    # A coordinate with no slope and a row of zeros, such as one that is not free, takes no part.
-    # Its unit of 0 keeps it out of the step, and an eigenvalue of 1 keeps UHU from being singular.
-    is_left_out = diagonal == 0
-    scaled_matrix = matrix * units * units[:, None] + is_left_out.diag()
-    curvatures, directions = torch.linalg.eigh(scaled_matrix)
-    flat_count = (is_left_out & free).sum(dtype=curvatures.dtype)
-    lowest, largest, flat_coordinates = read(curvatures[0], curvatures.abs().max(), flat_count)
-
-    negative_curvature = None
-    if lowest < -hessian.accuracy * largest:
-        negative_curvature = directions[:, 0] * units
-    capped_error = min(entry_error, _MAX_RELATIVE_EIGENVALUE_ERROR)
-    is_positive_definite = lowest > TRUSTED_EIGENVALUE_ROUNDINGS * capped_error * largest
-
-    if curvatures.abs().min() < TRUSTED_EIGENVALUE_ROUNDINGS * entry_error * largest:
-        curvatures, directions = _refine_small_curvatures(
-            hessian, curvatures, directions, units, eigenvalue_error=entry_error * largest
-        )
-
-    slopes, distances = _minimise_along(hessian, directions, curvatures, units)
-    decrease, parameter_rounding = read(
-        slopes @ distances / 2, _parameter_rounding(epsilon, matrix.diagonal(), scale)
-    )
+    spectrum = diagonalise(hessian, matrix, free, scale)
+    step, decrease = minimise_along(hessian, spectrum.basis)
+    rounding = _parameter_rounding(hessian.objective.epsilon, matrix.diagonal(), scale)
+    predicted_decrease, parameter_rounding = read(decrease, rounding)
     return QuadraticModel(
-        newton_step=-units * (directions @ distances),
-        predicted_decrease=decrease,
+        newton_step=step,
+        predicted_decrease=predicted_decrease,
         parameter_rounding=parameter_rounding,
-        is_positive_definite=is_positive_definite,
-        negative_curvature=negative_curvature,
-        has_flat_coordinate=flat_coordinates > 0,
+        is_positive_definite=spectrum.is_positive_definite,
+        negative_curvature=spectrum.negative_curvature,
+        has_flat_coordinate=spectrum.has_flat_coordinate,
     )
-
-
-def _diagonal_for_scaling(matrix: Tensor, point: Point, scale: Tensor, epsilon: float) -> Tensor:
-    """(n,). |Hᵢᵢ| from the (n, n) `matrix`, raised where it is too small to divide by.
-
-    Within a move of `scale`, the model's slope in coordinate i is at most |gᵢ| + Σⱼ |Hᵢⱼ| scaleⱼ.
-    The floor is the curvature that changes this slope by one rounding over the distance scaleᵢ. So
-    the result is zero only where gᵢ and all of row i are zero.
-    """
-    max_slopes = point.subgradient.abs() + matrix.abs() @ scale
-    return torch.maximum(matrix.diagonal().abs(), epsilon * max_slopes / scale)
-
-
-def _refine_small_curvatures(
-    hessian: Hessian, curvatures: Tensor, directions: Tensor, units: Tensor, eigenvalue_error: float
-) -> tuple[Tensor, Tensor]:
-    """Measure again the eigenvalues that the dense matrix has lost to rounding, by n more products.
-
-    A product along a weak eigenvector is small, so its small curvature is not lost beside the large
-    ones. Each eigenvector is stretched to a curvature of about 1, and H is formed and diagonalised
-    again in that basis.
-
-    Args:
-        curvatures, directions: the eigenvalues (n,) of UHU, and its eigenvectors as columns (n, n).
-        units: (n,). The diagonal of U.
-        eigenvalue_error: the absolute error of those eigenvalues. It limits the stretch.
-
-    Returns:
-        New curvatures (n,) and columns V (n, n), with VᵀUHUV = diag(curvatures). The columns no
-        longer have unit length.
-    """
-    stretched = directions * curvatures.abs().clamp_min(eigenvalue_error).rsqrt()
-    moves = stretched.mT * units  # A row for each direction, in the parameters' own units.
-    matrix_in_basis = hessian.products(moves).nan_to_num(0, 0, 0) @ moves.mT
-    new_curvatures, rotation = torch.linalg.eigh(matrix_in_basis)
-    return new_curvatures, stretched @ rotation
-
-
-def _minimise_along(
-    hessian: Hessian, directions: Tensor, curvatures: Tensor, units: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Minimise the model along each of n conjugate directions, with every curvature made positive.
-
-    Args:
-        directions: (n, n). The columns V, in scaled coordinates, for which VᵀUHUV is diagonal.
-        curvatures: (n,). That diagonal.
-        units: (n,). The diagonal of U.
-
-    Returns:
-        The slope along each direction, and the multiple of it to subtract from x. Both are (n,).
-    """
-    point = hessian.point
-    epsilon = hessian.objective.epsilon
-    lengths = directions.norm(dim=0)
-    slopes = (point.subgradient * units) @ directions
-
-    # Along a direction that does not change the loss, slope and curvature are both rounding error.
-    # Their ratio could be anything, so the slope's rounding error is taken off first. In scaled
-    # coordinates, the gradient of a sum of squares is a sum of terms of up to √|loss|.
-    slope_error = FLAT_SLOPE_ROUNDINGS * epsilon * math.sqrt(abs(point.loss)) * lengths
-    is_flat = curvatures.abs() < hessian.accuracy**2 * lengths.square()
-    slopes_beyond_error = slopes - slopes.clamp(-slope_error, slope_error)
-    slopes = torch.where(is_flat, slopes_beyond_error, slopes)
-
-    # A direction is known only to ε, so a curvature below about ε² along it cannot be measured.
-    positive_curvatures = torch.maximum(
-        curvatures.abs(), (CURVATURE_FLOOR_ROUNDINGS * epsilon * lengths).square()
-    )
-    return slopes, slopes / positive_curvatures
 
 
 def _by_conjugate_gradients(
@@ -259,12 +155,13 @@ def _by_conjugate_gradients(
 
     step = solution.step
     decrease = solution.decrease
-    if solution.downhill is not None and not decrease:
+    if solution.downhill is not None and decrease == 0:
         # The very first direction had no positive curvature. Use the diagonal in place of H.
         step = point.subgradient / -preconditioner
         decrease = -float(step @ point.subgradient) / 2
     if diagonal is None:
-        # The mean curvature along the step, pᵀHp / pᵀp, stands in for that of each coordinate.
+        # The mean curvature along the step p, pᵀHp / pᵀp, stands in for that of each coordinate.
+        # As p minimises the model along its own line, pᵀHp is twice the decrease.
         tiny = torch.finfo(step.dtype).tiny
         diagonal = torch.full_like(step, 2 * decrease) / (step @ step).clamp_min(tiny)
     return QuadraticModel(
