@@ -1,6 +1,12 @@
-"""Rows to predict for, in the coding of the table that was fitted.
+"""Reads the rows X to predict for, and codes them as the fitted table was coded.
 
-Columns that have names are matched by name, and others by position.
+The *table* is what the user fitted: columns of numbers, and *factors*, which are columns of labels.
+The *design* is the matrix made from it, with indicator columns in place of each factor
+(`coding.py`). `Schema.read` gives the design for new rows, which may come in three forms:
+
+- With names, as in a data frame, a mapping or named tuples. Columns are matched to the table's.
+- Without names, holding the table's columns in their order.
+- Without names, holding the design's columns. `unnamed_rows.py` tells these last two apart.
 """
 
 import dataclasses
@@ -11,43 +17,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsecond.tables.arrays import check_rows_agree, device_of, is_real, on_host, read_matrix
-from torchsecond.tables.caller import warn_caller
+from torchsecond.tables.arrays import device_of
 from torchsecond.tables.coding import Code, encode
 from torchsecond.tables.columns import Column, missing_in, read_column, read_labels
-from torchsecond.tables.containers import (
-    Entries,
-    is_pandas,
-    is_scipy_sparse,
-    is_sequence,
-    length_of,
-)
+from torchsecond.tables.containers import is_pandas, is_scipy_sparse, is_sequence, length_of
 from torchsecond.tables.frames import NamedColumns, columns_of_records, named_columns
 from torchsecond.tables.spelling import spelling_hint
 from torchsecond.tables.table import Table, check_finite, count_rows, device_of_columns
+from torchsecond.tables.unnamed_rows import design_width, read_design, table_columns
 
 
 class Schema(NamedTuple):
     """What new rows must look like."""
 
     coding: list[Code]
+    """For each column of the table, its name and, if it is a factor, its levels."""
     labelled: bool
-    """Whether the codes' names are the user's."""
+    """Whether those names are the user's. If not, they were made up for a matrix's columns."""
     allows_missing: bool
     """Whether a missing entry gives NaN instead of an error."""
 
     @classmethod
     def of(cls, table: Table, allows_missing: bool) -> "Schema":
+        # A table that was given as a matrix has no coding: each column is one of numbers.
         coding = table.coding or [Code(name) for name in table.names]
         return cls(coding, table.labelled, allows_missing)
 
     def read(self, X: object) -> Tensor:
-        """The design, dense or CSR, for a table, a matrix, a list of rows or one row."""
+        """The design for X, (rows, design columns), dense or CSR. X may be just one row."""
         if isinstance(X, Iterator):
             X = list(X)
         named = self._columns_of_named_rows(X) or named_columns(X)
         if named is None:
-            matrix = self._read_by_position(X)
+            matrix = self._read_unnamed(X)
         elif self.coding:
             matrix = self._encode(self._in_fitted_order(named, X))
         else:  # The fit has only an intercept, so X gives only the number of rows.
@@ -58,7 +60,11 @@ class Schema(NamedTuple):
         return matrix
 
     def _columns_of_named_rows(self, X: object) -> NamedColumns | None:
-        """If X is a row that names every column, or a list of such, their columns."""
+        """X's columns, if it is a record (see `_as_record`) or a list of records; else None.
+
+        Each record must name every fitted column. That tells a pandas row, whose index holds the
+        names, from a pandas column.
+        """
         names = {code.name for code in self.coding}
         # A named tuple is one row, and not a list of them.
         rows = X if isinstance(X, list | tuple) and _as_record(X) is None else [X]
@@ -71,16 +77,17 @@ class Schema(NamedTuple):
         return columns_of_records(records)
 
     def _in_fitted_order(self, named: NamedColumns, X: object) -> NamedColumns:
-        """One of X's `named` columns for each code.
-
-        They are matched by position if the fit had no names, or if X is a series for a fit of one
-        column. Otherwise they are matched by name, and further columns are ignored.
-        """
-        is_lone_series = len(named) == len(self.coding) == 1 and named[0][1] is X
+        """From X's `named` columns, one for each of the table's, in the table's order."""
         fitted_names = [code.name for code in self.coding]
-        if not self.labelled or is_lone_series or [name for name, _ in named] == fitted_names:
-            self._check_width(len(named), len(self.coding))
+        given_names = [name for name, _ in named]
+        # `named_columns` gives a series as its own one column. Its name need not be the fitted one.
+        is_lone_series = len(named) == len(self.coding) == 1 and named[0][1] is X
+        is_matched_by_position = not self.labelled or is_lone_series or given_names == fitted_names
+        if is_matched_by_position:
+            _check_width(len(named), len(self.coding))
             return named
+
+        # Columns that were not fitted are ignored.
         by_name = dict(named)
         for name in fitted_names:
             if name not in by_name:
@@ -88,65 +95,22 @@ class Schema(NamedTuple):
                 raise ValueError(f"X lacks the column {name!r}.{hint} Give every fitted column.")
         return [(name, by_name[name]) for name in fitted_names]
 
-    def _read_by_position(self, X: object) -> Tensor:
-        """The design for an X without names: a matrix, a list of rows, one row or one value.
-
-        If the fit has factors, X may hold the table's columns, labels included, or the design's,
-        with the indicators. It holds the design's if it is sparse, and else `_are_coded` decides.
-        """
+    def _read_unnamed(self, X: object) -> Tensor:
+        """The design for an X without names: a matrix, a list of rows, one row or one value."""
         if not (is_sequence(X) or is_scipy_sparse(X)):
             X = [X]
-        width = sum(code.width for code in self.coding)
-        has_factors = any(code.levels is not None for code in self.coding)
-        is_sparse = is_scipy_sparse(X) or (isinstance(X, Tensor) and X.layout != torch.strided)
-        if has_factors and not is_sparse:
-            columns = self._split_into_columns(X)
-            if not self._are_coded(columns, width):
-                self._check_width(len(columns), len(self.coding))
-                named = [(code.name, column) for code, column in zip(self.coding, columns)]
-                return self._encode(named).to(device_of(X))
-        matrix = read_matrix(X)
-        is_one_row = not is_sparse and _is_flat(X) and len(self.coding) > 1
-        if is_one_row:
-            matrix = matrix.mT
-        self._check_width(matrix.shape[1], width)
-        return matrix
-
-    def _are_coded(self, columns: list[Entries], width: int) -> bool:
-        """Whether the columns are the design's, of which there are `width`, and not the table's."""
-        if len(columns) != width or not all(map(_holds_only_numbers, columns)):
-            return False
-        if width != len(self.coding):
-            return True
-
-        # The table is as wide as the design, as when each factor has two levels. The entries tell.
-        factors = [
-            (code.levels, set(column))
-            for code, column in zip(self.coding, columns)
-            if code.levels is not None
-        ]
-        may_be_labels = all(values <= set(levels) for levels, values in factors)
-        labels_are_indicators = all(levels == [0, 1] for levels, _ in factors)
-        if not may_be_labels or labels_are_indicators:
-            return True
-        may_be_indicators = all(values <= {0, 1} for _, values in factors)
-        if may_be_indicators:
-            warn_caller(
-                "The numbers in X could be a factor's labels or its indicator, and are taken as "
-                "the indicator. To give labels, pass the columns by name."
-            )
-        return may_be_indicators
-
-    def _split_into_columns(self, X: Entries) -> list[Entries]:
-        """A flat X is one row, unless the fit had one column."""
-        X = on_host(X)
-        if _is_flat(X):
-            return [X] if len(self.coding) == 1 else [[entry] for entry in X]
-        check_rows_agree(X)
-        return list(X.T) if isinstance(X, np.ndarray) else [list(column) for column in zip(*X)]
+        columns = table_columns(X, self.coding)
+        if columns is None:
+            matrix = read_design(X, self.coding)
+            _check_width(matrix.shape[1], design_width(self.coding))
+            return matrix
+        _check_width(len(columns), len(self.coding))
+        named = [(code.name, column) for code, column in zip(self.coding, columns)]
+        return self._encode(named).to(device_of(X))
 
     def _encode(self, named: NamedColumns) -> Tensor:
-        """From one column for each code."""
+        """The design from the table's columns, given in the table's order."""
+        # `encode` allows NaN in a row that is not in use, here one with a missing entry.
         is_used = np.ones(count_rows(named), bool)
         columns: list[Column] = []
         for code, (name, values) in zip(self.coding, named):
@@ -158,10 +122,10 @@ class Schema(NamedTuple):
                 is_used &= ~missing_in(columns[-1])
         return encode(self.coding, columns, is_used).to(device_of_columns(named))
 
-    @staticmethod
-    def _check_width(given: int, fitted: int) -> None:
-        if given != fitted:
-            raise ValueError(f"X has {given} columns but the fit has {fitted}. Give each once.")
+
+def _check_width(given: int, fitted: int) -> None:
+    if given != fitted:
+        raise ValueError(f"X has {given} columns but the fit has {fitted}. Give each once.")
 
 
 def _as_record(row: object) -> Mapping[object, object] | None:
@@ -175,14 +139,3 @@ def _as_record(row: object) -> Mapping[object, object] | None:
     if dataclasses.is_dataclass(row):
         return {field.name: getattr(row, field.name) for field in dataclasses.fields(row)}
     return None
-
-
-def _is_flat(X: Entries) -> bool:
-    """Whether its entries are single values, and not rows."""
-    if hasattr(X, "ndim"):
-        return X.ndim == 1
-    return not (len(X) and is_sequence(X[0]))
-
-
-def _holds_only_numbers(column: Entries) -> bool:
-    return all(map(is_real, column))
