@@ -252,3 +252,13 @@ def test_one_column_under_another_name_is_refused_unless_it_is_a_series():
     with pytest.raises(ValueError, match="lacks the column 'dose'"):
         fit.predict({"age": [1.0]})
     assert fit.predict(pd.Series([1.0], name="age")) == fit.predict({"dose": [1.0]})
+
+
+def test_a_missing_label_does_not_turn_the_other_numeric_labels_into_indicators():
+    arms = {"arm": pd.Categorical([1, 2, 1, 2])}
+    fit = ts.fit_glm(arms, [1.0, 5.0, 3.0, 7.0], missing="drop")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for rows, means in [([1, 2], [2, 6]), ([0, 1], [2, 6]), ([], [])]:
+            predicted = fit.predict([*rows, np.nan]).tolist()
+            assert predicted == pytest.approx([*means, np.nan], nan_ok=True)

@@ -11,6 +11,8 @@ X is *flat* if its entries are single values and not rows. It is then one row, u
 only one column, in which case it is that column.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -58,12 +60,16 @@ def _factors_hold_labels(columns: list[Entries], coding: list[Code]) -> bool:
         1, 2      0, 1       the indicator, as 0 is no level
         1, 2      1, 1       the indicator, with a warning, as they could be either
         0, 1      0, 1       the indicator, which is the same as the labels
+
+    A NaN is a missing entry under either reading, so it has no say.
     """
     factors = [
-        (code.levels, set(column))
+        (code.levels, _values_present(column))
         for code, column in zip(coding, columns)
         if code.levels is not None
     ]
+    if not any(values for _, values in factors):
+        return False
     may_be_labels = all(values <= set(levels) for levels, values in factors)
     if not may_be_labels:
         return False
@@ -78,6 +84,11 @@ def _factors_hold_labels(columns: list[Entries], coding: list[Code]) -> bool:
         "the indicator. To give labels, pass the columns by name."
     )
     return False
+
+
+def _values_present(column: Entries) -> set[object]:
+    """The distinct numbers in the column, without NaN."""
+    return {value for value in set(column) if is_real(value) and not math.isnan(value)}
 
 
 def _split_into_columns(X: Entries, table_width: int) -> list[Entries]:
