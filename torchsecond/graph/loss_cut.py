@@ -12,13 +12,23 @@ A walk goes down from the loss:
 2. It stops at any square, and at any likelihood that `graph.likelihoods` knows. These are the
    *named* nodes, whose curvature has a formula.
 3. Any other nonlinear function of many numbers is a *top*. From there the walk follows the
-   row-by-row operations that `_belongs_to_loss` accepts. Where it ends are the model's outputs.
-   `graph.row_curvature` then gets the curvature between tops and outputs from autograd.
+   row-by-row operations that `cut_rules.belongs_to_loss` accepts. Where it ends are the model's
+   outputs. `graph.row_curvature` then gets the curvature between tops and outputs from autograd.
 
-In `(model(x) - y).cosh().log().mean()`, the top is `log`. The output is `model(x) - y` if the
-model ends in a linear layer. A last activation would count as part of the loss, as a link does.
+*Above* means nearer to the loss. A node's *weight* is the loss's gradient at that node's output. A
+*shared* parameter is one that all rows use alike, such as a noise scale.
 
-*Above* means nearer to the loss. A node's *weight* is the loss's gradient at that node's output.
+With z = model(x) from a last linear layer, and a fitted number s, the walk finds:
+
+    The loss                             Named     Tops    The model's output
+    (z - y).square().mean()              square            z - y
+    (z - y).square().mean().sqrt()       square            z - y
+    (z - y).cosh().log().mean()                    log     z - y
+    -z.sigmoid().log().mean()                      log     z
+    (s * (z - y).cosh()).mean()                    *       z - y, and s is shared
+
+A square's input serves as the model's output. As the fourth loss shows, a last activation beneath a
+top counts as part of the loss, as a link does.
 """
 
 from enum import IntEnum
@@ -26,20 +36,16 @@ from typing import NamedTuple
 
 from torch.autograd.graph import GradientEdge
 
-from torchsecond.graph import nodes
+from torchsecond.graph import cut_rules, nodes
 from torchsecond.graph.dependence import Graph
 from torchsecond.graph.likelihoods import likelihood_input
 from torchsecond.graph.nodes import Node, Role
 from torchsecond.graph.refusal import refuse_loss
-from torchsecond.graph.row_operations import ROW_BY_ROW, is_shared_by_rows, row_inputs
-from torchsecond.graph.squares import is_reweighted_square, is_square
+from torchsecond.graph.row_operations import is_shared_by_rows, row_inputs
 
 # Upper bound on the entries of the parameters that all rows share, such as a noise scale. They get
 # their exact curvature, which costs passes for each entry.
 _MAX_SHARED_ENTRIES = 16
-# How many levels below a node to search for a named node, or for a source that it has in common
-# with other nodes. A deeper search follows longer formulas, but costs more at every node.
-_SEARCH_DEPTH = 6
 
 
 class _Above(IntEnum):
@@ -55,6 +61,7 @@ class _Arrival(NamedTuple):
 
     above: _Above
     output_indices: set[int]
+    """Which of the node's outputs were reached. Most nodes have only one."""
 
 
 class LossCut:
@@ -71,8 +78,8 @@ class LossCut:
     Attributes:
         squares: the nodes that are read as squares.
         likelihoods: the known likelihoods, each with the model's output beneath it.
-        tops: the outputs of those `row_nodes` that the sums and scalar functions take directly.
         row_nodes: the nodes from the tops down to, but without, the model's outputs.
+        tops: the outputs of `row_nodes` that reach the loss by sums and scalar functions alone.
         outputs: the model's outputs beneath the tops.
         linear_outputs: the model's outputs that the loss only sums, so that they add no curvature.
         shared_parameters: the indices of the few parameters that all rows use alike, or that the
@@ -135,8 +142,18 @@ class LossCut:
         """
         return [GradientEdge(node, 0) for node in self.named] + self.outputs
 
+    def row_inputs(self, node: Node) -> list[GradientEdge]:
+        """The inputs whose rows are the node's rows. A named node has none."""
+        if node in self.squares or node in self.likelihoods:
+            return []
+        return row_inputs(self.graph, node)
+
+    def row_sources(self, node: Node) -> set[Node]:
+        """The node, and those from which it is computed row by row, down to any named node."""
+        return cut_rules.row_sources(self.graph, node, stops=self.named)
+
     def _reach(self, edge: GradientEdge, above: _Above) -> None:
-        """Put the edge's node on the list of those to visit."""
+        """Make the edge's node pending, or merge this path with those that reached it before."""
         if above < _Above.A_TOP:
             if edge.node in self._weightless:
                 self.has_empty_part = True
@@ -153,6 +170,7 @@ class LossCut:
         """Classify the node, and queue its inputs if the walk goes on beneath it."""
         inputs = self.graph.live_inputs(node)
         if inputs and not any(map(nodes.size, inputs)):
+            # Every input has zero entries, as in the sum over an empty batch.
             self.has_empty_part = True
         elif self._record_if_named(node, inputs):
             if arrival.above is not _Above.ONLY_SUMS:
@@ -175,12 +193,14 @@ class LossCut:
 
     def _record_if_named(self, node: Node, inputs: list[GradientEdge]) -> bool:
         """Record the node if it is a known likelihood or a square, and return whether it is."""
-        model_output = self._likelihood_input(node)
+        if node in self._demoted:
+            return False
+        model_output = likelihood_input(self.graph, node)
         if model_output is not None:
             self.likelihoods[node] = model_output
             self._inputs_of_named.add(model_output.node)
             return True
-        if self._is_square(node):
+        if cut_rules.is_read_as_square(node):
             self.squares.append(node)
             self._inputs_of_named.update(edge.node for edge in inputs)
             return True
@@ -206,33 +226,21 @@ class LossCut:
         if is_scalar and role in nodes.ENTRYWISE and all(nodes.size(edge) == 1 for edge in inputs):
             for edge in inputs:
                 self._reach(edge, _Above.SCALAR_FUNCTIONS)
-        elif self._can_be_top(node, inputs):
+        elif cut_rules.can_be_top(node, inputs, self._demoted):
             self._add_row_node(node)
         elif is_scalar or role is Role.FACTORISATION:
+            # Such a result, as a determinant is, cannot be divided among the samples.
             refuse_loss(f"`{nodes.operation(node)}` has no rows")
         else:
             # It is not known to work row by row, so it counts as the model's last operation.
             self.linear_outputs.append(node)
 
-    def _can_be_top(self, node: Node, inputs: list[GradientEdge]) -> bool:
-        """Whether the node seems to work row by row, or is an inner product or a demoted square.
-
-        An inner product a·b is the sum of the entrywise product of a and b, so it has rows too.
-        """
-        role = nodes.role(node)
-        if role in ROW_BY_ROW or role is Role.INNER_PRODUCT:
-            return True
-        if role is Role.MATMUL:
-            is_inner_product = nodes.output_shape(node)[-2:] == (1, 1)
-            return is_inner_product or node in self._demoted
-        # A custom function that keeps the shape of its inputs may well be entrywise.
-        shape = nodes.output_shape(node)
-        return nodes.is_custom(node) and all(nodes.shape(edge) == shape for edge in inputs)
-
     def _visit_beneath_top(self, node: Node, output_indices: set[int]) -> None:
         """Take the node into the loss, or else make it an output of the model."""
         may_descend = not self._shallow and node not in self._inputs_of_named
-        if may_descend and self._belongs_to_loss(node):
+        if may_descend and cut_rules.belongs_to_loss(
+            self.graph, node, self._demoted, self._inputs_of_named, self._pending
+        ):
             self._add_row_node(node)
             return
         # Entries of a factorisation, such as a Cholesky factor's diagonal, are not samples.
@@ -256,93 +264,10 @@ class LossCut:
             self._reach(edge, _Above.A_TOP)
 
     def _try_to_share(self, node: Node) -> bool:
-        """Record the parameters beneath the node as shared, unless that would make too many."""
+        """Record the parameters beneath the node as shared. False if that would make too many."""
         indices = self.shared_parameters.union(self.graph.parameters_beneath([node]))
         entries = sum(self.graph.parameters[index].numel() for index in indices)
         if entries > _MAX_SHARED_ENTRIES:
             return False
         self.shared_parameters = indices
         return True
-
-    def _belongs_to_loss(self, node: Node) -> bool:
-        """Whether a node beneath a top is part of the loss function, and not of the model.
-
-        It is if any of these rules holds, where z = model(x):
-
-        1. It is an `expand`. Its input may then prove to be a shared parameter, as the scale that
-           `torch.distributions` broadcasts does.
-        2. It starts a chain of one-input functions that holds a nonlinear one, such as a link:
-           the `sigmoid` in log(sigmoid(z)).
-        3. It leads to a named node: the addition in log(1 + (z − y)²).
-        4. It has several inputs, with a source in common: the addition in log(exp(z) + exp(−z)).
-        5. It has a source in common with a node that the walk has yet to visit: the negation in
-           log(sigmoid(z)) + log(sigmoid(−z)). Both parts then end at the same output z.
-
-        So the addition in log(exp(z₁) + exp(z₂)), of separate predictors, belongs to the model.
-        """
-        if nodes.role(node) is Role.EXPAND or self._starts_nonlinear_chain(node):
-            return True
-        if self._leads_to_named(node, _SEARCH_DEPTH):
-            return True
-        sources_by_input = [self.row_sources(edge.node) for edge in self.row_inputs(node)]
-        if len(sources_by_input) > 1 and set.intersection(*sources_by_input):
-            return True
-        used_elsewhere = {source for other in self._pending for source in self.row_sources(other)}
-        return any(sources & used_elsewhere for sources in sources_by_input)
-
-    def _starts_nonlinear_chain(self, node: Node) -> bool:
-        """Whether the chain of one-input row functions from here down holds a nonlinear one.
-
-        The chain passes through indexing, as in log(softmax(z)[rows, labels]). It ends at a sum,
-        so that in cosh(tanh(h).sum(1) − y) the `tanh` stays in the model.
-        """
-        while node not in self._inputs_of_named:
-            inputs = self.graph.live_inputs(node)
-            if len(inputs) != 1:
-                return False
-            role = nodes.role(node)
-            if role is Role.SUM:
-                return False
-            if role is not Role.GATHER and not self.row_inputs(node):
-                return False
-            if not self.graph.is_linear(node):
-                return True
-            node = inputs[0].node
-        return False
-
-    def _leads_to_named(self, node: Node, depth: int) -> bool:
-        """Whether a named node lies within `depth` row-by-row operations beneath this one."""
-        if depth == 0:
-            return False
-        for edge in self.row_inputs(node):
-            is_named = self._is_square(edge.node) or self._likelihood_input(edge.node) is not None
-            if is_named or self._leads_to_named(edge.node, depth - 1):
-                return True
-        return False
-
-    def _likelihood_input(self, node: Node) -> GradientEdge | None:
-        return None if node in self._demoted else likelihood_input(self.graph, node)
-
-    def _is_square(self, node: Node) -> bool:
-        """Whether the node is to be read as a square, exact or reweighted."""
-        if node in self._demoted:
-            return False
-        # In sqrt(v)², the root is not a residual: the pair stands for v.
-        undoes_root = (
-            nodes.role(node) is Role.POWER and nodes.role(node.next_functions[0][0]) is Role.SQRT
-        )
-        return (is_square(node) and not undoes_root) or is_reweighted_square(node)
-
-    def row_inputs(self, node: Node) -> list[GradientEdge]:
-        """The inputs whose rows are the node's rows. A node recorded as named has none."""
-        if node in self.squares or node in self.likelihoods:
-            return []
-        return row_inputs(self.graph, node)
-
-    def row_sources(self, node: Node, depth: int = _SEARCH_DEPTH) -> set[Node]:
-        """The node, and those from which it is computed row by row within `depth` operations."""
-        sources = {node}
-        if depth > 0:
-            for edge in self.row_inputs(node):
-                sources |= self.row_sources(edge.node, depth - 1)
-        return sources
