@@ -1,51 +1,40 @@
 """Builds the stored Jacobian that a layout describes.
 
-The terms are those of `jacobian.layout`. A *site* is an operation at which a weight meets the
-data. A *segment* is a run of residuals, divided into *colours*: sets of residuals of which no two
-depend on the same row of a site. A *use* is the sites of one weight within a segment. A sample
-has an *output* for each colour; or, where rows are shared between samples, each residual counts as
-a sample with one output. A sample's *positions* are the rows of a use that it owns.
+The terms are those of `jacobian.layout`. A *weight* is a tensor that is computed from the
+parameters alone, and a *site* is an operation at which it meets the data. A weight *serves* the
+parameters that get their columns of J from it. A *segment* is a run of residuals, divided into
+*colours*: sets of residuals of which no two depend on the same row of a site. A *use* is the sites
+of one weight within a segment, and a sample's *positions* are the rows there that belong to it.
 
 For each segment:
 
 1. Make one backward pass for each colour, with a seed of 1 on its residuals, as far as the sites.
 2. Arrange each site's gradient rows, and the layer's inputs, by the sample that they belong to.
-3. Give each parameter its form:
+   `jacobian.site_rows` makes these two steps, and has an example with shapes.
+3. Give each parameter p its form:
 
-    The parameter is                        Its columns of J are held as
-    itself the weight of its sites          those two arrays, as `Factors`
-    indexed                                 `SparseRows`, or dense columns if J is small
-    inside the formula of a weight          dense columns, from `jacobian.chain_rule`
-    served by no site                       dense columns, from a pass for each column or row
+    The parameter is                  As in          Its columns of J are held as
+    itself the weight of its sites    x @ p          those two arrays, as `Factors`
+    indexed                           p[indices]     `SparseRows`, or dense columns if J is small
+    inside the formula of a weight    x @ p.exp()    dense columns (`jacobian.dense_columns`)
+    served by no site                                dense columns (the same)
 """
 
-from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsecond.graph import nodes
-from torchsecond.graph.pullback import Pullback
 from torchsecond.graph.sites import Site
-from torchsecond.graph.terms import Terms
-from torchsecond.jacobian.chain_rule import add_parameter_columns
-from torchsecond.jacobian.columns import Columns
+from torchsecond.jacobian.dense_columns import WeightBlock, column_indices, dense_columns
 from torchsecond.jacobian.factors import Factors, joined
 from torchsecond.jacobian.indexing import EntryDerivatives, Indexing
 from torchsecond.jacobian.layout import Layout, Segment, Use, Weight
 from torchsecond.jacobian.products import AutogradJacobian
+from torchsecond.jacobian.site_rows import gradients_by_sample, values_by_sample
 from torchsecond.jacobian.sparse import SparseRows
 from torchsecond.jacobian.stored import StoredJacobian
-
-
-class _WeightBlock(NamedTuple):
-    """Some rows' Jacobian in a weight, which has yet to become dense columns of the parameters."""
-
-    rows: slice
-    weight: Weight
-    factors: Factors
 
 
 class Assembly:
@@ -84,7 +73,8 @@ class Assembly:
         """The indices of the parameters whose columns can be held as `Factors`.
 
         Such a parameter is itself the weight at all its sites, as one matrix and not indexed. All
-        those sites must also see it as a matrix of the same shape, which its left width decides.
+        those sites must also see it as a matrix of the same shape. Its size is fixed, so it is
+        enough to compare that matrix's number of rows, which is the width of the left factor.
         """
         left_widths: dict[int, set[int]] = {}
         excluded: set[int] = set()
@@ -117,6 +107,7 @@ class Assembly:
 
     @property
     def columns_without_sites(self) -> int:
+        """How many columns of J must come from a pass for each column or for each row."""
         return sum(self._parameters.sizes[index] for index in self._layout.without_sites)
 
     def build(self, by_rows: bool) -> StoredJacobian:
@@ -124,33 +115,52 @@ class Assembly:
         self._autograd.objective.move_to(self._autograd.point)
         factors: list[dict[int, Factors]] = []
         sparse: list[SparseRows] = []
-        weight_blocks: list[_WeightBlock] = []
+        weight_blocks: list[WeightBlock] = []
         for segment in self._layout.segments:
-            by_parameter: dict[int, list[Factors]] = {}
-            for weight, use, gradients in self._gradients(segment):
-                if weight.is_indexed:
-                    sparse.append(self._sparse_rows(segment, use, gradients))
-                    continue
-                weight_factors = self._factors(segment, weight, use, gradients)
-                # A weight that is held as factors serves just one parameter: itself.
-                index = self._served[weight][0]
-                if index in self._factored:
-                    by_parameter.setdefault(index, []).append(weight_factors)
-                else:
-                    weight_blocks.append(_WeightBlock(segment.rows, weight, weight_factors))
-            factors.append({index: self._sum(index, uses) for index, uses in by_parameter.items()})
+            factors.append(self._read_segment(segment, sparse, weight_blocks))
 
         kept_sparse = sparse if self._keep_sparse else []
         made_dense = [] if self._keep_sparse else sparse
+        columns = dense_columns(
+            self._autograd, self._layout, self._dense, weight_blocks, made_dense, by_rows
+        )
         return StoredJacobian(
             self._x,
             offsets=self._parameters.offsets,
             shapes=[(segment.samples, segment.outputs) for segment in self._layout.segments],
             factors=factors,
-            columns=self._dense_columns(weight_blocks, made_dense, by_rows),
+            columns=columns,
             sparse=kept_sparse,
             path="sparse" if kept_sparse else self._dense_path(by_rows),
         )
+
+    def _read_segment(
+        self, segment: Segment, sparse: list[SparseRows], weight_blocks: list[WeightBlock]
+    ) -> dict[int, Factors]:
+        """Steps 1 to 3. Returns the segment's factors, by the index of their parameter.
+
+        The blocks of indexed weights are appended to `sparse`, and those of the other weights that
+        are not held as factors to `weight_blocks`.
+        """
+        uses = {weight: use for weight, use in segment.uses.items() if weight in self._served}
+        if not uses:
+            return {}
+        seeds = self._colour_indicators(segment.colours, segment.rows.stop - segment.rows.start)
+        by_parameter: dict[int, list[Factors]] = {}
+        for weight, use, gradients in gradients_by_sample(
+            self._autograd, segment, uses, seeds, self._layout.may_batch
+        ):
+            if weight.is_indexed:
+                sparse.append(self._sparse_rows(segment, use, gradients))
+                continue
+            factors = self._factors(segment, weight, use, gradients)
+            served = self._served[weight]
+            # A weight that is held as factors serves just one parameter: itself.
+            if served[0] in self._factored:
+                by_parameter.setdefault(served[0], []).append(factors)
+            else:
+                weight_blocks.append(WeightBlock(segment.rows, weight, factors, served))
+        return {index: self._join_uses(index, parts) for index, parts in by_parameter.items()}
 
     def _dense_path(self, by_rows: bool) -> str:
         """The name for `Result.curvature`, of a J without sparse rows."""
@@ -158,39 +168,6 @@ class Assembly:
             return "layers"
         passes = "rows" if by_rows else "columns"
         return f"layers+{passes}" if self._served else passes
-
-    def _gradients(self, segment: Segment) -> Iterator[tuple[Weight, Use, Tensor]]:
-        """Each weight with its sites' gradient rows, as (samples, outputs, positions, width)."""
-        uses = {weight: use for weight, use in segment.uses.items() if weight in self._served}
-        if not uses:
-            return
-        sites = [site for use in uses.values() for site in use.sites]
-        at_sites = self._backward_passes(segment, sites)
-        for weight, use in uses.items():
-            rows = [
-                site.gradient_rows(self._graph, at_sites[site]).to(self._x.dtype)
-                for site in use.sites
-            ]
-            if segment.outputs < segment.colours:
-                # Each residual is a sample of its own, so the colours' rows go end to end.
-                rows = [_cat(rows, 1).flatten(0, 1)[None]]
-            yield weight, use, _by_sample(rows, use)
-
-    def _backward_passes(self, segment: Segment, sites: list[Site]) -> dict[Site, Tensor]:
-        """The gradient at each site for each colour, as (colours, *shape at the site)."""
-        # A weight and its bias have the same edge, and get the same tensor.
-        site_edges = {site: site.gradient_edge(self._graph) for site in sites}
-        edges = list(dict.fromkeys(site_edges.values()))
-        terms = Terms(self._autograd.terms.terms[segment.terms])
-        backward = Pullback(terms.edges, edges, self._layout.may_batch)
-        seeds = self._colour_indicators(segment.colours, terms.rows)
-        passes_per_batch = self._autograd.passes_per_batch if segment.colours > 1 else 1
-        batches = [backward(terms.pull(batch)) for batch in seeds.split(passes_per_batch)]
-        at_edges = {
-            edge: _cat([gradient.to_dense() for gradient in gradients], 0)
-            for edge, gradients in zip(edges, zip(*batches))
-        }
-        return {site: at_edges[edge] for site, edge in site_edges.items()}
 
     def _colour_indicators(self, colours: int, rows: int) -> Tensor:
         """(colours, rows), with a one where the row's index modulo `colours` is that colour."""
@@ -201,6 +178,7 @@ class Assembly:
 
     @cached_property
     def _ones(self) -> Tensor:
+        """A one for each row of J. Seeds and the inputs of biases are views of it."""
         return self._x.new_ones(self._autograd.rows)
 
     def _factors(self, segment: Segment, weight: Weight, use: Use, gradients: Tensor) -> Factors:
@@ -208,16 +186,16 @@ class Assembly:
         inputs = [site.inputs(self._graph) for site in use.sites]
         input_rows = [rows.to(self._x.dtype) for rows in inputs if rows is not None]
         if not input_rows:
-            # The inputs of a broadcast weight are all 1, so its positions can be summed at once.
+            # A broadcast weight, such as a bias, has inputs of 1. So its positions can be summed.
             if use.positions != 1:
                 gradients = gradients.sum(2, keepdim=True)
             return Factors(gradients, self._ones[: len(gradients), None, None, None])
-        inputs_by_sample = _by_sample_for_all_colours(input_rows, segment, use)
+        inputs_by_sample = values_by_sample(input_rows, segment, use)
         if weight.inputs_first:
             return Factors(inputs_by_sample, gradients)
         return Factors(gradients, inputs_by_sample)
 
-    def _sum(self, index: int, uses: list[Factors]) -> Factors:
+    def _join_uses(self, index: int, uses: list[Factors]) -> Factors:
         """One parameter's factors in a segment, from those of all its uses there."""
         factors = joined(uses)
         # A convolution's patches repeat its input many times, so its rows are often smaller than
@@ -229,6 +207,7 @@ class Assembly:
 
     @cached_property
     def _entry_derivatives(self) -> dict[Site, EntryDerivatives]:
+        """For each indexed site, the derivatives of its entries in the parameters."""
         sites: list[Site] = []
         for segment in self._layout.segments:
             for weight, use in segment.uses.items():
@@ -247,88 +226,13 @@ class Assembly:
         # An indexed weight is the output of its site, so it has only that one.
         entries = self._entry_derivatives[use.sites[0]]
         # Both are (samples, 1, positions, parameters per entry).
-        derivatives = _by_sample_for_all_colours([entries.values], segment, use)
-        columns = _by_sample_for_all_colours([entries.columns], segment, use)
+        derivatives = values_by_sample([entries.values], segment, use)
+        columns = values_by_sample([entries.columns], segment, use)
+        # Both become (residuals, positions · parameters per entry).
         values = (gradients * derivatives).flatten(2).flatten(0, 1)
         columns = columns.expand(-1, segment.outputs, -1, -1).reshape(values.shape)
         if self._layout.without_sites:
             # Those parameters get their whole columns from passes, which include this share.
-            from_passes = self._column_indices(sorted(self._layout.without_sites))
+            from_passes = column_indices(self._parameters, sorted(self._layout.without_sites))
             values = values.masked_fill(torch.isin(columns, from_passes), 0)
         return SparseRows(segment.rows, values, columns, (self._autograd.rows, len(self._x)))
-
-    def _column_indices(self, parameters: list[int]) -> Tensor:
-        """The columns of J that belong to these parameter tensors."""
-        offsets = self._parameters.offsets
-        ranges = [
-            torch.arange(offsets[index], offsets[index + 1], device=self._x.device)
-            for index in parameters
-        ]
-        return _cat(ranges, 0)
-
-    def _dense_columns(
-        self, weight_blocks: list[_WeightBlock], sparse: list[SparseRows], by_rows: bool
-    ) -> Columns | None:
-        """The sum of the blocks, the sparse rows, and the columns of parameters without sites."""
-        if not self._dense:
-            return None
-        indices = self._column_indices(self._dense)
-        without_sites = sorted(self._layout.without_sites)
-        from_passes = None
-        if without_sites:
-            from_passes = self._autograd.columns(
-                self._column_indices(without_sites), by_rows, self._layout.may_batch
-            )
-            if without_sites == self._dense:
-                return Columns(from_passes, indices, len(self._x))
-
-        values = self._x.new_zeros(self._autograd.rows, len(indices))
-        by_parameter = self._split_by_parameter(values, self._dense)
-        for rows, weight, factors in weight_blocks:
-            outs = {index: by_parameter[index][rows] for index in self._served[weight]}
-            add_parameter_columns(self._graph, weight, factors, outs, self._layout.may_batch)
-        for part in sparse:
-            # A padding entry may name a column that is not among these. Its value is 0.
-            places = torch.searchsorted(indices, part.columns).clamp_max_(len(indices) - 1)
-            values[part.span].scatter_add_(1, places, part.values)
-        if from_passes is not None:
-            for index, columns in self._split_by_parameter(from_passes, without_sites).items():
-                by_parameter[index].copy_(columns)
-        return Columns(values, indices, len(self._x))
-
-    def _split_by_parameter(self, columns: Tensor, parameters: list[int]) -> dict[int, Tensor]:
-        sizes = [self._parameters.sizes[index] for index in parameters]
-        return dict(zip(parameters, columns.split(sizes, 1)))
-
-
-def _cat(parts: list[Tensor], dim: int) -> Tensor:
-    """As `torch.cat`, but a single part is not copied."""
-    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
-
-
-def _by_sample(parts: list[Tensor], use: Use) -> Tensor:
-    """Arrange the sites' rows by the sample that they belong to.
-
-    Args:
-        parts: the rows, in pieces of (outputs, rows, width) that are to go end to end.
-
-    Returns:
-        (samples, outputs, positions, width), with zeros where a sample has fewer positions.
-    """
-    if isinstance(use.owned_rows, slice):
-        rows = _cat(parts, 1)[:, use.owned_rows]
-    else:
-        outputs, _, width = parts[0].shape
-        padding = parts[0].new_zeros(outputs, 1, width)
-        rows = torch.cat([*parts, padding], 1).index_select(1, use.owned_rows)
-    return rows.unflatten(1, (-1, use.positions)).transpose(0, 1)
-
-
-def _by_sample_for_all_colours(parts: list[Tensor], segment: Segment, use: Use) -> Tensor:
-    """As `_by_sample`, for pieces of (rows, width) that are the same in every colour's pass.
-
-    The result has 1 in place of `outputs`. Where each residual is a sample of its own, the table in
-    `use` lists the rows once for each colour, so they are repeated to match.
-    """
-    copies = segment.colours // segment.outputs
-    return _by_sample([part[None] for part in parts] * copies, use)
