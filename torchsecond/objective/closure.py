@@ -1,18 +1,22 @@
 """Calls the user's closure, in whichever style it is written, and leaves the gradient in `.grad`.
 
-Each `.grad` is cleared before the call. Afterwards the gradient comes from one of these sources:
+One call has these steps:
 
-- The closure called backward(), or wrote `.grad` by hand.
-- It only returned a loss with a graph, and backward() is called here.
-- It returned a loss that was differentiated before the step. That *ready gradient* is put back, if
-  the method allows it.
+1. Clear each `.grad`, and rewind the random numbers to where the step's first call began.
+2. Run the closure. A `Tape` costs time on each operation, so it watches only where needed: to keep
+   the graph, to replace operations, or to learn the closure's traits (`objective.inspection`).
+3. Make sure that there is a gradient. That depends on the closure's style:
 
-A closure may write into an existing `.grad`. Then it fails on None, or writes into the old tensor
-through a reference of its own. Either way it is run again, and from then on each `.grad` is kept as
-a *buffer*, and cleared to zeros.
+    The closure                                       What is done here
+    calls backward(), or writes `.grad` by hand       nothing
+    only returns a loss with a graph                  backward() is called
+    returns a loss differentiated before the step     that *ready gradient* is put back, if the
+                                                      method allows it
 
-The very first call is *inspected*: it runs under a `Tape`, which shows the closure's traits. Later
-calls run under a tape only where needed, as a tape costs time on each operation.
+Step 1 sets `.grad` to None, which spoils a closure that writes into an existing `.grad`. It shows
+that in one of two ways: it fails on the None, or it writes into the old tensor through a reference
+of its own. Either way the call is repeated, and from then on each `.grad` is kept as a *buffer*
+(`objective.gradient_buffers`).
 """
 
 from collections.abc import Callable, Sequence
@@ -23,28 +27,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.objective.gradient_buffers import (
+    clear_gradients,
+    frozen_with_gradients,
+    stamps_if_untouched,
+)
+from torchsecond.objective.inspection import inspecting, learn_traits
 from torchsecond.objective.parameters import FlatParameters
 from torchsecond.objective.randomness import RandomReplay
-from torchsecond.objective.returned import (
-    Loss,
-    describe_other_loss,
-    differentiated_loss,
-    ensure_gradient,
-    has_gradient,
-)
+from torchsecond.objective.returned import Loss, differentiated_loss, ensure_gradient, has_gradient
 from torchsecond.objective.switches import FORCE_EAGER
-from torchsecond.objective.tape import GradientStamps, Runner, Tape, gradient_stamps, run_as_written
+from torchsecond.objective.tape import Runner, Tape, run_as_written
 from torchsecond.objective.traits import ClosureTraits
 
 Closure = Callable[[], object]
 """The user's function. `ensure_gradient` checks that its result is a `Loss`."""
-
-_LOSSES_THAT_ASSERT = (torch.nn.functional.binary_cross_entropy, torch._C._nn.binary_cross_entropy)
-_DEVICE_ASSERT_WARNING = (
-    "On a GPU, binary_cross_entropy (BCELoss) ends the process with a device-side assert if a "
-    "probability is NaN or outside [0, 1], and a search may try such a point. Give the logits to "
-    "binary_cross_entropy_with_logits (BCEWithLogitsLoss) instead."
-)
 
 
 @dataclass(frozen=True)
@@ -121,20 +118,35 @@ class ClosureCaller:
         self.is_first_call = True
         self._is_inspection_due = False
         self.has_ready_gradient = False
-        self._gradients_before_step: list[Tensor | None] = []
+        # What may prove to be a ready gradient. None if there can be none.
+        self._gradients_before_step: list[Tensor | None] | None = None
         # A ready gradient is recognised by a closure that makes neither a gradient nor a graph. The
         # closure of a rank with no rows makes neither too, so ranks never use a ready gradient.
         if rules.allows_ready_gradient and not is_shard:
-            self._gradients_before_step = [tensor.grad for tensor in parameters.tensors]
+            gradients = [tensor.grad for tensor in parameters.tensors]
+            if any(gradient is not None for gradient in gradients):
+                self._gradients_before_step = gradients
 
     def inspect_next_call(self) -> None:
         """Learn the traits afresh from the next call."""
         self._is_inspection_due = True
 
+    def write_gradients(self, gradients: Sequence[Tensor]) -> None:
+        """Put a copy of each into its parameter's `.grad`, in place if that is a buffer."""
+        for tensor, gradient in zip(self._parameters.tensors, gradients):
+            buffer = tensor.grad if self._traits.needs_gradient_buffers else None
+            if buffer is None or buffer.layout is not torch.strided:
+                tensor.grad = torch.empty_like(tensor).copy_(gradient)
+            else:
+                buffer.detach().copy_(gradient)
+
     def __call__(self, runner: Runner | None, keep_graph: bool, defers_backward: bool) -> Call:
         """Run the closure. If it needs an existing `.grad`, run it again with zeros there.
 
-        The arguments are those of `Tape`.
+        Args:
+            runner: makes the closure's torch calls. None leaves them as written.
+            keep_graph: return the tape, with the loss's graph.
+            defers_backward: have the tape hold each backward() until its `run_deferred`.
         """
         traits = self._traits
         try:
@@ -142,6 +154,7 @@ class ClosureCaller:
                 return self._call_watching_old_gradients(runner, keep_graph, defers_backward)
             return self._call(runner, keep_graph, defers_backward)
         except (AttributeError, TypeError) as error:
+            # `p.grad.copy_(g)` and `p.grad += g` raise these, naming NoneType, if `.grad` is None.
             if traits.needs_gradient_buffers or "NoneType" not in str(error):
                 raise
         # torch's optimizers never clear a gradient, so a closure may count on one being there.
@@ -181,40 +194,34 @@ class ClosureCaller:
         self._traits.needs_gradient_buffers = True
         return self._call(runner, keep_graph, defers_backward)
 
-    def write_gradients(self, gradients: Sequence[Tensor]) -> None:
-        """Put a copy of each into its parameter's `.grad`, in place if that is a buffer."""
-        for tensor, gradient in zip(self._parameters.tensors, gradients):
-            buffer = tensor.grad if self._traits.needs_gradient_buffers else None
-            if buffer is None or buffer.layout is not torch.strided:
-                tensor.grad = torch.empty_like(tensor).copy_(gradient)
-            else:
-                buffer.detach().copy_(gradient)
-
     def _call(self, runner: Runner | None, keep_graph: bool, defers_backward: bool) -> Call:
-        """Clear the gradients and run the closure once, under a tape if one is needed."""
+        """Steps 1 to 3, once."""
         traits = self._traits
-        self._clear_gradients()
+        clear_gradients(self._parameters, traits.needs_gradient_buffers)
         if self._replay is not None:
             self._replay.rewind()
 
         is_inspected = not traits.seen or self._is_inspection_due
-        needs_tape = is_inspected or keep_graph or runner is not None or traits.returns_other_loss
         tape = None
+        if is_inspected or keep_graph or runner is not None or traits.returns_other_loss:
+            tape_runner = runner or run_as_written
+            if is_inspected:
+                tape_runner = inspecting(tape_runner, traits, self._parameters.device)
+            tape = Tape(self._parameters.tensors, keep_graph, tape_runner, defers_backward)
+
+        # Under a tape, compiled code runs eagerly in two cases. A runner must see each operation.
+        # And if no graph is kept, compiling a second version for the tape is not worth the wait.
+        runs_eagerly = tape is not None and (runner is not None or not keep_graph)
         with torch.enable_grad():
-            if needs_tape:
-                tape_runner = runner or run_as_written
-                if is_inspected:
-                    tape_runner = self._inspecting(tape_runner)
-                tape = Tape(self._parameters.tensors, keep_graph, tape_runner, defers_backward)
-                # A runner must see each operation. And torch.compile would compile a second version
-                # of the closure for the tape, which is not worth the wait if no graph is kept.
-                runs_eagerly = runner is not None or not keep_graph
-                with FORCE_EAGER.held() if runs_eagerly else nullcontext():
+            if runs_eagerly:
+                with FORCE_EAGER.held():
                     returned = self._run(tape)
             else:
-                returned = self._run(None)
+                returned = self._run(tape)
+
         if tape is not None and is_inspected:
-            self._learn_traits(returned, tape)
+            learn_traits(traits, returned, tape, self._rules.allows_other_loss)
+            self._is_inspection_due = False
         if self.is_first_call and self._replay is not None and not self._replay.has_drawn():
             self._replay = None  # The closure draws no random numbers, and rewinding costs time.
         self.is_first_call = False
@@ -231,91 +238,30 @@ class ClosureCaller:
     def _run(self, tape: Tape | None) -> Loss:
         """Call the closure, make sure that there is a gradient, and return the closure's result."""
         tensors = self._parameters.tensors
-        earlier_gradients = self._gradients_before_step
+        has_buffers = self._traits.needs_gradient_buffers
         # A ready gradient belongs to the starting point, so only the first call may use it.
-        self._gradients_before_step = []
-        may_be_ready = any(gradient is not None for gradient in earlier_gradients)
-        first_node_number = _next_node_number() if may_be_ready else 0
+        earlier_gradients = self._gradients_before_step
+        self._gradients_before_step = None
+        first_node_number = 0 if earlier_gradients is None else _next_node_number()
 
         with tape or nullcontext():
             returned = self._closure()
         if self.is_first_call and not self._is_shard:
-            self._raise_if_frozen_have_gradients()
+            positions = frozen_with_gradients(self._parameters, has_buffers)
+            if positions:
+                raise GradientOnFrozen(positions)
 
         # A closure that made no gradient and built no graph has handed over an earlier loss.
         if (
-            may_be_ready
+            earlier_gradients is not None
             and not has_gradient(tensors, tape)
             and not _was_built_since(returned, first_node_number)
         ):
             self.has_ready_gradient = True
             for tensor, gradient in zip(tensors, earlier_gradients):
                 tensor.grad = gradient
-        untouched = self._stamps_of_untouched_buffers(tape)
+        untouched = stamps_if_untouched(tensors, tape) if has_buffers else None
         return ensure_gradient(returned, tensors, self._is_shard, tape, untouched)
-
-    def _stamps_of_untouched_buffers(self, tape: Tape | None) -> GradientStamps | None:
-        """The stamps of the gradient buffers if a call has left them all zero, and otherwise None.
-
-        A buffer is never None, so only its zeros show that the closure may have made no gradient.
-        Given these stamps, `ensure_gradient` calls backward() although `.grad` is set.
-        """
-        tensors = self._parameters.tensors
-        if not self._traits.needs_gradient_buffers:
-            return None
-        if tape is not None and tape.deferred:
-            return None
-        if any(map(_has_nonzero_gradient, tensors)):
-            return None
-        return gradient_stamps(tensors)
-
-    def _clear_gradients(self) -> None:
-        tensors = [*self._parameters.tensors, *self._parameters.frozen.values()]
-        for tensor in tensors:
-            if not self._traits.needs_gradient_buffers:
-                tensor.grad = None
-            elif tensor.grad is None:
-                tensor.grad = torch.zeros_like(tensor)
-            else:
-                tensor.grad.detach().zero_()
-
-    def _raise_if_frozen_have_gradients(self) -> None:
-        frozen = self._parameters.frozen
-        written = [position for position, tensor in frozen.items() if tensor.grad is not None]
-        if self._traits.needs_gradient_buffers:
-            written = [position for position in written if _has_nonzero_gradient(frozen[position])]
-        if written:
-            raise GradientOnFrozen(written)
-
-    def _inspecting(self, runner: Runner) -> Runner:
-        """Wrap a runner to note the dtype of each operation, and to warn of a dangerous loss."""
-
-        def run(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            if func in _LOSSES_THAT_ASSERT and self._parameters.device.type != "cpu":
-                self._traits.warn_once("binary_cross_entropy", _DEVICE_ASSERT_WARNING)
-            result = runner(func, args, kwargs)
-            if isinstance(result, Tensor) and result.requires_grad:
-                self._traits.note_dtype(result.dtype)
-            return result
-
-        return run
-
-    def _learn_traits(self, returned: Loss, tape: Tape) -> None:
-        """Learn from an inspected call. At the very first, check which loss the closure returns."""
-        traits = self._traits
-        complaint = None if traits.seen else describe_other_loss(returned, tape)
-        if complaint is not None:
-            if not self._rules.allows_other_loss:
-                # A search compares losses with slopes, so both must be those of one function.
-                raise ValueError(complaint)
-            traits.returns_other_loss = True
-        traits.seen = True
-        traits.works_in_chunks = len(tape.roots) > 1
-        self._is_inspection_due = False
-
-
-def _has_nonzero_gradient(tensor: Tensor) -> bool:
-    return tensor.grad is not None and bool(tensor.grad.to_dense().any())
 
 
 def _next_node_number() -> int:
