@@ -1,42 +1,47 @@
 """The function that is minimised: the closure's loss, averaged over ranks, plus the penalties.
 
 An `Objective` hides the user's tensors and closure behind `evaluate(x)`, where x is the flat vector
-of all n trainable entries. An evaluation writes x into the parameters, calls the closure, flattens
-`.grad`, averages over the ranks, adds the penalties, and reads a few numbers from the device.
+of all n trainable entries. An evaluation writes x into the parameters, calls the closure
+(`objective.closure`), and makes a `Point` of the result (`objective.point_maker`).
+
+A step uses it in this order:
+
+1. `start` evaluates the point at which the parameters stand.
+2. `evaluate` tries other points. Or `evaluate_forward` gets only their losses, and `complete` adds
+   the gradient of the one that is accepted.
+3. `restore` leaves the parameters and `.grad` at the accepted point.
+
+A method that needs second derivatives gets a point's graph from `tape`, and calls `move_to` before
+a pass through that graph. The objective remembers which point the parameters, `.grad` and the kept
+graph belong to, so that none of them is made again while it still holds.
 
 If the closure raises a numerical error at a trial point, as when a factorisation fails, that point
 gets a loss of NaN. A search treats it as a step that was too long.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import torch
 from torch import Tensor
 
-from torchsecond.objective.accuracy import Accuracy
 from torchsecond.objective.closure import Closure, ClosureCaller, ClosureRules, Recording
 from torchsecond.objective.edits import EditWatch
 from torchsecond.objective.errors import is_numerical
 from torchsecond.objective.limits import BudgetSpent, Patience, PatienceSpent
 from torchsecond.objective.modes import CallersPrecision
 from torchsecond.objective.parameters import FlatParameters
-from torchsecond.objective.penalties import Penalties
 from torchsecond.objective.point import ForwardEvaluation, Point, describe_bad_start
+from torchsecond.objective.point_maker import Measure, PointMaker
 from torchsecond.objective.ranks import Ranks
-from torchsecond.objective.readings import ScalarReader
 from torchsecond.objective.returned import Loss, as_scalar_tensor
 from torchsecond.objective.tape import GraphNotRetainable, Tape, run_as_written
 from torchsecond.objective.traits import ClosureTraits
 
-Measure = Callable[[Tensor, Tensor], Sequence[Tensor]]
-"""Computes scalars from x and the gradient, which are read from the device with the loss."""
-
 _DEFAULT_RULES = ClosureRules()
 
 
-class Objective(Accuracy):
+class Objective(PointMaker):
     """Evaluates the closure for one call of `step` or `minimize`, within its budget.
 
     Attributes:
@@ -59,27 +64,22 @@ class Objective(Accuracy):
         rules: ClosureRules = _DEFAULT_RULES,
         maximize: bool = False,
     ) -> None:
-        super().__init__(traits)
-        self.parameters = parameters
-        self.penalties = Penalties(parameters)
-        self.ranks = ranks
+        super().__init__(parameters, ranks, traits, maximize)
         self.max_eval = max_eval
         self.recording = recording
-        self.maximize = maximize
         self.evaluations = 0
         self.products = 0
         self.first_loss: Loss = math.nan
         self.trial_error: Exception | None = None
-        self.reader = ScalarReader(parameters.device)
         self.callers_precision = CallersPrecision(parameters.device)
         self._caller = ClosureCaller(closure, parameters, traits, rules, is_shard=ranks.count > 1)
         self._edits = EditWatch(parameters, traits, max_eval)
         self._patience = Patience()
         self._reevaluations = 0
         # The vector that the parameters hold, the point whose gradient is in `.grad`, and the graph
-        # of that point. Each is None if it is not known.
-        self._written: Tensor | None = None
-        self._latest: Point | None = None
+        # of that point. Each is None if it is not known. The first two are compared by identity.
+        self._written_x: Tensor | None = None
+        self._point_in_grad: Point | None = None
         self._tape: Tape | None = None
         traits.note_dtype(parameters.coarsest)
 
@@ -98,7 +98,10 @@ class Objective(Accuracy):
 
     @contextmanager
     def patient_for(self, evaluations: float, level: float) -> Iterator[None]:
-        """Within the block, raise PatienceSpent after this many calls leave the loss at `level`."""
+        """Within the block, raise PatienceSpent after this many calls leave the loss at `level`.
+
+        `Patience.count` says which calls count.
+        """
         self._patience = Patience(evaluations, level)
         try:
             yield
@@ -111,6 +114,7 @@ class Objective(Accuracy):
         If that fails or is not finite, the parameters get their old values back.
         """
         given = self.parameters.read()
+        # The broadcast overwrites x, and `given` may be needed again.
         x = given if self.ranks.group is None else given.clone()
         self.ranks.broadcast([x])
         try:
@@ -135,13 +139,17 @@ class Objective(Accuracy):
         self.traits.is_outdated = False
 
     def prepare_to_move(self) -> None:
-        """Forget where the parameters are. Raises unless the limits allow another evaluation."""
+        """Forget where the parameters are, as they are about to be written.
+
+        Raises:
+            BudgetSpent, PatienceSpent: if the limits allow no further evaluation.
+        """
         if not self.can_afford(1):
             raise BudgetSpent
         if self._patience.calls_left <= 0:
             raise PatienceSpent
-        self._written = None
-        self._latest = None
+        self._written_x = None
+        self._point_in_grad = None
         self._tape = None
 
     def evaluate(self, x: Tensor, measure: Measure | None = None, record: bool = True) -> Point:
@@ -164,6 +172,7 @@ class Objective(Accuracy):
                 ) from None
             return self.evaluate(x, measure)
         point = self._point_from_gradients(x, loss, measure)
+        self._point_in_grad = point
         self._patience.count(point.loss, self)
         return point
 
@@ -186,11 +195,13 @@ class Objective(Accuracy):
         if inspect is not None:
             inspect(tape)
         if tape is not None and tape.deferred:
+            # The backward pass is still to run, so there is only a loss.
             point = None
             (loss,) = self.reader.read(self.penalties.add_to(x, closure_loss, None))
         else:
             self._tape = tape
             point = self._point_from_gradients(x, closure_loss)
+            self._point_in_grad = point
             loss = point.loss
         self._patience.count(loss, self)
         if not math.isfinite(loss):
@@ -205,7 +216,7 @@ class Objective(Accuracy):
         if trial.point is not None:
             return trial.point
         assert trial.tape is not None
-        self._latest = None
+        self._point_in_grad = None
         self.move_to(trial)
         for tensor in self.parameters.tensors:
             tensor.grad = None
@@ -221,19 +232,25 @@ class Objective(Accuracy):
             self.trial_error = error
             loss = loss * math.nan
         self._tape = trial.tape
-        return self._point_from_gradients(trial.x, loss)
+        point = self._point_from_gradients(trial.x, loss)
+        self._point_in_grad = point
+        return point
 
     def _begin_evaluation(self, x: Tensor) -> Tensor:
         """Count a call, and write `x`. Returns it as the parameters hold it, after any rounding."""
         self.prepare_to_move()
-        self._written = self.parameters.write(x)
+        self._written_x = self.parameters.write(x)
         self.evaluations += 1
-        return self._written
+        return self._written_x
 
     def _call_closure(
         self, keep_graph: bool, defers_backward: bool = False
     ) -> tuple[Tensor, Tape | None]:
-        """This rank's loss without the penalties, of shape (), and its graph if that is kept."""
+        """This rank's loss without the penalties, of shape (), and its graph if that is kept.
+
+        A numerical error gives a loss of NaN. At the first call it is raised, as that point is the
+        user's own start and no trial.
+        """
         self.trial_error = None
         runner = None if self.recording is None else self.recording.runner
         is_first_call = self._caller.is_first_call
@@ -247,55 +264,26 @@ class Objective(Accuracy):
             return self.parameters.read().new_full((), math.nan), None
         if is_first_call:
             self.first_loss = call.returned
-        assert self._written is not None
-        self._edits.check_if_due(self._written, self.evaluations, self.reader)
+        assert self._written_x is not None
+        self._edits.check_if_due(self._written_x, self.evaluations, self.reader)
         return as_scalar_tensor(call.loss, self.parameters), call.tape
-
-    def _point_from_gradients(
-        self, x: Tensor, loss: Tensor, measure: Measure | None = None
-    ) -> Point:
-        """Make the point from the closure's loss and what it left in `.grad`."""
-        gradient = self.parameters.flatten([tensor.grad for tensor in self.parameters.tensors])
-        if self.maximize:
-            loss = -loss
-            gradient.neg_()
-        if self.ranks.group is not None:
-            # One exchange averages both the gradient and the loss.
-            gradient_and_loss = self.ranks.mean(torch.cat([gradient, loss.to(gradient)[None]]))
-            loss = gradient_and_loss[-1]
-            gradient = gradient_and_loss[:-1]
-
-        loss = self.penalties.add_to(x, loss, gradient)
-        subgradient = self.penalties.subgradient(x, gradient)
-        if not self.penalties.smooth:
-            # At a bound, the subgradient can be zero where the gradient is infinite. As 0·∞ is NaN,
-            # this sum makes the loss show such an entry. Otherwise it adds zero.
-            loss = loss + (gradient * 0).sum()
-
-        extras = () if measure is None else measure(x, gradient)
-        numbers = self.reader.read(loss, *subgradient.aminmax(), *x.aminmax(), *extras)
-        value, min_slope, max_slope, min_x, max_x, *measured = numbers
-        grad_norm = max(abs(min_slope), abs(max_slope))
-        x_norm = max(-min_x, max_x)
-        finite = math.isfinite(value) and math.isfinite(grad_norm) and math.isfinite(x_norm)
-        self._latest = Point(x, value, gradient, subgradient, grad_norm, x_norm, measured, finite)
-        return self._latest
 
     def reevaluate(self, point: Point) -> Point:
         """Evaluate an accepted point again. It is no trial, so a numerical error is raised.
 
-        The new graph and `.grad` count as those of `point`, and not of the point that is returned.
+        The result is only for comparison with `point`, which the caller goes on using. So the new
+        graph and `.grad` are noted as those of `point`.
         """
         repeated = self.evaluate(point.x)
         if self.trial_error is not None:
             raise self.trial_error
-        self._latest = point
+        self._point_in_grad = point
         self._reevaluations += 1
         return repeated
 
     def tape(self, point: Point) -> Tape | None:
         """The graph of `point`, from another closure call if needed. None if it cannot be kept."""
-        if self.recording is not None and (self._latest is not point or self._tape is None):
+        if self.recording is not None and (self._point_in_grad is not point or self._tape is None):
             self.reevaluate(point)
         return self._tape
 
@@ -316,33 +304,19 @@ class Objective(Accuracy):
             if own_recording is None:
                 self._tape = None
 
-    def matches_closure_gradient(self, point: Point, gradients: Sequence[Tensor | None]) -> bool:
-        """Whether `gradients`, one for each parameter, agree with what the closure left in `.grad`.
-
-        If the graph's own gradients do not, the closure has changed them, as by clipping.
-        """
-        from_graph = self.ranks.mean(self.parameters.flatten(gradients))
-        decay = self.penalties.decay
-        from_decay = torch.zeros_like(from_graph) if decay is None else decay * point.x
-        # The last term allows for entries that are small only by cancellation.
-        size = (
-            from_graph.abs() + from_decay.abs() + math.sqrt(self.epsilon) * from_graph.abs().max()
-        )
-        difference = (from_graph + from_decay - point.gradient).abs()
-        return bool((difference <= self.agreement * size).all())
-
     def move_to(self, point: Point | ForwardEvaluation) -> None:
         """Put the parameters at `point`, where a pass through its graph needs them."""
-        if self._written is not point.x:
-            self._written = None  # In case the write is interrupted.
+        if self._written_x is not point.x:
+            self._written_x = None  # In case the write is interrupted.
             self.parameters.write(point.x)
-            self._written = point.x
+            self._written_x = point.x
 
     def restore(self, point: Point) -> None:
         """Put the parameters at `point`, and the closure's gradient (mean of ranks) in `.grad`."""
         self.move_to(point)
-        if self._latest is point and self.ranks.group is None:
+        if self._point_in_grad is point and self.ranks.group is None:
             return
+        # Undo the weight decay and the change of sign, which `Point.gradient` includes.
         decay = self.penalties.decay
         gradient = point.gradient.clone() if decay is None else point.gradient - decay * point.x
         if self.maximize:
