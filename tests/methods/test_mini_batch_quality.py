@@ -8,6 +8,7 @@ from torch import nn
 import torchsecond as ts
 from tests.methods.test_mini_batches import jacobian, remembered
 from tests.problems import flat
+from torchsecond.search.levenberg import overshoot
 
 
 def train(net, loss, x, y, steps, size):
@@ -108,3 +109,52 @@ def test_a_short_batch_does_not_raise_the_noise_damping():
             optimizer.step(lambda net=net, rows=rows: F.mse_loss(net(x[rows]), y[rows]))
         found.append(remembered(optimizer)["noise_damping"])
     assert found[0] != found[1] and found[1] < 4 * found[0]
+
+
+class Sine(nn.Module):
+    def forward(self, x):
+        return (30 * x).sin()
+
+
+def sine_net(width, outputs):
+    """With the first weights of Sitzmann and others (2020)."""
+    net = nn.Sequential(nn.Linear(2, width), Sine(), nn.Linear(width, width), Sine())
+    net.append(nn.Linear(width, outputs))
+    for layer in net[2::2]:
+        nn.init.uniform_(layer.weight, -((6 / width) ** 0.5) / 30, (6 / width) ** 0.5 / 30)
+    return net
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("build", [sine_net, lambda width, outputs: two_hidden_layers(2, 16, 1)])
+def test_the_overlap_is_the_reciprocal_of_the_effective_rank(build):
+    net, x, y = build(16, 1), 2 * torch.rand(1000, 2) - 1, torch.randn(1000, 1)
+    J = jacobian(lambda: net(x), list(net.parameters()))
+    kernel = J @ J.T
+    expected = (kernel - kernel.diagonal().diag()).square().mean() / kernel.diagonal().mean() ** 2
+
+    # So short a step leaves J as it is.
+    optimizer = ts.LevenbergMarquardt(net.parameters(), lr=1e-9, momentum=0.9, damping="identity")
+    estimates = []
+    for rows in torch.randint(len(x), (200, 64)):
+        optimizer.step(lambda rows=rows: F.mse_loss(net(x[rows]), y[rows]))
+        estimates.append(remembered(optimizer)["row_overlap"])
+    assert 0.5 < sum(estimates[50:]) / 150 / expected < 2
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_a_net_that_memorises_a_picture_gains_by_the_limit_on_overshoot(outputs, monkeypatch):
+    axis = torch.linspace(-1, 1, 64)
+    x = torch.cartesian_prod(axis, axis)
+    stripes = (x @ (6 * torch.randn(2, 12)) + 6 * torch.rand(12)).sin().sign()
+    y = 0.06 * stripes @ torch.randn(12, outputs)
+
+    def final_loss():
+        torch.manual_seed(1)
+        net = sine_net(64, outputs)
+        train(net, F.mse_loss, x, y, steps=350, size=64)
+        return F.mse_loss(net(x), y)
+
+    with_limit = final_loss()
+    monkeypatch.setattr(overshoot, "least_damping", lambda *arguments: 0.0)
+    assert with_limit < 0.8 * final_loss()

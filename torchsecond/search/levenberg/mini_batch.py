@@ -169,8 +169,9 @@ class MiniBatchSearch:
         if self._scales_by_neuron:
             self._scale = scale_by_neuron(matrix, state, diagonal, self._short_batch_factor)
         if diagonal is not None:
-            trace = (diagonal / self._scale).sum()
-            self._limits = batch_damping.measure_limits(matrix, trace, self._short_batch_factor)
+            self._limits = batch_damping.measure_limits(
+                matrix, diagonal, self._scale, self._short_batch_factor, seed=state.batches
+            )
         state.batches += 1
 
         step = self._search()
@@ -193,7 +194,9 @@ class MiniBatchSearch:
         """Make the attempts in turn. The first that points downhill sets the next batch's λ."""
         state = self._state
         objective = self._objective
-        damping = batch_damping.present_damping(state, self._scale.dtype)
+        damping = batch_damping.present_damping(
+            state, self._scale.dtype, STEP_SHARE, self._momentum
+        )
 
         has_adapted_damping = False
         for attempt in _ATTEMPTS:
@@ -312,6 +315,4 @@ class MiniBatchSearch:
             unmodelled_loss=None if unmodelled_loss is None else unmodelled_loss.value,
         )
         trace = state.batch_trace if self._limits is None else self._limits.trace.value
-        state.damping = batch_damping.next_damping(
-            damping, outcome, trace, self._lr, self._momentum
-        )
+        state.damping = batch_damping.next_damping(damping, outcome, trace, self._lr)

@@ -36,6 +36,10 @@ class DampingState:
     """On mini-batches, the running mean of a net's scale by neuron."""
     batch_trace: float = 0.0
     """The sum of diag(JᵀJ)/scale on a recent mini-batch. It has the units of λ."""
+    batch_rows: float = 0.0
+    """How many rows J has on a full mini-batch, over all ranks."""
+    row_overlap: float | None = None
+    """How alike the rows are, as a running mean; see `overshoot.py`. None until it is measured."""
     unexplained_share: float = 1.0
     """That mini-batch's share of noise; see `batch_damping.py`."""
     noise_damping: float = 0.0
