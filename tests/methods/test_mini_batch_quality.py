@@ -158,3 +158,21 @@ def test_a_net_that_memorises_a_picture_gains_by_the_limit_on_overshoot(outputs,
     with_limit = final_loss()
     monkeypatch.setattr(overshoot, "least_damping", lambda *arguments: 0.0)
     assert with_limit < 0.8 * final_loss()
+
+
+@pytest.mark.parametrize("look_up", [F.embedding, lambda ids, table: table[ids]])
+def test_a_factor_model_reaches_the_noise_in_its_ratings(look_up):
+    """With each entry damped by its own curvature on the batch, the loss grows past 10."""
+    users, items = torch.randint(100, (2, 6000))
+    ratings = (torch.randn(100, 2)[users] * torch.randn(100, 2)[items]).sum(1)
+    ratings += 0.1 * torch.randn(6000)
+    tables = [(0.2 * torch.randn(100, 2)).requires_grad_() for _ in range(2)]
+
+    def loss(rows):
+        products = look_up(users[rows], tables[0]) * look_up(items[rows], tables[1])
+        return F.mse_loss(products.sum(1), ratings[rows])
+
+    optimizer = ts.LevenbergMarquardt(tables)
+    for rows in torch.randint(6000, (300, 128)):
+        optimizer.step(lambda rows=rows: loss(rows))
+    assert loss(slice(None)) < 3 * 0.1**2

@@ -31,6 +31,13 @@ def parameters_in_nets(graph: Graph) -> set[int]:
     return set()
 
 
+def parameters_in_tables(graph: Graph) -> set[int]:
+    """The indices of the parameters whose entries are looked up by index, as an embedding's are."""
+    lookups = [node for node in graph.order if nodes.role(node) is Role.GATHER]
+    tables = [graph.viewed_parameter(graph.live_inputs(node)[0].node) for node in lookups]
+    return {index for index in tables if index is not None}
+
+
 def _is_stacked_layer(graph: Graph, node: Node) -> bool:
     """Whether the node is a layer's product, of two factors that both depend on the parameters."""
     role = nodes.role(node)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
-from torchsecond.graph.layers import parameters_in_nets
+from torchsecond.graph.layers import parameters_in_nets, parameters_in_tables
 from torchsecond.jacobian.neurons import constant_by_neuron, neuron_scale
 from torchsecond.search.levenberg.rule import FIRST_DAMPING
 from torchsecond.search.levenberg.state import DampingState
@@ -92,9 +92,15 @@ def scale_by_neuron(
 
 
 def _tensors_in_nets(matrix: GaussNewtonMatrix) -> list[bool]:
-    """For each parameter tensor, whether it belongs to a net on any rank."""
+    """For each parameter tensor, whether it belongs to a net on any rank.
+
+    A table counts as a net if J has fewer rows than there are parameters. Each of its entries then
+    has few rows or none, so diag(JᵀJ) shows what this batch happens to hold, and not their units.
+    """
     objective = matrix.objective
     found = parameters_in_nets(matrix.loss.graph)
+    if objective.ranks.most(len(matrix.model.residual)) < len(matrix.point.x):
+        found |= parameters_in_tables(matrix.loss.graph)
     flags = [index in found for index in range(len(objective.parameters.sizes))]
     return (objective.ranks.mean(matrix.point.x.new_tensor(flags)) > 0).tolist()
 
