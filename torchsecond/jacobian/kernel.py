@@ -21,7 +21,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsecond.jacobian import small_batch
 from torchsecond.jacobian.factors import Factors
+from torchsecond.jacobian.neurons import times_roots
 from torchsecond.jacobian.stored import BLOCK_ENTRIES, StoredJacobian
 from torchsecond.linalg.blocks import block_entries
 from torchsecond.linalg.least_squares import panel_width, panels, upper_gram
@@ -54,6 +56,8 @@ _Layer = list[_UniformParameter]
 
 def upper_kernel(jacobian: StoredJacobian, weights: Tensor | None) -> Tensor:
     """JWJᵀ, as (rows, rows). Only the upper triangle is valid."""
+    if weights is None and jacobian.small_batch_layers is not None:
+        return small_batch.kernel(jacobian.small_batch_layers)
     wide_layers = [layer for layer in _layers(jacobian, weights) if _factors_are_cheaper(layer)]
     in_wide_layers = {member.parameter for layer in wide_layers for member in layer}
     others = [index for index in jacobian.layered if index not in in_wide_layers]
@@ -71,6 +75,16 @@ def upper_kernel(jacobian: StoredJacobian, weights: Tensor | None) -> Tensor:
             block = block.unflatten(1, jacobian.shapes[second]).unflatten(0, jacobian.shapes[first])
             _add_kernels(block, pairs, upper_only=first == second)
     return kernel
+
+
+def upper_kernel_by_neuron(jacobian: StoredJacobian, weights: Tensor) -> Tensor:
+    """As `upper_kernel`, for weights that are constant by neuron; see `jacobian.neurons`.
+
+    Scaling the layers' left factors then gives JWJᵀ without forming their columns.
+    """
+    if jacobian.small_batch_layers is not None:
+        return small_batch.kernel(jacobian.small_batch_layers, weights)
+    return upper_kernel(times_roots(jacobian, weights), None)
 
 
 def equivalent_columns(jacobian: StoredJacobian) -> int:

@@ -13,6 +13,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from torchsecond.jacobian import small_batch
 from torchsecond.jacobian.columns import Columns
 from torchsecond.jacobian.factors import Factors
 from torchsecond.jacobian.protocol import Part
@@ -101,8 +102,27 @@ class StoredJacobian:
             groups.setdefault(self.layer_identity(index), []).append(index)
         return list(groups.values())
 
+    @cached_property
+    def small_batch_layers(self) -> list[small_batch.Layer] | None:
+        """All of J in the form of `jacobian.small_batch`, or None if it does not suit that."""
+        if self._parts or len(self.factors) != 1 or not self.layered:
+            return None
+        samples, outputs = self.shapes[0]
+        by_parameter = self.factors[0]
+        has_one_position = all(use.left.shape[2] == 1 for use in by_parameter.values())
+        if samples > small_batch.MAX_ROWS or outputs != 1 or not has_one_position:
+            return None
+        return [
+            small_batch.Layer.of(
+                [by_parameter[index] for index in layer], [self.spans[index] for index in layer]
+            )
+            for layer in self.layers
+        ]
+
     def times(self, vector: Tensor) -> Tensor:
         """Jv."""
+        if self.small_batch_layers is not None:
+            return small_batch.times(self.small_batch_layers, vector)
         product = _sum([part.times(vector) for part in self._parts], vector, self.rows)
         for row_span, by_parameter in zip(self.row_spans, self.factors):
             for index, use in by_parameter.items():
@@ -111,6 +131,8 @@ class StoredJacobian:
 
     def transposed(self, rows: Tensor) -> Tensor:
         """Jᵀu."""
+        if self.small_batch_layers is not None:
+            return small_batch.transposed(self.small_batch_layers, rows, len(self.like))
         product = _sum([part.transposed(rows) for part in self._parts], rows, len(self.like))
         for row_span, shape, by_parameter in zip(self.row_spans, self.shapes, self.factors):
             segment_rows = rows[row_span].view(*shape, 1, 1)

@@ -20,8 +20,7 @@ from torch import Tensor
 
 from torchsecond.curvature.systems.precision import equal_to_rounding, suits_float32
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
-from torchsecond.jacobian.kernel import column_blocks, upper_kernel
-from torchsecond.jacobian.neurons import times_roots
+from torchsecond.jacobian.kernel import column_blocks, upper_kernel, upper_kernel_by_neuron
 from torchsecond.jacobian.stored import StoredJacobian
 from torchsecond.linalg.least_squares import triangular_factor
 from torchsecond.linalg.rounding import KERNEL_ZERO_SHIFT_ROUNDINGS
@@ -93,9 +92,7 @@ class KernelSystem:
         weights = (1 + (scale - 1) * (damping / (ridge + damping))).reciprocal_()
         kernel = self._last_kernel_if_same(weights, weights.dtype)
         if kernel is None:
-            # Scaling the layers' factors by √w gives JWJᵀ without forming their columns.
-            scaled = times_roots(self._model.jacobian, weights)
-            kernel = _Kernel(weights, upper_kernel(scaled, None))
+            kernel = _Kernel(weights, upper_kernel_by_neuron(self._model.jacobian, weights))
             self._kernel = kernel
         return self._factor_in_full_precision(kernel.upper, ridge + damping, weights)
 
