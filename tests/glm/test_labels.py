@@ -247,10 +247,14 @@ def test_new_rows_without_names_may_hold_a_factors_numeric_labels():
         assert fit.predict([1]).tolist() == pytest.approx([6])
 
 
-def test_one_column_under_another_name_is_refused_unless_it_is_a_series():
+def test_one_column_under_another_name_is_not_taken_silently_unless_it_is_a_series():
     fit = ts.fit_glm({"dose": [0.0, 1.0, 2.0, 3.0]}, [1.0, 3.0, 5.0, 7.1])
-    with pytest.raises(ValueError, match="lacks the column 'dose'"):
-        fit.predict({"age": [1.0]})
+    for refused in (pd.DataFrame({"age": [1.0]}), [{"age": 1.0}], {"age": [1.0], "sex": [0.0]}):
+        with pytest.raises(ValueError, match="lacks the column 'dose'"):
+            fit.predict(refused)
+    for accepted in ({"age": [1.0]}, np.array([(1.0,)], dtype=[("age", float)])):
+        with pytest.warns(UserWarning, match="'age' is taken as the fitted column 'dose'"):
+            assert fit.predict(accepted).item() == pytest.approx(3.01)
     assert fit.predict(pd.Series([1.0], name="age")) == fit.predict({"dose": [1.0]})
 
 

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchsecond.tables.arrays import device_of
+from torchsecond.tables.caller import warn_caller
 from torchsecond.tables.coding import Code, encode
 from torchsecond.tables.columns import Column, missing_in, read_column, read_labels
 from torchsecond.tables.containers import is_pandas, is_scipy_sparse, is_sequence, length_of
@@ -85,6 +86,14 @@ class Schema(NamedTuple):
         is_matched_by_position = not self.labelled or is_lone_series or given_names == fitted_names
         if is_matched_by_position:
             _check_width(len(named), len(self.coding))
+            return named
+
+        # Released programs may give a one-column fit a mapping or record array under any name.
+        if len(named) == len(self.coding) == 1 and isinstance(X, Mapping | np.ndarray):
+            warn_caller(
+                f"X's column {given_names[0]!r} is taken as the fitted column {fitted_names[0]!r}. "
+                "If that is meant, give it that name."
+            )
             return named
 
         # Columns that were not fitted are ignored.
