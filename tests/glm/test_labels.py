@@ -266,3 +266,12 @@ def test_a_missing_label_does_not_turn_the_other_numeric_labels_into_indicators(
         for rows, means in [([1, 2], [2, 6]), ([0, 1], [2, 6]), ([], [])]:
             predicted = fit.predict([*rows, np.nan]).tolist()
             assert predicted == pytest.approx([*means, np.nan], nan_ok=True)
+
+
+def test_a_new_numeric_label_is_not_taken_silently_as_an_indicator():
+    fit = ts.fit_glm({"arm": pd.Categorical([1, 2, 1, 2])}, [1.0, 5.0, 3.0, 7.0])
+    with pytest.warns(UserWarning, match="X has 3.* in a factor's place"):
+        fit.predict([1, 3])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert fit.predict([0.5]).item() == pytest.approx(4)

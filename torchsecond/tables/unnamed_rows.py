@@ -59,6 +59,7 @@ def _factors_hold_labels(columns: list[Entries], coding: list[Code]) -> bool:
         1, 2      1, 2       labels
         1, 2      0, 1       the indicator, as 0 is no level
         1, 2      1, 1       the indicator, with a warning, as they could be either
+        1, 2      1, 3       the indicator, with a warning, as 3 may be a new label
         0, 1      0, 1       the indicator, which is the same as the labels
 
     A NaN is a missing entry under either reading, so it has no say.
@@ -72,6 +73,7 @@ def _factors_hold_labels(columns: list[Entries], coding: list[Code]) -> bool:
         return False
     may_be_labels = all(values <= set(levels) for levels, values in factors)
     if not may_be_labels:
+        _warn_unless_indicators([values for _, values in factors])
         return False
     labels_equal_indicators = all(levels == [0, 1] for levels, _ in factors)
     if labels_equal_indicators:
@@ -86,7 +88,17 @@ def _factors_hold_labels(columns: list[Entries], coding: list[Code]) -> bool:
     return False
 
 
-def _values_present(column: Entries) -> set[object]:
+def _warn_unless_indicators(values_by_factor: list[set[float]]) -> None:
+    """An indicator is 0 or 1, or a share between them, as for an average row."""
+    outside = [value for values in values_by_factor for value in values if not 0 <= value <= 1]
+    if outside:
+        warn_caller(
+            f"X has {max(outside)} in a factor's place, but not only fitted labels there. All are "
+            "taken as values of the indicator. To give labels, pass the columns by name."
+        )
+
+
+def _values_present(column: Entries) -> set[float]:
     """The distinct numbers in the column, without NaN."""
     return {value for value in set(column) if is_real(value) and not math.isnan(value)}
 
