@@ -274,3 +274,14 @@ def test_a_negative_tolerance_counts_iterations_at_a_zero_gradient(kind):
     optimizer.step(closure)
     assert optimizer.state[x]["n_iter"] == 1
     assert optimizer.param_groups[0]["tolerance_grad"] == -1
+
+
+def test_a_covariance_inside_a_compiled_function():
+    mean, y = torch.tensor([2.0], requires_grad=True), torch.tensor([1.0, 3.0])
+    optimizer = ts.LevenbergMarquardt([mean])
+
+    @torch.compile(backend="eager")
+    def variance_of_mean():
+        return optimizer.covariance(lambda: (mean - y).square().sum())
+
+    assert variance_of_mean().item() == pytest.approx(y.var().item() / 2)

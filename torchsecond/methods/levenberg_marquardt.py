@@ -202,6 +202,7 @@ class LevenbergMarquardt(Optimizer):
                 averages = dict(zip(trainable.tensors, trainable.split(mean.average)))
         return [averages.get(tensor, tensor).detach().clone() for tensor in self._all_parameters()]
 
+    @torch._disable_dynamo  # It runs the closure as `step` does.
     def covariance(self, closure: Closure, *, absolute_sigma: bool = False) -> Tensor:
         """The covariance of the flattened parameters at their present values, as in `curve_fit`.
 
