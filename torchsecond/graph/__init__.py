@@ -12,8 +12,9 @@ Two words have more than one sense:
 
 - Basic tools: `nodes`, `dependence`, `pullback`.
 - The loss: `terms` defines what is wanted, and `loss_reader` finds it, with `loss_cut`,
-  `row_operations`, `squares`, `sameness`, `likelihoods`, `row_curvature`, `shared_curvature`,
-  `zero_weights` and `refusal`. `residual_reader` and `sample_rows` work on the result.
+  `cut_rules`, `row_operations`, `squares`, `sameness`, `likelihoods`, `row_curvature`,
+  `shared_curvature`, `zero_weights` and `refusal`. `residual_reader` and `sample_rows` work on the
+  result.
 - The model's layers: `sites` and `site_search` (the operations at which a weight meets the data),
   `owners` (which residuals depend on each row there), `layers`, `unfused` and `recurrent`.
 """

@@ -46,6 +46,9 @@ NEGLIGIBLE_MOVE_ROUNDINGS = 4
 
 # A parameter may miss its optimal value by this many ε times its scale, because of rounding alone.
 PARAMETER_ERROR_ROUNDINGS = 2
+
+# core/stopping/spectrum.py
+
 # An eigenvalue of the dense H is trusted if it exceeds the largest one's rounding error by this
 # factor. With a smaller factor, noise could pass for positive curvature. The relative error here is
 # the square of `Hessian.accuracy`: ε from autograd, but more from finite differences.

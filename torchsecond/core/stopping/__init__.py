@@ -11,6 +11,7 @@ the decision that the run is over, with a status and a message. It is reached in
 
 The other modules:
 
+- `spectrum.py` solves the quadratic model of a small problem, by the Hessian's eigenvalues.
 - `model_budget.py` limits the Hessian products that a quadratic model may take.
 - `quick_tests.py` has the reasons to stop that need no closure call, such as a met tolerance.
 - `objective_change.py` tells whether a call of `step` continues the run of the call before.
