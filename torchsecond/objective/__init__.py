@@ -5,7 +5,7 @@ Start with `objective.py`, whose `Objective` is all that the optimizers see. Its
 - The vector: `parameters.py` flattens the tensors, and `penalties.py` their penalties and bounds.
 - One closure call: `closure.py` makes it, `tape.py` watches it, `returned.py` checks its result,
   `errors.py` sorts its exceptions, and `randomness.py` repeats its random numbers.
-  `gradient_buffers.py` prepares `.grad` for it, and `inspection.py` notes what it computes with.
+  `gradient_buffers.py` clears `.grad` for it, and `inspection.py` learns the closure's traits.
 - `point_maker.py` adds the penalties and the other ranks' shares to a call's loss and gradient.
 - What the calls show: `point.py` holds one evaluation, `traits.py` what is known of the closure,
   and `accuracy.py` its rounding errors. `edits.py` notices a closure that changes the parameters.

@@ -12,6 +12,7 @@ only one column, in which case it is that column.
 """
 
 import math
+from typing import SupportsFloat
 
 import numpy as np
 import torch
@@ -88,17 +89,18 @@ def _factors_hold_labels(columns: list[Entries], coding: list[Code]) -> bool:
     return False
 
 
-def _warn_unless_indicators(values_by_factor: list[set[float]]) -> None:
+def _warn_unless_indicators(values_by_factor: list[set[SupportsFloat]]) -> None:
     """An indicator is 0 or 1, or a share between them, as for an average row."""
-    outside = [value for values in values_by_factor for value in values if not 0 <= value <= 1]
+    numbers = [float(value) for values in values_by_factor for value in values]
+    outside = [number for number in numbers if not 0 <= number <= 1]
     if outside:
         warn_caller(
-            f"X has {max(outside)} in a factor's place, but not only fitted labels there. All are "
-            "taken as values of the indicator. To give labels, pass the columns by name."
+            f"X has {max(outside):g} in a factor's place, but not only fitted labels there. All "
+            "are taken as values of the indicator. To give labels, pass the columns by name."
         )
 
 
-def _values_present(column: Entries) -> set[float]:
+def _values_present(column: Entries) -> set[SupportsFloat]:
     """The distinct numbers in the column, without NaN."""
     return {value for value in set(column) if is_real(value) and not math.isnan(value)}
 
