@@ -1,11 +1,12 @@
-"""J's products and kernel for a small batch in a plain net, in few operations.
+"""J's products and kernel for a small batch in a plain net, in few operations on a CPU.
 
 `stored.py` and `kernel.py` serve any J. They work one parameter tensor at a time, on factors of
 four dimensions. On a few hundred rows, calling those operations takes longer than their arithmetic.
 
 In a plain net each row of J passes once through each layer. A layer's factors are then matrices: G
 on the left, and on the right A, which holds the inputs of all its parameter tensors side by side.
-With V a change in those tensors, laid side by side too, the layer gives
+A bias's input is a column of ones. With V a change in those tensors, laid side by side too, the
+layer gives
 
     to Jv:  the sums along the rows of G ∘ (AVᵀ),
     to Jᵀu: Gᵀ·diag(u)·A,
@@ -75,8 +76,8 @@ def kernel(layers: list[Layer], weights_by_neuron: Tensor | None = None) -> Tens
         weights_by_neuron: one for each parameter, and constant by neuron; see `neurons.py`. None
             stands for ones.
     """
-    rows = len(layers[0].left)
-    total = layers[0].left.new_zeros(rows, rows)
+    size = len(layers[0].left)
+    total = layers[0].left.new_zeros(size, size)
     for layer in layers:
         weighted_left = layer.left
         if weights_by_neuron is not None:

@@ -105,6 +105,8 @@ class StoredJacobian:
     @cached_property
     def small_batch_layers(self) -> list[small_batch.Layer] | None:
         """All of J in the form of `jacobian.small_batch`, or None if it does not suit that."""
+        if not self.like.is_cpu:
+            return None  # On a GPU, its copies would add to the kernels that a step launches.
         if self._parts or len(self.factors) != 1 or not self.layered:
             return None
         samples, outputs = self.shapes[0]
