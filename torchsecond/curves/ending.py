@@ -43,7 +43,8 @@ def decide_ending(
     decrease = proposal.decrease.abs()
     is_far = stopping.is_far_above_rounding(here, decrease)
     if not may_be_on_kink and is_known_for_all(is_far):
-        # The usual case in the first rounds, which needs none of the work below.
+        # The usual case in the first rounds, which needs none of the work below. A stuck fit then
+        # makes more failed trials, which leave it where it is.
         all_false = ~is_far
         return Ending(has_arrived=all_false, is_finished=all_false)
 

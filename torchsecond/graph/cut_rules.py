@@ -1,4 +1,4 @@
-"""The rules by which `graph.loss_cut` classifies a node. The terms are that module's.
+"""The rules by which `graph.loss_cut` classifies a node. That module defines the terms.
 
 Each function answers one question about the graph, and changes nothing. In the examples, z is the
 model's output. A node's *sources* are the node itself and those from which it is computed row by

@@ -5,8 +5,8 @@
 2. Diagonalise UHU. Its lowest eigenvalue tells whether H is positive definite or curves downwards.
 3. If some eigenvalues are lost in the rounding of the largest, measure them again.
 4. Along each of the n directions v, the model is now a parabola of its own, with the slope s = gᵀUv
-   and the curvature c. Move by −s / |c| along each, for a decrease of s² / 2|c|. Taking |c| makes
-   the step go downhill where c is negative too.
+   and the curvature c. Move by −s / |c| along each. Taking |c| makes the step go downhill where c
+   is negative too. The decrease is counted as s² / 2|c|, which understates it there.
 
 `diagonalise` does steps 1 to 3, and `minimise_along` step 4. ε is the machine epsilon, and `scale`,
 of shape (n,), is each coordinate's typical size.

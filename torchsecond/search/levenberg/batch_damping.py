@@ -11,8 +11,8 @@ damping does not lower its share of the shortfall, so it is left out.
 
 λ also has limits, which come from the *trace*, the sum of diag(JᵀJ)/scale:
 
-- It does not grow past the trace. Trials that fail there do so because of rounding or of kinks,
-  which more damping cannot cure.
+- Trials do not raise it past the trace. Those that fail there do so because of rounding or of
+  kinks, which more damping cannot cure.
 - It stays above the trace's rounding error, so that the system can be factored.
 - It stays above the *noise damping*, a small multiple of the trace per row times the *unexplained
   share* of the data, ‖r‖²/(‖r‖² + ‖Jx‖²). On noisy data the shortfall alone would let λ fall until

@@ -1,19 +1,21 @@
 """The least damping under which momentum does not overshoot, where samples have little in common.
 
 Momentum repeats each batch's step on the batches that follow. In all, the step is taken
-share/(1 − μ) times, where `share` is the part of the velocity that one move takes. That is 2.5
-times at μ = 0.9. Usually this does no harm: the rows of J point in few directions, so the next
-batches see the repeats and cancel what is too much.
+share/(1 − μ) times, where `share` is the part of the velocity that one move takes. With a quarter,
+that is 2.5 times at μ = 0.9. Usually this does no harm: the rows of J point in few directions, so
+the next batches see the repeats and cancel what is too much.
 
 In a net that memorises a signal, or a table of embeddings, the rows are nearly orthogonal. No later
 batch sees the repeats, and a batch that was fitted fully ends with larger errors than it began
 with. The trial cannot show that, as it takes just one share of the step.
 
 1. Estimate the rows' *overlap*: the mean of (Jᵢ·Jⱼ)² over pairs of different rows, divided by κ²,
-   where κ is the mean of Jᵢ·Jᵢ. It is the reciprocal of JᵀJ's effective rank, tr(JᵀJ)²/‖JᵀJ‖².
+   where κ is the mean of Jᵢ·Jᵢ. Its reciprocal is the *effective rank* tr(G)²/tr(G²), with G the
+   JᵀJ of all the data.
 2. If that rank is high, JJᵀ is near κI, and so a step fits the share κ/(κ + λ) of each residual.
    Its repeats fit the whole residual, and no more, at λ = κ·(repeats − 1).
-3. Raise the least λ to about that, gradually. Early on, the long steps gain more than they spoil.
+3. Hold λ above a multiple of that. The multiple grows from zero over a run's first batches, as the
+   long steps gain more than they spoil at first.
 
 All inner products are in the metric of the damping: Jᵢ·Jⱼ stands for Jᵢ·diag(1/scale)·Jⱼ.
 """
@@ -47,7 +49,7 @@ def estimate_overlap(matrix: GaussNewtonMatrix, scale: Tensor, trace: Tensor, se
     Σᵢ (Jᵢ·Jⱼ)² for each row j of the second half. So two products with J cover all those pairs.
 
     Args:
-        trace: (), the sum of diag(JᵀJ)/scale.
+        trace: (), the sum of diag(JᵀJ)/scale, as a mean over the ranks.
     """
     jacobian = matrix.model.jacobian
     rows = len(matrix.model.residual)
