@@ -81,6 +81,6 @@ def least_damping(state: DampingState, share: float, momentum: float) -> float:
     if state.row_overlap is None or state.row_overlap * high_rank >= 1:
         return 0.0
     repeats = share / (1 - momentum)
-    curvature_per_row = state.batch_trace / state.batch_rows
+    curvature_per_row = state.batch_trace / max(state.batch_rows, 1)
     full_damping = _MARGIN * curvature_per_row * max(repeats - 1, 0)
     return full_damping * min(state.batches / _BATCHES_TO_FULL_DAMPING, 1)
