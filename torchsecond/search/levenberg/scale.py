@@ -3,8 +3,8 @@
 - "identity": s = 1.
 - "diagonal": s is the largest diag(JᵀJ) seen so far (Moré 1978).
 - "auto": the weights of a net share one scale, as their own diagonal would let idle weights fly
-  off. Any other parameter takes the scale of `unit_free.py`. On mini-batches, a regression net may
-  take `scale_by_neuron`.
+  off. A table of embeddings counts as a net if J has fewer rows than columns. Any other parameter
+  takes the scale of `unit_free.py`. On mini-batches, a regression net may take `scale_by_neuron`.
 
 Where s is 1 throughout, λ has the units of a curvature. Otherwise s has those, and λ has none.
 """

@@ -19,7 +19,7 @@ class DampingState:
     """How many accepted steps have had a poor gain ratio."""
 
     in_net: list[bool] | None = None
-    """For each parameter tensor, whether it belongs to a neural net. None until that is needed."""
+    """For each parameter tensor, whether `scale.py` counts it as a net's. None until needed."""
     net_curvature: float = 0.0
     """The one scale of all the net's weights, in a model that has other parameters too."""
     largest_diagonal: Tensor | None = None
