@@ -23,11 +23,27 @@ _SEARCH_DEPTH = 6
 
 def is_read_as_square(node: Node) -> bool:
     """Whether the node is a square, exact or reweighted, whose input can serve as a residual."""
-    # In sqrt(v)², the root is not a residual: the pair stands for v.
-    undoes_root = (
-        nodes.role(node) is Role.POWER and nodes.role(node.next_functions[0][0]) is Role.SQRT
-    )
-    return (is_square(node) and not undoes_root) or is_reweighted_square(node)
+    if is_square(node):
+        return not _squares_a_root(node)
+    return is_reweighted_square(node)
+
+
+def _squares_a_root(square: Node) -> bool:
+    """Whether the square is sqrt(v)², however that is written.
+
+    The pair stands for v, as in a squared distance. The root would be a poor residual: it is one
+    number, where v may sum many squares, and it has a kink at zero.
+    """
+    # `mse_loss` first subtracts a target, and a matrix product also multiplies different entries.
+    if nodes.role(square) in (Role.MSE, Role.MATMUL):
+        return False
+    base = square.next_functions[0][0]
+    while nodes.is_view(base):
+        base = base.next_functions[0][0]
+    if nodes.role(base) is Role.POWER:
+        exponent = nodes.saved(base, "exponent")
+        return isinstance(exponent, float) and exponent == 0.5
+    return nodes.role(base) is Role.SQRT
 
 
 def can_be_top(node: Node, inputs: list[GradientEdge], demoted: Container[Node]) -> bool:
