@@ -46,7 +46,8 @@ class PointMaker(Accuracy):
             loss = -loss
             gradient.neg_()
         if self.ranks.group is not None:
-            # One exchange averages both the gradient and the loss.
+            # One exchange averages both the gradient and the loss. That may round a float64 loss
+            # to float32, but only if the parameters have no more, and then ε allows for it.
             gradient_and_loss = self.ranks.mean(torch.cat([gradient, loss.to(gradient)[None]]))
             loss = gradient_and_loss[-1]
             gradient = gradient_and_loss[:-1]

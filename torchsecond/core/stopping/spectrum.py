@@ -11,6 +11,8 @@
 `diagonalise` does steps 1 to 3, and `minimise_along` step 4. ε is the machine epsilon, and `scale`,
 of shape (n,), is each coordinate's typical size.
 
+An entry of H that is not finite, even by finite differences, is set to zero, as `eigh` would fail.
+
 Two sizes of H's relative error occur. `Hessian.accuracy` is a generous bound on it. Its square is
 the error to be expected: ε from autograd, and ε to the power 2/3 from finite differences.
 """
