@@ -1,11 +1,14 @@
 """Small problems with known answers, shared by the tests."""
 
+from types import SimpleNamespace
+
 import torch
 from torch import nn
 
 import torchsecond as ts
 from torchsecond.core import checkpoint
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
+from torchsecond.search.levenberg import overshoot
 
 
 def closure_for(optimizer, loss):
@@ -98,6 +101,12 @@ def gauss_newton_matrix(params, loss, expected=False):
     """The matrix that the Gauss-Newton methods would use at the parameters' present values."""
     with ts.GaussNewton(params)._running(loss, None) as loop:
         return GaussNewtonMatrix(loop.objective, loop.objective.start(), 2**30, expected)
+
+
+def overshoot_damping(optimizer):
+    """The floor that `overshoot.py` now puts under λ at a momentum of 0.9. Most nets have none."""
+    state = SimpleNamespace(**optimizer.state_dict()["state"][checkpoint.KEY]["curvature"])
+    return overshoot.least_damping(state, share=0.25, momentum=0.9)
 
 
 def low_rank_searches(optimizer):

@@ -18,6 +18,7 @@ from tests.integration.two_ranks import (
     SummedNet,
     mini_batch_fit,
     styles_for,
+    table_fit,
     two_steps,
     wide_fit,
 )
@@ -89,6 +90,15 @@ def test_ranks_take_the_mini_batch_steps_of_one_process(ranks, name, kind):
     first, second = ranks[f"mini-batches {name} {kind}"]
     assert torch.equal(first, second)
     torch.testing.assert_close(first, mini_batch_fit(slice(None), kind))
+
+
+@pytest.mark.parametrize("name", BATCH_SHARDS)
+def test_ranks_share_the_limit_on_overshoot_of_one_process(ranks, name):
+    (first, first_floor), (second, second_floor) = ranks[f"table {name}"]
+    alone, floor_alone = table_fit(slice(None))
+    assert torch.equal(first, second) and first_floor == second_floor > 0
+    assert first_floor == pytest.approx(floor_alone)
+    torch.testing.assert_close(first, alone)
 
 
 def test_an_empty_shard_adds_nothing_to_the_covariance(ranks):

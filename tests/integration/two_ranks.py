@@ -20,6 +20,7 @@ from tests.problems import (
     flat,
     low_rank_searches,
     minimize,
+    overshoot_damping,
 )
 
 OPTIONS = {"weight_decay": 0.01, "max_iter": 1}
@@ -100,6 +101,18 @@ def mini_batch_fit(share, kind, **options):
     return flat(optimizer.averaged_parameters())
 
 
+def table_fit(share, **options):
+    """The errors after some batches, and the floor under λ, where the rows hardly overlap."""
+    torch.manual_seed(4)
+    table = torch.nn.Embedding(2000, 1).double()
+    targets = torch.randn(2000, 1, dtype=torch.float64)
+    optimizer = ts.LevenbergMarquardt(table.parameters(), momentum=0.9, **options)
+    factor = 2 if options else 1
+    for ids in torch.randint(2000, (80, 32))[:, share]:
+        optimizer.step(lambda ids=ids: factor * (table(ids) - targets[ids]).square().sum())
+    return table.weight.detach() - targets, overshoot_damping(optimizer)
+
+
 def error_of(action):
     try:
         action()
@@ -148,6 +161,7 @@ def scenarios(rank):
     for name, rows in BATCH_SHARDS.items():
         for kind in BATCH_LOSSES:
             yield f"mini-batches {name} {kind}", mini_batch_fit(rows[rank], kind, **world)
+        yield f"table {name}", table_fit(rows[rank], **world)
     net = SkippingNet(slice(20 * rank))
     yield "covariance", ts.LevenbergMarquardt(net.params[-2:], **world).covariance(net)
 

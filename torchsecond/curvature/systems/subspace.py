@@ -91,12 +91,15 @@ class SubspaceSolver:
     def __call__(self, gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
         """The step s, as (n,), for the gradient `gradient` + Jᵀ·`rows`, as for any `Solver`.
 
-        If `rows` is given, only stage 1 is made. Most such calls are corrections of a trial. An
+        If `rows` is given, only stage 1 is made. Such calls are corrections of a trial. An
         iteration may need many of those, so they are spared the products with the exact J.
         """
+        return self.step(gradient, rows, stays_in_basis=rows is not None)
+
+    def step(self, gradient: Tensor | None, rows: Tensor | None, stays_in_basis: bool) -> Tensor:
+        """As a call of the solver, but `stays_in_basis` says whether to stop after stage 1."""
         model = self._model
         weights = self._subspace.weights
-        stays_in_basis = rows is not None
         if gradient is None and rows is None:
             gradient = model.remainder
             rows = model.residual
