@@ -1,5 +1,8 @@
 """What a stream of mini-batches ends at, on problems whose best possible loss is known."""
 
+import copy
+import io
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,7 +10,7 @@ from torch import nn
 
 import torchsecond as ts
 from tests.methods.test_mini_batches import jacobian, remembered
-from tests.problems import flat
+from tests.problems import flat, overshoot_damping
 from torchsecond.search.levenberg import overshoot
 
 
@@ -158,6 +161,30 @@ def test_a_net_that_memorises_a_picture_gains_by_the_limit_on_overshoot(outputs,
     with_limit = final_loss()
     monkeypatch.setattr(overshoot, "least_damping", lambda *arguments: 0.0)
     assert with_limit < 0.8 * final_loss()
+
+
+def test_a_checkpoint_resumes_bit_for_bit_under_the_limit_on_overshoot():
+    table = nn.Embedding(500, 1)
+    targets = torch.randn(500, 1)
+    batches = torch.randint(500, (130, 32))
+
+    def take_steps(optimizer, model, batches):
+        for ids in batches:
+            optimizer.step(lambda ids=ids: F.mse_loss(model(ids), targets[ids]))
+
+    optimizer = ts.LevenbergMarquardt(table.parameters(), momentum=0.9)
+    take_steps(optimizer, table, batches[:100])
+    assert overshoot_damping(optimizer) > remembered(optimizer)["noise_damping"]
+    file = io.BytesIO()
+    torch.save(optimizer.state_dict(), file)
+    twin = copy.deepcopy(table)
+    resumed = ts.LevenbergMarquardt(twin.parameters())
+    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+
+    take_steps(optimizer, table, batches[100:])
+    take_steps(resumed, twin, batches[100:])
+    assert torch.equal(table.weight, twin.weight)
+    assert overshoot_damping(resumed) == overshoot_damping(optimizer)
 
 
 @pytest.mark.parametrize("look_up", [F.embedding, lambda ids, table: table[ids]])
