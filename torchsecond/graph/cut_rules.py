@@ -22,7 +22,11 @@ _SEARCH_DEPTH = 6
 
 
 def is_read_as_square(node: Node) -> bool:
-    """Whether the node is a square, exact or reweighted, whose input can serve as a residual."""
+    """Whether the node's input can serve as a residual.
+
+    That holds for a square, and for Huber's loss and a 2-norm, which are read as *reweighted*
+    squares: those that touch them at the present point.
+    """
     if is_square(node):
         return not _squares_a_root(node)
     return is_reweighted_square(node)
@@ -83,7 +87,8 @@ def belongs_to_loss(
     5. It has a source in common with a pending node: the negation in
        log(sigmoid(z)) + log(sigmoid(−z)). Both parts then end at the same output z.
 
-    So the addition in log(exp(z₁) + exp(z₂)), of separate predictors, belongs to the model.
+    So the addition in log(exp(z₁) + exp(z₂)), of separate predictors, belongs to the model, and its
+    curvature is dropped. The graph does not tell it from an addition within a net.
 
     Args:
         demoted: squares and likelihoods that do not count as named.

@@ -9,11 +9,13 @@ A walk goes down from the loss:
 
 1. It passes through linear operations, such as sums, and through functions of a single number,
    such as the root of a mean. These only give weights to what lies below.
-2. It stops at any square, and at any likelihood that `graph.likelihoods` knows. These are the
-   *named* nodes, whose curvature has a formula.
-3. Any other nonlinear function of many numbers is a *top*. From there the walk follows the
+2. It stops at the squares that `cut_rules.is_read_as_square` accepts, and at the likelihoods that
+   `graph.likelihoods` knows. These are the *named* nodes, whose curvature has a formula.
+3. Any other nonlinear function that works row by row is a *top*. From there the walk follows the
    row-by-row operations that `cut_rules.belongs_to_loss` accepts. Where it ends are the model's
    outputs. `graph.row_curvature` then gets the curvature between tops and outputs from autograd.
+4. A nonlinear function that mixes rows counts as the model's last operation. If it has no rows at
+   all, as a determinant has none, the loss is refused.
 
 *Above* means nearer to the loss. A node's *weight* is the loss's gradient at that node's output. A
 *shared* parameter is one that all rows use alike, such as a noise scale.
@@ -70,7 +72,7 @@ class LossCut:
     Args:
         roots: the tensors on which the closure called backward(), as edges.
         demoted: squares and likelihoods to treat as ordinary operations, because an earlier walk
-            led `graph.loss_reader` to find their formulas unsuitable.
+            led `graph.loss_reader` to find their formulas unsuitable, as under a negative weight.
         shallow: take the inputs of the tops as the model's outputs, without going lower. This is
             the fallback if a deeper cut takes in an operation that mixes rows.
         weightless: the nodes that the sums above the tops reach only with a weight of zero.

@@ -45,7 +45,9 @@ class Objective(PointMaker):
     """Evaluates the closure for one call of `step` or `minimize`, within its budget.
 
     Attributes:
-        recording: how to keep the graph of each call, or None if the method needs no graph.
+        recording: how to keep the graph of each call, or None if the method needs no graph. Its
+            *runner*, if it has one, makes each of the closure's torch calls in the closure's place.
+        callers_precision: the user's autocast and TF32 settings, under which the closure runs.
         evaluations: the closure calls so far, less any that `ClosureCaller` had to repeat.
         products: the Hessian and Gauss-Newton products so far. The code that makes one adds it.
         first_loss: what the closure returned at its first call.
@@ -73,6 +75,7 @@ class Objective(PointMaker):
         self.trial_error: Exception | None = None
         self.callers_precision = CallersPrecision(parameters.device)
         self._caller = ClosureCaller(closure, parameters, traits, rules, is_shard=ranks.count > 1)
+        # Warns of a closure that changes the parameters.
         self._edits = EditWatch(parameters, traits, max_eval)
         self._patience = Patience()
         self._reevaluations = 0
@@ -100,7 +103,7 @@ class Objective(PointMaker):
     def patient_for(self, evaluations: float, level: float) -> Iterator[None]:
         """Within the block, raise PatienceSpent after this many calls leave the loss at `level`.
 
-        `Patience.count` says which calls count.
+        A call that lowers the loss lifts the limit, and one that clearly raises it is not counted.
         """
         self._patience = Patience(evaluations, level)
         try:

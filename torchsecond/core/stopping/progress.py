@@ -17,12 +17,15 @@ The rule uses three terms:
 
 Progress has ended in any of these cases:
 
-1. A creeping step moves no parameter by more than rounding error.
+1. A creeping step moves no parameter by more than rounding error, except in 16 bits.
 2. A creeping step came from the convergence test, and the loss did not fall.
-3. The patience is spent. The loop also applies that limit within a search.
+3. The patience is spent, and the last step did not reach a new low by more than rounding error.
+   The loop also applies the patience within a search.
 4. A search fails, and restarting the method has not helped or is not worth trying.
 
-ε is the machine epsilon. The norms of x and of the gradient are their largest absolute entries.
+ε is the machine epsilon. The tests for a creeping step and for case 1 use `Objective.precision`,
+which is ε but at most float32's. The norms of x and of the gradient are their largest absolute
+entries.
 """
 
 import math
@@ -119,8 +122,10 @@ class Progress:
         This may call the closure once. What is kept depends on what differs from the last call:
 
         - The objective: nothing is kept.
-        - A stopping option: the verdict is dropped, and the method goes on.
-        - Only the order of the objective's sums: a verdict is dropped, and the test runs again.
+        - A stopping option: the verdict is dropped, and the method goes on. Only the gradient's
+          patience is renewed, for a tighter `tolerance_grad`. A step that helps renews the loss's.
+        - Only the order of the objective's sums, as when the data are shuffled: a verdict is
+          dropped, and the test runs again.
         - `max_eval`: if it is now higher, a verdict that it was too small is dropped.
 
         Returns:

@@ -11,8 +11,6 @@
 `diagonalise` does steps 1 to 3, and `minimise_along` step 4. ε is the machine epsilon, and `scale`,
 of shape (n,), is each coordinate's typical size.
 
-An entry of H that is not finite, even by finite differences, is set to zero, as `eigh` would fail.
-
 Two sizes of H's relative error occur. `Hessian.accuracy` is a generous bound on it. Its square is
 the error to be expected: ε from autograd, and ε to the power 2/3 from finite differences.
 """
@@ -50,20 +48,24 @@ class Basis(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """H diagonalised, and what that shows. `QuadraticModel` describes the last three fields."""
+    """H diagonalised, and what that shows."""
 
     basis: Basis
     is_positive_definite: bool
+    """By a clear margin, on the coordinates that have a slope or a nonzero row in H."""
     negative_curvature: Tensor | None
+    """(n,). A move along which the loss curves downwards, if there is one."""
     has_flat_coordinate: bool
+    """Whether a free coordinate has neither a slope nor a nonzero row in H."""
 
 
 def diagonalise(hessian: Hessian, matrix: Tensor, free: Tensor, scale: Tensor) -> Spectrum:
     """Steps 1 to 3 above.
 
     Args:
-        matrix: (n, n). H, with zeros in the rows and columns of coordinates that are not free.
-        free: (n,) booleans. The coordinates that a step may move.
+        matrix: (n, n). H, finite, with zero rows and columns for coordinates that are not free.
+        free: (n,) booleans. The coordinates that a step may move. The others have a zero in g,
+            which is the point's subgradient.
     """
     diagonal = _diagonal_for_scaling(matrix, hessian.point, scale, hessian.objective.epsilon)
     units = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
@@ -114,6 +116,7 @@ def _measure_again(hessian: Hessian, basis: Basis, eigenvalue_error: float) -> B
     """
     stretched = basis.directions * basis.curvatures.abs().clamp_min(eigenvalue_error).rsqrt()
     moves = stretched.mT * basis.units  # A row for each direction, in the parameters' own units.
+    # A product that is not finite counts as zero, as it does in `matrix`, or `eigh` would fail.
     matrix_in_basis = hessian.products(moves).nan_to_num(0, 0, 0) @ moves.mT
     curvatures, rotation = torch.linalg.eigh(matrix_in_basis)
     return Basis(basis.units, stretched @ rotation, curvatures)
@@ -135,6 +138,7 @@ def minimise_along(hessian: Hessian, basis: Basis) -> tuple[Tensor, Tensor]:
     # about unit norm, so an entry of Ug is a sum of terms of up to ‖r‖, or about √loss.
     slope_error = FLAT_SLOPE_ROUNDINGS * epsilon * math.sqrt(abs(point.loss)) * lengths
     expected_error = hessian.accuracy**2
+    # The curvatures are those of UHU, whose diagonal is 1, so this threshold is relative already.
     is_flat = curvatures.abs() < expected_error * lengths.square()
     slopes_beyond_error = slopes - slopes.clamp(-slope_error, slope_error)
     slopes = torch.where(is_flat, slopes_beyond_error, slopes)

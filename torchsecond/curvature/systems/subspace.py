@@ -5,6 +5,7 @@
     ‖Bt + r‖²/2 + cᵀt + λ‖t‖²/2.
 
     w    (n,)      the scale of each coordinate: the step in the parameters is s = w∘t
+    λ              the least entry of the shift; w is chosen so that w²∘shift = λ
     B    (m, n)    J·diag(w)
     r    (m,)      the residuals
     c    (n,)      w times the part of the gradient that is not Jᵀr

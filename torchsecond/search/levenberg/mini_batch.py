@@ -90,7 +90,7 @@ class _Attempt(NamedTuple):
 
 
 # The trials for one batch. They are few, as it costs no more to go on to the next batch. So the
-# damping grows fast, by 4, then 16, then 64.
+# damping grows fast: each retry's λ is 4, 16 and then 64 times the one before.
 _ATTEMPTS = (
     _Attempt(momentum_factor=1, damping_factor=1),
     _Attempt(momentum_factor=0, damping_factor=4),
@@ -129,13 +129,13 @@ def _mean_leverage(matrix: GaussNewtonMatrix, solver: Solver, seed: int) -> Read
 class MiniBatchSearch:
     """The step with momentum from the point at which `matrix` was taken. It updates `state`.
 
-    On a GPU, a trial waits once for its factorisation and once for its loss. All other numbers come
-    with the loss. So the limits of λ and the leverage that are measured on this batch shape the
-    step only from the next batch on.
+    On a GPU, a trial with a dense solver waits once for its factorisation and once for its loss.
+    All other numbers come with the loss. So the limits of λ and the leverage that are measured on
+    this batch shape the step only from the next batch on.
 
     Args:
         momentum: μ.
-        last: the move on the last batch, if there was one.
+        last: the move on the last batch, if there was one, and its image under this batch's J.
     """
 
     def __init__(
@@ -157,7 +157,7 @@ class MiniBatchSearch:
         self._momentum = momentum
         self._last = last
         self._free = matrix.free_coordinates()
-        # Merged or not, each output counts. All ranks must take the same λ.
+        # A merged row counts once for each output in it. All ranks must take the same λ.
         own_rows = len(matrix.model.residual) * matrix.merged_outputs
         rows = max(matrix.objective.ranks.most(own_rows), 1)
         self._usual_rows = max(rows, _USUAL_ROWS_DECAY * state.usual_rows)
@@ -170,7 +170,7 @@ class MiniBatchSearch:
     def step(self) -> Step | None:
         """A step that lowers the batch's loss, or None."""
         state = self._state
-        # Should the full search take over, it judges this move by these two on the next objective.
+        # If the full search takes over and finds that this move did harm, it goes above this λ.
         state.objective_start = self._start.x
         state.objective_start_damping = state.damping
         state.usual_rows = self._usual_rows
@@ -202,7 +202,11 @@ class MiniBatchSearch:
         return is_early or is_periodic or lacks_scale or state.batch_trace == 0
 
     def _search(self) -> Step | None:
-        """Make the attempts in turn. The first that points downhill sets the next batch's λ."""
+        """Make the attempts in turn.
+
+        The first that points downhill adapts λ for the next batch, and any failed factorisation
+        raises it. An attempt's own factor on λ is not kept, as one batch is poor evidence.
+        """
         state = self._state
         objective = self._objective
         damping = batch_damping.present_damping(
@@ -282,6 +286,7 @@ class MiniBatchSearch:
 
         slope = start.gradient @ velocity.whole
         # The velocity solves −Gv = solved_gradient + D·fresh, which gives vᵀGv without a product.
+        # From a low-rank or iterative solver that is an estimate, which the trial then tests.
         negated_image = (system.damping * velocity.fresh).add_(velocity.solved_gradient)
         curvature = -(negated_image @ velocity.whole)
         combine = partial(_decrease_of_share, share)
@@ -309,7 +314,7 @@ class MiniBatchSearch:
         return 1 - state.mean_leverage
 
     def _measure_unmodelled_loss(self, tape: Tape | None) -> None:
-        """Queue a trial's unmodelled loss before its loss is read, so one transfer brings both."""
+        """Queue the part of a trial's loss that merged rows cannot model, to come with the loss."""
         if self._matrix.merged_outputs > 1:
             self._unmodelled_loss = self._matrix.unmodelled_loss(tape)
 
