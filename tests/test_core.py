@@ -189,3 +189,13 @@ def test_a_gradient_of_zero_has_a_norm_without_a_minus_sign():
     w = torch.zeros(2, requires_grad=True)
     result = ts.LBFGS([w]).minimize(lambda: w.square().sum())
     assert str(result.grad_norm) == "0.0" and "norm 0.00e+00 is zero" in result.message
+
+
+def test_restoring_one_point_after_another_leaves_its_own_gradient():
+    x = torch.ones(2, requires_grad=True)
+    with ts.LBFGS([x])._running(lambda: x.square().sum(), None) as loop:
+        first = loop.objective.start()
+        second = loop.objective.evaluate(3 * first.x)
+        for point in (first, second):
+            loop.objective.restore(point)
+            assert torch.equal(x, point.x) and torch.equal(x.grad, 2 * point.x)

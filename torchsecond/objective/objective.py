@@ -317,7 +317,9 @@ class Objective(PointMaker):
     def restore(self, point: Point) -> None:
         """Put the parameters at `point`, and the closure's gradient (mean of ranks) in `.grad`."""
         self.move_to(point)
-        if self._point_in_grad is point and self.ranks.group is None:
+        if self._point_in_grad is not point:
+            self._point_in_grad = None  # Its gradient is about to be overwritten.
+        elif self.ranks.group is None:
             return
         # Undo the weight decay and the change of sign, which `Point.gradient` includes.
         decay = self.penalties.decay
