@@ -33,7 +33,7 @@ def is_read_as_square(node: Node) -> bool:
 
 
 def _squares_a_root(square: Node) -> bool:
-    """Whether the square is sqrt(v)², however that is written.
+    """Whether the square is sqrt(v)², written with powers or a product, and perhaps a view.
 
     The pair stands for v, as in a squared distance. The root would be a poor residual: it is one
     number, where v may sum many squares, and it has a kink at zero.
