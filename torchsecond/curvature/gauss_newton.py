@@ -25,6 +25,7 @@ from torchsecond.curvature.systems.kernel import KernelSystem
 from torchsecond.curvature.systems.normal import NormalSystem
 from torchsecond.curvature.systems.protocol import Linearisation, Solver
 from torchsecond.curvature.systems.state import SolverState
+from torchsecond.curvature.systems.subspace import SubspaceSolver
 from torchsecond.curvature.tape_checks import check_graph_explains_gradient, differentiable_tape
 from torchsecond.graph.loss_reader import read_loss
 from torchsecond.graph.residual_reader import ResidualReader
@@ -303,6 +304,9 @@ class GaussNewtonMatrix:
             gradient = pull + self.ridge * (end.x - self.point.x) + share * model.remainder
         if share != 1:
             residual = residual - (1 - share) * model.residual
+        if isinstance(solver, SubspaceSolver):
+            # An iteration may need many corrections, so each takes the cheap step.
+            return solver(gradient, residual, stays_in_basis=True)
         return solver(gradient, residual)
 
     def gain(self) -> float:

@@ -89,16 +89,17 @@ class SubspaceSolver:
         shift_rows = images.new_full((size,), math.sqrt(self._damping)).diag()
         return triangular_factor([torch.cat([*blocks, shift_rows])], size, images).mT
 
-    def __call__(self, gradient: Tensor | None = None, rows: Tensor | None = None) -> Tensor:
+    def __call__(
+        self,
+        gradient: Tensor | None = None,
+        rows: Tensor | None = None,
+        stays_in_basis: bool = False,
+    ) -> Tensor:
         """The step s, as (n,), for the gradient `gradient` + Jᵀ·`rows`, as for any `Solver`.
 
-        If `rows` is given, only stage 1 is made. Such calls are corrections of a trial. An
-        iteration may need many of those, so they are spared the products with the exact J.
+        Args:
+            stays_in_basis: stop after stage 1, which spares the products with the exact J.
         """
-        return self.step(gradient, rows, stays_in_basis=rows is not None)
-
-    def step(self, gradient: Tensor | None, rows: Tensor | None, stays_in_basis: bool) -> Tensor:
-        """As a call of the solver, but `stays_in_basis` says whether to stop after stage 1."""
         model = self._model
         weights = self._subspace.weights
         if gradient is None and rows is None:

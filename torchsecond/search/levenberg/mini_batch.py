@@ -27,7 +27,6 @@ from torch import Tensor
 
 from torchsecond.curvature.gauss_newton import GaussNewtonMatrix
 from torchsecond.curvature.systems.protocol import Solver
-from torchsecond.curvature.systems.subspace import SubspaceSolver
 from torchsecond.linalg.vectors import random_like
 from torchsecond.objective.readings import Reading
 from torchsecond.objective.tape import Tape
@@ -104,16 +103,6 @@ def _decrease_of_share(share: float, slope: float, curvature: float) -> float:
     return -share * slope - share**2 * max(curvature, 0) / 2
 
 
-def _whole_step(solver: Solver, gradient: Tensor | None, rows: Tensor) -> Tensor:
-    """`solver(gradient, rows)`, with the part that lies outside a low-rank basis.
-
-    A mini-batch's λ is as large as a row's curvature, so such a basis leaves out much of the step.
-    """
-    if isinstance(solver, SubspaceSolver):
-        return solver.step(gradient, rows, stays_in_basis=False)
-    return solver(gradient, rows)
-
-
 def _mean_leverage(matrix: GaussNewtonMatrix, solver: Solver, seed: int) -> Reading:
     """The share of a random residual that the damped step would fit, from 0 to 1.
 
@@ -121,7 +110,7 @@ def _mean_leverage(matrix: GaussNewtonMatrix, solver: Solver, seed: int) -> Read
     """
     objective = matrix.objective
     probe = random_like(matrix.model.residual, seed).sign_()
-    image = matrix.model.jacobian.times(_whole_step(solver, None, probe))
+    image = matrix.model.jacobian.times(solver(None, probe))
     fitted, total = objective.ranks.mean(torch.stack([-probe @ image, probe @ probe]))
     return objective.reader.later((fitted / total).nan_to_num(0).clamp(0, 1))
 
@@ -270,7 +259,7 @@ class MiniBatchSearch:
         remainder = None
         if self._objective.ranks.any(model.has_remainder):
             remainder = penalty_share * model.remainder + self._matrix.ridge * carried
-        fresh = _whole_step(solver, remainder, residual)
+        fresh = solver(remainder, residual)
         if penalty_share < 1:
             gradient = gradient - (1 - penalty_share) * model.remainder
         return _Velocity(carried + fresh, fresh, gradient)
